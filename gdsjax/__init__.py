@@ -1,0 +1,45 @@
+"""A derivative-free global optimiser for JAX."""
+
+import importlib
+from typing import Any
+
+from gdsjax._interop.scipy import scipy_method
+from gdsjax._interop.search import Search
+from gdsjax._methods.adaptive import Adaptive
+from gdsjax._methods.gds import GDS
+from gdsjax._minimize import minimize
+from gdsjax._paper import bgds, gds, lds
+from gdsjax._problem.constraints import Constraint
+from gdsjax._problem.variables import Bounds, Integer, Real
+from gdsjax._problem.wrappers import blackbox, noisy
+from gdsjax._result import Interrupted, Result, Status
+from gdsjax._run.checkpoint import CheckpointError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GDS",
+    "Adaptive",
+    "Bounds",
+    "CheckpointError",
+    "Constraint",
+    "Integer",
+    "Interrupted",
+    "Real",
+    "Result",
+    "Search",
+    "Status",
+    "bgds",
+    "blackbox",
+    "gds",
+    "lds",
+    "minimize",
+    "noisy",
+    "scipy_method",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":  # on demand, since Matplotlib is optional
+        return importlib.import_module("gdsjax.plot")
+    raise AttributeError(f"module 'gdsjax' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Other ways in: ask and tell, SciPy, and differentiation."""

@@ -1,0 +1,1 @@
+"""The mathematics. A method proposes points of the unit box and is told their values."""

@@ -1,0 +1,163 @@
+"""Adaptive GDS. docs/adaptive.md describes it.
+
+Every lane works out the move of each phase and keeps that of its own, so that a tick is the same
+straight-line program for all.
+"""
+
+from dataclasses import dataclass, fields
+
+import jax.numpy as jnp
+from jax import Array
+
+from gdsjax._methods.adaptive import converge, explore, frame, poll, smooth, starts
+from gdsjax._methods.adaptive.fold import fold
+from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Ledger, Poll
+from gdsjax._methods.archive import Archive, Outcome
+from gdsjax._methods.base import Place, Terrain, choose
+from gdsjax._methods.draws import Stream
+
+PACE_MEMORY = 0.3
+_REACH_DRAW, _SIGN_DRAW = 0, 1
+_VECTORS, _SCALARS = 5, 10  # in a lane
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """The default method. It needs no tuning; each part can be switched off to study it.
+
+    Attributes:
+        explore: Take the paper's long steps along the axes.
+        learn: Let the simplex learn the shape of the function.
+        smooth: Follow the ranks of a wide simplex, which sees through ripples and plateaus.
+        cooperate: Start executions from what others have found.
+    """
+
+    explore: bool = True
+    learn: bool = True
+    smooth: bool = True
+    cooperate: bool = True
+
+    def __post_init__(self) -> None:
+        for part in fields(self):
+            if not isinstance(value := getattr(self, part.name), bool):
+                raise TypeError(f"{part.name} is {value!r}: it must be True or False.")
+
+    def rows(self, n: int, noisy: bool) -> int:
+        return 2 * n + len(poll.line(noisy))
+
+    def lane_floats(self, n: int) -> int:
+        return frame.floats(n) + _VECTORS * n + _SCALARS
+
+    def init(self, start: Array, given: Array, terrain: Terrain, stream: Stream) -> Lanes:
+        zero = jnp.zeros((), start.dtype)
+        ledger = Ledger(zero, zero, zero + jnp.inf, zero + jnp.inf)
+        first = starts.first(start, given, self._parts)
+        return starts.begin(first, None, terrain, _reach(start, terrain, stream), ledger)
+
+    def propose(self, lanes: Lanes, terrain: Terrain, place: Place) -> Array:
+        return place(fold(poll.points(lanes, terrain)).swapaxes(0, 1))
+
+    def update(
+        self, lanes: Lanes, terrain: Terrain, values: Array, record: Array, stream: Stream
+    ) -> tuple[Lanes, Outcome]:
+        if terrain.noisy:
+            lanes = lanes._replace(value=values[len(LINE)])
+        polled = poll.read(lanes, terrain, values)
+        exploring, converging, smoothing = (lanes.phase == p for p in (EXPLORE, CONVERGE, SMOOTH))
+        descent = converge.move(lanes, polled, terrain, self.learn)
+        moved = _take_best(lanes, polled, ~converging | descent.trusted)
+        explored = exploring & explore.is_over(moved.age, moved.idle)
+        leap, sound = explore.move(lanes, polled, explored)
+        drift = smooth.move(lanes, polled, _signs(lanes.base, stream), self.learn)
+
+        move = choose(exploring, leap, choose(smoothing, drift.move, descent.move))
+        edges = frame.deform(lanes.frame, move.stretch, move.shear, move.direction)
+        shift = frame.combine(edges, move.step, smoothing)
+        centre = choose(smoothing | (exploring & sound), lanes.centre, moved.base) + shift
+        size = frame.size(edges)
+        edges = frame.turn(edges, smoothing)
+
+        over, settled = converge.verdict(moved, polled, descent.promise, size, record, terrain)
+        ended = (converging & over) | (explored & (moved.idle == moved.age))
+        smoothed = smoothing & smooth.is_over(moved, polled, size, record)
+        if terrain.cell is not None:
+            edges = choose(smoothed, frame.along_axes(size, len(centre)), edges)
+        handover = explored | smoothed
+        lanes = moved._replace(
+            phase=jnp.where(handover, CONVERGE, lanes.phase),
+            age=jnp.where(handover, 0, moved.age),
+            centre=choose(handover, moved.base, centre),
+            frame=edges,
+            reach=_reach(centre, terrain, stream),
+            step=jnp.where(handover[None], 0, choose(smoothing, drift.path, move.step)),
+            slope=choose(smoothing, drift.fade * lanes.slope + drift.gain * shift, descent.slope),
+            retry=handover | ~descent.trusted,
+            ledger=_booked(moved, smoothing, ended),
+        )
+        # Under noise the base is only the luckiest point, and the centre is the estimate.
+        point = choose(smoothing, centre, lanes.base) if terrain.noisy else lanes.base
+        outcome = Outcome(ended, fold(point), lanes.value, converging & settled, lanes.independent)
+        return lanes, outcome
+
+    def restart(
+        self,
+        lanes: Lanes,
+        terrain: Terrain,
+        ended: Array,
+        again: Array | None,
+        archive: Archive,
+        stream: Stream,
+    ) -> Lanes:
+        start = starts.following(lanes, ended, archive, stream, self._parts)
+        if again is not None:
+            start, ended = starts.resumed(lanes, start, again), ended | again
+        return choose(
+            ended, starts.begin(start, lanes.frame, terrain, lanes.reach, lanes.ledger), lanes
+        )
+
+    def finished(self, lanes: Lanes) -> Array:
+        return jnp.asarray(False)
+
+    @property
+    def _parts(self) -> starts.Parts:
+        return starts.Parts(self.explore, self.smooth, self.cooperate)
+
+
+def _reach(like: Array, terrain: Terrain, stream: Stream) -> Array:
+    return explore.reach(stream.uniform(_REACH_DRAW, like.shape, like.dtype), terrain.cell)
+
+
+def _signs(like: Array, stream: Stream) -> Array:
+    return jnp.where(stream.bits(_SIGN_DRAW, like.shape) & 1, -1, jnp.ones_like(like))
+
+
+def _take_best(lanes: Lanes, polled: Poll, allowed: Array) -> Lanes:
+    """The best point of the tick wins, which keeps this a direct search: kinks do not stop it."""
+    best = jnp.minimum(polled.line_value, polled.vertex_value)
+    won = allowed & (best < lanes.value)
+    value = jnp.where(won, best, lanes.value)
+    before = jnp.where(lanes.value < jnp.inf, lanes.value, polled.centre)
+    gain = jnp.where(before < jnp.inf, before - value, 0)
+    return lanes._replace(
+        age=lanes.age + 1,
+        base=choose(won, poll.best_point(lanes, polled), lanes.base),
+        value=value,
+        pace=lanes.pace + PACE_MEMORY * (gain - lanes.pace),
+        idle=jnp.where(value < before, 0, lanes.idle + 1),
+        calm=smooth.calm(lanes, polled),
+    )
+
+
+def _booked(lanes: Lanes, smoothing: Array, ended: Array) -> Ledger:
+    ledger = lanes.ledger
+    results = jnp.where(ended, lanes.value, jnp.inf)
+    smoothed = jnp.where(lanes.smoothed & lanes.independent, results, jnp.inf)
+    spent = smoothing.mean(dtype=ledger.credit.dtype)
+    return Ledger(
+        ticks=ledger.ticks + 1,
+        credit=ledger.credit + starts.smoothing_share(ledger) - spent,
+        best_smoothed=jnp.minimum(ledger.best_smoothed, smoothed.min()),
+        best_direct=jnp.minimum(
+            ledger.best_direct, jnp.where(lanes.smoothed, jnp.inf, results).min()
+        ),
+    )

@@ -1,0 +1,139 @@
+"""Converging: the poll's differences shape the simplex and aim a quasi-Newton step.
+
+The next poll is made at the end of that step, in the same batch as the search along it. So an
+iteration is one batch, and a step that fails costs a second.
+
+Differences are taken in units of the edges and divided by the mean curvature at once, so that
+nothing depends on the scale of the objective, and nothing overflows in float32.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gdsjax._methods.adaptive import frame
+from gdsjax._methods.adaptive.state import LINE, Lanes, Move, Poll
+from gdsjax._methods.base import Terrain
+
+MOST_STRETCH = 2.0
+CONCAVE_STRETCH = 1.15
+SECANT_TRUST = 100.0  # how far the curvature along a step may differ from that along the edges
+EDGE_PER_STEP = 0.043  # the edges follow the length of the step
+LEAST_ZOOM, MOST_ZOOM = 0.3, 1.6
+RETREAT_ZOOM = 0.5
+REACH = 45.0  # the longest step, in edges for each root of n
+RETREAT = 0.01  # the share of a step that is left when no point along it was better
+
+HORIZON = 130.0  # an execution ends if it would not catch the record in this many ticks
+LEAST_AGE = 5
+SETTLED = 1e-5  # of the gap to the record: the most that a reported minimum may yet gain
+INTEGER_PATIENCE = 4
+_TICKS_PER_VARIABLE = 200
+_ROUNDING = 4  # in units of the float type's epsilon
+_NEAR_ZERO = 1e-3  # floats are dense near the middle of the box, but not without end
+
+
+class Descent(NamedTuple):
+    move: Move
+    slope: Array  # at the new base, in the new frame
+    trusted: Array  # the poll was near enough to the best point to learn from
+    promise: Array  # the decrease that the model still expects
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum(0, keepdims=True)
+
+
+def _differences(poll: Poll, terrain: Terrain) -> tuple[Array, Array, Array]:
+    """Slope and curvature along each edge, and which edges reach a point with no value."""
+    curve = (poll.plus - poll.centre[None]) + (poll.minus - poll.centre[None])
+    blocked = ~jnp.isfinite(curve)
+    ignored = blocked if terrain.cell is None else blocked | (terrain.cell > 0)
+    slope = jnp.where(ignored, 0, 0.5 * (poll.plus - poll.minus))
+    return slope, jnp.where(ignored, 0, curve), blocked
+
+
+def _curvature(curve: Array, slope: Array) -> Array:
+    """The geometric mean over the convex edges; with none, a value that makes the step long."""
+    convex = curve > 0
+    count = convex.astype(curve.dtype).sum(0, keepdims=True)
+    logs = jnp.log(jnp.where(convex, curve, 1)).sum(0, keepdims=True)
+    fallback = jnp.abs(slope).max(0, keepdims=True) / REACH
+    mean = jnp.where(count > 0, jnp.exp(logs / jnp.maximum(count, 1)), fallback)
+    return jnp.maximum(mean, jnp.finfo(curve.dtype).tiny)
+
+
+def _equalising(curve: Array, curvature: Array, blocked: Array) -> Array:
+    """Half of the way to equal curvature on all edges: more would undo what BFGS has learned."""
+    convex = jnp.clip(jnp.sqrt(jnp.sqrt(curvature / curve)), 1 / MOST_STRETCH, MOST_STRETCH)
+    otherwise = jnp.where(curve < 0, CONCAVE_STRETCH, jnp.ones_like(curve))
+    return jnp.where(curve > 0, convex, jnp.where(blocked, 1 / MOST_STRETCH, otherwise))
+
+
+def _secant_shear(step: Array, change: Array) -> Array:
+    """`a` such that multiplying the frame by `I + step a'` is the BFGS update of a unit Hessian."""
+    along, length = _dot(step, change), _dot(step, step)
+    credible = (along * SECANT_TRUST > length) & (along < SECANT_TRUST * length)
+    return jnp.where(credible, (step * jnp.sqrt(along / length) - change) / along, 0)
+
+
+def move(lanes: Lanes, poll: Poll, terrain: Terrain, learn: bool) -> Descent:
+    """Learn from a poll near the best point, or else fall back along the line."""
+    n = len(lanes.step)
+    advanced = poll.line_value < lanes.value
+    trusted = lanes.retry | (advanced & (poll.line_multiple > min(LINE)))
+    polled, curve, blocked = _differences(poll, terrain)
+    curvature = _curvature(curve, polled)
+
+    # The base moves to the best point, whose slope is inferred unless it is the centre.
+    change = polled - lanes.slope
+    beyond = jnp.where(advanced, poll.line_multiple - 1, 0)
+    at_vertex = poll.vertex_value < jnp.minimum(poll.line_value, lanes.value)
+    slope = polled + jnp.where(at_vertex[None], poll.vertex * curve, beyond[None] * change)
+
+    stretch = _equalising(curve, curvature, blocked) if learn else jnp.ones_like(curve)
+    step, slope = lanes.step / stretch, slope * stretch / curvature
+    shear = _secant_shear(step, change * stretch / curvature) if learn else jnp.zeros_like(step)
+    sheared = slope + shear * _dot(step, slope)
+    if frame.is_dense(lanes.frame):
+        slope, newton = sheared, -sheared
+    else:  # the shear serves this step alone, which makes it a conjugate-gradient step
+        newton = -sheared - step * _dot(shear, sheared)
+
+    length = jnp.sqrt(_dot(newton, newton) / n)
+    usable = jnp.isfinite(length)
+    stuck = (lanes.retry & ~(advanced | at_vertex))[None] | ~usable
+    zoom = jnp.where(stuck, LEAST_ZOOM, jnp.clip(EDGE_PER_STEP * length, LEAST_ZOOM, MOST_ZOOM))
+    newton = jnp.where(usable, newton * jnp.minimum(1 / zoom, REACH / length), 0)
+
+    keep = trusted[None]
+    retreat = lanes.step * (jnp.where(advanced, poll.line_multiple, RETREAT) / RETREAT_ZOOM)[None]
+    zoom = jnp.where(keep, zoom, RETREAT_ZOOM)
+    return Descent(
+        Move(
+            step=jnp.where(keep, newton, retreat),
+            stretch=jnp.where(keep, stretch, 1) * zoom,
+            shear=jnp.where(keep, shear, 0) * zoom,
+            direction=lanes.centre - lanes.base,
+        ),
+        slope=jnp.where(keep, slope * curvature, lanes.slope) * zoom,
+        trusted=trusted,
+        promise=(curvature * length * length * n)[0],
+    )
+
+
+def verdict(
+    lanes: Lanes, poll: Poll, promise: Array, size: Array, record: Array, terrain: Terrain
+) -> tuple[Array, Array]:
+    """For lanes that have moved: whether the execution is over, and whether at a minimum."""
+    eps = jnp.finfo(size.dtype).eps
+    flat = poll.spread <= _ROUNDING * eps * jnp.abs(lanes.value)
+    tiny = ~(size > eps * (jnp.abs(lanes.base).max(0) + _NEAR_ZERO))
+    converged = flat | tiny
+    if terrain.cell is not None:
+        converged &= lanes.idle >= INTEGER_PATIENCE
+    gap = lanes.value - record
+    hopeless = (lanes.age > LEAST_AGE) & (HORIZON * lanes.pace < gap)
+    spent = (lanes.age > _TICKS_PER_VARIABLE * len(lanes.base)) | (lanes.value == jnp.inf)
+    return converged | hopeless | spent, converged | (hopeless & (promise < SETTLED * gap))

@@ -1,0 +1,34 @@
+"""Exploring, as in the paper: long steps along the axes of the periodic function."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gdsjax._methods.adaptive.state import Lanes, Move, Poll
+
+SHORTEST = 0.015  # of a step; the longest is the width of the box
+MOST_TICKS = 20
+PATIENCE = 11  # ticks without a decrease
+HANDOVER_SIZE = 0.013
+NEIGHBOUR_SHARE = 0.4  # of an integer's steps go to the next integer
+
+
+def reach(draws: Array, cell: Array | None) -> Array:
+    """Log-uniform, since the spacing of the minima is unknown."""
+    real = jnp.exp(draws * jnp.log(jnp.asarray(SHORTEST, draws.dtype)))
+    if cell is None:
+        return real
+    whole = jnp.maximum(jnp.floor((cell / 0.75) ** (draws / (1 - NEIGHBOUR_SHARE)) / cell), 1)
+    return jnp.where(cell > 0, whole * cell, real)
+
+
+def is_over(age: Array, idle: Array) -> Array:
+    return (age >= MOST_TICKS) | (idle >= PATIENCE)
+
+
+def move(lanes: Lanes, poll: Poll, over: Array) -> tuple[Move, Array]:
+    """Try all improving steps together. Say also whether this centre is fit to step from."""
+    sound = poll.centre <= lanes.value
+    improves = sound[None] & (jnp.minimum(poll.plus, poll.minus) < poll.centre[None])
+    step = jnp.where(improves, jnp.where(poll.plus < poll.minus, lanes.reach, -lanes.reach), 0)
+    zero = jnp.zeros_like(step)
+    return Move(step, jnp.where(over[None], HANDOVER_SIZE, zero + 1), zero, zero), sound

@@ -1,0 +1,29 @@
+"""The periodic map from the whole space onto the unit box.
+
+The paper wraps around, which tears the function at the bounds. This is a mirror with rounded
+corners, so a minimum on a bound is an ordinary stationary point. pycma treats bounds likewise.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gdsjax._methods.base import HALF_WIDTH
+
+MARGIN = 0.05  # half the width of the rounded zone at each bound
+_MIRROR = HALF_WIDTH + MARGIN
+_CORNER = HALF_WIDTH - MARGIN
+
+
+def fold(point: Array) -> Array:
+    turns = jnp.floor(point * (1 / (4 * _MIRROR)) + 0.25)
+    wrapped = point - turns * (4 * _MIRROR)
+    mirrored = jnp.where(wrapped > _MIRROR, 2 * _MIRROR - wrapped, wrapped)
+    over = mirrored - jnp.clip(mirrored, -_CORNER, _CORNER)
+    return mirrored - over * jnp.abs(over) * (1 / (4 * MARGIN))
+
+
+def unfold(point: Array) -> Array:
+    """The point nearest the origin that folds onto `point`."""
+    gap = jnp.maximum(HALF_WIDTH - jnp.abs(point), 0)
+    rounded = _MIRROR - jnp.sqrt(4 * MARGIN * gap)
+    return jnp.where(gap < MARGIN, jnp.copysign(rounded, point), point)

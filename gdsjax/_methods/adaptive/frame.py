@@ -1,0 +1,80 @@
+"""The edges of the simplex, which carry its size and the shape that it has learned.
+
+A dense frame has shape `(edges, n, lanes)`. Above `DENSE_LIMIT` variables only the diagonal is
+kept, as `(n, lanes)`, so that a point costs O(n) and a lane holds O(n) numbers.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+DENSE_LIMIT = 128
+
+
+def is_dense(frame: Array) -> bool:
+    return frame.ndim == 3
+
+
+def _identity(n: int) -> Array:
+    return (jnp.arange(n)[:, None] == jnp.arange(n)[None])[..., None]
+
+
+def _mixer(like: Array) -> Array:
+    """An orthogonal, symmetric matrix that spreads each edge over all others (DCT-IV)."""
+    n = len(like)
+    middles = np.arange(n) + 0.5
+    return jnp.asarray(np.sqrt(2 / n) * np.cos(np.pi / n * np.outer(middles, middles)), like.dtype)
+
+
+def mix(array: Array) -> Array:
+    """Turn the first axis. All lanes share the matrix, so this is one matrix product."""
+    flat = array.reshape(len(array), -1)
+    # A GPU would otherwise round float32 factors to 10 bits, and lose the frame's short axes.
+    return lax.dot(_mixer(array), flat, precision=lax.Precision.HIGHEST).reshape(array.shape)
+
+
+def floats(n: int) -> int:
+    return n * n if n <= DENSE_LIMIT else n
+
+
+def along_axes(size: Array, n: int) -> Array:
+    """The paper's simplex: edges of one length, along the axes."""
+    if n <= DENSE_LIMIT:
+        return jnp.where(_identity(n), size[None, None], 0)
+    return jnp.broadcast_to(size, (n, len(size)))
+
+
+def diagonal(frame: Array) -> Array:
+    return jnp.where(_identity(len(frame)), frame, 0).sum(0) if is_dense(frame) else frame
+
+
+def edges(frame: Array, turned: Array) -> Array:
+    """Every edge, as `(edges, n, lanes)`. A diagonal frame is turned here, as it cannot keep it."""
+    if is_dense(frame):
+        return frame
+    axes = _identity(len(frame)).astype(frame.dtype)
+    return jnp.where(turned[None, None], _mixer(frame)[..., None], axes) * frame[None]
+
+
+def combine(frame: Array, weights: Array, turned: Array) -> Array:
+    """The weighted sum of the edges."""
+    if is_dense(frame):
+        return (frame * weights[:, None]).sum(0)
+    return frame * jnp.where(turned[None], mix(weights), weights)
+
+
+def deform(frame: Array, stretch: Array, shear: Array, direction: Array) -> Array:
+    """Stretch each edge, then add its `shear` times `direction`."""
+    if is_dense(frame):
+        return frame * stretch[:, None] + shear[:, None] * direction[None]
+    return frame * stretch
+
+
+def turn(frame: Array, turned: Array) -> Array:
+    """Other edges for the same shape, in the lanes that are `turned`."""
+    return jnp.where(turned[None, None], mix(frame), frame) if is_dense(frame) else frame
+
+
+def size(frame: Array) -> Array:
+    """The largest coordinate of any edge."""
+    return jnp.abs(frame).max(tuple(range(frame.ndim - 1)))

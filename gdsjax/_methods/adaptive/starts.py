@@ -1,0 +1,177 @@
+"""Where and how an execution begins. This is how the restarts cooperate."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gdsjax._methods.adaptive import frame
+from gdsjax._methods.adaptive.fold import unfold
+from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SMOOTH, Lanes, Ledger
+from gdsjax._methods.archive import Archive, column
+from gdsjax._methods.base import HALF_WIDTH, Terrain, choose
+from gdsjax._methods.draws import Stream
+
+# The share of all ticks that smoothing gets while it holds the record, and while it does not.
+SMOOTHING_AHEAD, SMOOTHING_BEHIND = 0.72, 0.38
+LOCAL_SMOOTHING = 0.25  # the share of it that starts at the best minimum
+RAMP = 140.0  # the slowest learning rate is this over the ticks so far
+RATE_SPREAD = 0.55
+
+# The odds of each start that does not smooth.
+EXPLORE_ODDS, FRESH_ODDS, HOP_ODDS, BLEND_ODDS, KICK_ODDS = 0.34, 0.23, 0.32, 0.08, 0.05
+FRESH_EXPLORING = 0.23
+FROM_BEST = 0.58  # the chance that the parent is the best minimum, and not any
+PROBE = 0.3  # the chance to converge from where a smoothing lane has got to
+LEAST_PARENTS = 3
+
+# First sizes, as the largest and the decades below it.
+WIDE_SIZE = 0.11
+LOCAL_SIZE, LOCAL_DECADES = 0.125, 1.85
+FRESH_SIZE, HOP_SIZE, KICK_SIZE, DECADES = 0.12, 0.04, 0.7, 1.5
+RESUME_SIZE = 1e-3
+JITTER = 3e-3  # so that no start repeats another
+_AWAY_FROM_BOUNDS = 0.8
+_CHOICE_DRAW, _POINT_DRAW = 2, 3
+
+
+class Parts(NamedTuple):
+    explore: bool
+    smooth: bool
+    cooperate: bool
+
+
+class Start(NamedTuple):
+    point: Array  # unfolded
+    phase: Array
+    size: Array
+    shaped: Array  # it keeps the shape of the lane's last frame
+    log_rate: Array
+    independent: Array
+
+
+class _Draws(NamedTuple):
+    kind: Array
+    detail: Array
+    size: Array
+    rate: Array
+    probe: Array
+    from_best: Array
+    parent: Array
+    towards: Array
+    away: Array
+
+
+def _phases(exploring: Array, smoothing: Array) -> Array:
+    return jnp.where(smoothing, SMOOTH, jnp.where(exploring, EXPLORE, jnp.int32(CONVERGE)))
+
+
+def first(point: Array, given: Array, parts: Parts) -> Start:
+    """One lane in four converges, one explores and two smooth. The first converges."""
+    n, count = point.shape
+    lane, zero = jnp.arange(count), jnp.zeros(count, point.dtype)
+    exploring, smoothing = (lane % 4 == 2) & parts.explore, (lane % 2 == 1) & parts.smooth
+    size = jnp.where(smoothing, WIDE_SIZE * n**0.5, jnp.where(exploring, 1, zero + HOP_SIZE))
+    return Start(unfold(point), _phases(exploring, smoothing), size, lane < 0, zero, ~given)
+
+
+def smoothing_share(ledger: Ledger) -> Array:
+    ahead = ledger.best_smoothed < ledger.best_direct
+    return jnp.where(ahead, SMOOTHING_AHEAD, jnp.asarray(SMOOTHING_BEHIND, ledger.ticks.dtype))
+
+
+def _offspring(archive: Archive, known: Array, draws: _Draws, noise: Array, kind: Array) -> Array:
+    """A point made from archived minima: one of them, a hop, a blend of two, or a kick."""
+    slots = (jnp.stack([draws.parent, draws.towards, draws.away]) * known).astype(jnp.int32)
+    anyone, towards, away = archive.points.at[:, slots].get(mode="clip").swapaxes(0, 1)
+    parent = jnp.where((draws.from_best < FROM_BEST)[None], archive.best()[0][:, None], anyone)
+    # Minima often lie on a lattice, so the difference of two leads from a third to a fourth.
+    hop = towards - away + JITTER * noise
+    blend = 0.5 * (towards - parent) + JITTER * noise
+    kick = noise * (KICK_SIZE * 10 ** (-DECADES * draws.detail))[None]
+    shift = jnp.where(kind < HOP_ODDS, hop, jnp.where(kind < HOP_ODDS + BLEND_ODDS, blend, kick))
+    return parent + jnp.where(kind < 0, 0, shift)
+
+
+def following(lanes: Lanes, ended: Array, archive: Archive, stream: Stream, parts: Parts) -> Start:
+    """The next start of each lane, were it to end now."""
+    n, count = lanes.base.shape
+    dtype, ledger = lanes.base.dtype, lanes.ledger
+    draws = _Draws(*stream.uniform(_CHOICE_DRAW, (len(_Draws._fields), count), dtype))
+    noise = stream.uniform(_POINT_DRAW, (n, count), dtype) - HALF_WIDTH
+    known = (archive.values < jnp.inf).sum(dtype=dtype) * float(parts.cooperate)
+
+    active = lanes.phase == SMOOTH
+    room = active.mean(dtype=dtype) < smoothing_share(ledger) + 0.1
+    smoothing = (ledger.credit > 0) & room & parts.smooth
+    local = smoothing & (draws.kind < LOCAL_SMOOTHING) & (known > 0)
+    wide = smoothing & ~local
+    probing = ~smoothing & active.any() & (draws.probe < PROBE) & parts.cooperate
+    direct = ~smoothing & ~probing
+
+    # Below 0 it explores from a parent, and above the odds of offspring it starts afresh.
+    bred, explore_odds = HOP_ODDS + BLEND_ODDS + KICK_ODDS, EXPLORE_ODDS * parts.explore
+    kind = draws.kind * (explore_odds + bred + FRESH_ODDS) - explore_odds
+    fresh = direct & ((known == 0) | (kind > bred) | ((kind > 0) & (known < LEAST_PARENTS)))
+    exploring = direct & jnp.where(fresh, draws.detail < FRESH_EXPLORING * parts.explore, kind < 0)
+
+    point = _offspring(archive, known, draws, noise, kind[None])
+    point = jnp.where(local[None], archive.best()[0][:, None], point)
+    point = jnp.where(fresh[None], noise, jnp.where(wide[None], _AWAY_FROM_BOUNDS * noise, point))
+    leader = jnp.where(active, lanes.value, jnp.inf).argmin()
+    point = jnp.where(probing[None], column(lanes.centre, leader)[:, None], unfold(point))
+
+    largest = jnp.where(fresh, FRESH_SIZE, jnp.asarray(HOP_SIZE, dtype))
+    decades = jnp.where(local, LOCAL_DECADES, jnp.asarray(DECADES, dtype))
+    size = jnp.where(local, LOCAL_SIZE * n**0.5, largest) * 10 ** (-decades * draws.size)
+    size = jnp.where(exploring, 1, jnp.where(wide, WIDE_SIZE * n**0.5, size))
+
+    # Slower as the run grows older, like the growing population of IPOP-CMA-ES.
+    slowest = jnp.minimum(jnp.log(RAMP / (ledger.ticks + 1)), 0)
+    log_rate = slowest * jnp.where(wide, 1 - RATE_SPREAD * draws.rate**2, draws.rate)
+    independent = fresh | wide
+    shaped = ~independent & ~exploring
+    return Start(point, _phases(exploring, smoothing), size, shaped, log_rate, independent)
+
+
+def resumed(lanes: Lanes, start: Start, again: Array) -> Start:
+    """Lanes marked `again` converge once more from where they are."""
+    zero = jnp.zeros_like(start.size)
+    phase = jnp.full_like(start.phase, CONVERGE)
+    same = Start(lanes.base, phase, zero + RESUME_SIZE, again, zero, lanes.independent)
+    return choose(again, same, start)
+
+
+def begin(
+    start: Start, old_frame: Array | None, terrain: Terrain, reach: Array, ledger: Ledger
+) -> Lanes:
+    edges = frame.along_axes(start.size, len(start.point))
+    if old_frame is not None:
+        old_size = frame.size(old_frame)
+        shaped = start.shaped & (old_size > 0) & (old_size < jnp.inf)
+        if terrain.cell is not None:  # converging needs the integers' edges on their axes
+            shaped &= start.phase == SMOOTH
+        edges = choose(
+            shaped, old_frame * jnp.broadcast_to(start.size / old_size, old_frame.shape), edges
+        )
+    zero, origin = jnp.zeros_like(start.size), jnp.zeros_like(start.point)
+    none = jnp.zeros_like(start.phase)
+    return Lanes(
+        phase=start.phase,
+        age=none,
+        base=start.point,
+        value=zero + jnp.inf,
+        centre=start.point,
+        frame=edges,
+        reach=reach,
+        step=origin,
+        slope=origin,
+        retry=none == 0,
+        pace=zero,
+        idle=none,
+        calm=zero,
+        log_rate=start.log_rate,
+        independent=start.independent,
+        smoothed=start.phase == SMOOTH,
+        ledger=ledger,
+    )

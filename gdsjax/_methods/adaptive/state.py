@@ -1,0 +1,63 @@
+"""What a lane of the adaptive method remembers, and what passes between its parts."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+EXPLORE, CONVERGE, SMOOTH = 0, 1, 2
+
+# The search step, as multiples of the way from the base to the centre. The first is the centre.
+LINE = (1.0, 2.2, 0.45, 0.1)
+
+
+class Ledger(NamedTuple):
+    """What the island has spent on smoothing, and what it has had for it."""
+
+    ticks: Array
+    credit: Array  # ticks that smoothing is owed
+    best_smoothed: Array  # the best value that smoothing has reached from a random point
+    best_direct: Array  # and the best of any execution that did not smooth
+
+
+class Lanes(NamedTuple):
+    """Points are unfolded, and "in the frame" means as weights of the edges."""
+
+    phase: Array
+    age: Array  # ticks in this phase
+    base: Array  # the best point of this execution
+    value: Array  # its value; infinite until it is measured
+    centre: Array  # where the poll is made: a guess at a better point than the base
+    frame: Array
+    reach: Array  # this tick's random length for each axis that is explored
+    step: Array  # in the frame. Converge: centre - base. Smooth: the path of recent steps
+    slope: Array  # converge: the gradient at the base, in the frame. Smooth: the path, unframed
+    retry: Array  # the last guess failed, so this centre is a safe one
+    pace: Array  # the running mean of the decrease in a tick
+    idle: Array  # ticks since the last decrease
+    calm: Array  # the share of recent polls whose centre beat every vertex
+    log_rate: Array  # the logarithm of smoothing's learning rate
+    independent: Array  # the execution began at a random point
+    smoothed: Array  # the execution began by smoothing
+    ledger: Ledger
+
+
+class Poll(NamedTuple):
+    """The values of a tick."""
+
+    centre: Array
+    plus: Array  # at centre + edge, for each edge
+    minus: Array  # at centre - edge: the paper's rotated simplex
+    line_value: Array  # the best of the search step
+    line_multiple: Array  # and its entry in LINE
+    vertex_value: Array  # the best vertex
+    vertex: Array  # and its offset from the centre, in the frame
+    spread: Array  # from the best vertex to the worst
+
+
+class Move(NamedTuple):
+    """What a phase makes of a poll. `frame.deform` takes the last three."""
+
+    step: Array  # to the next centre, in the new frame
+    stretch: Array
+    shear: Array
+    direction: Array

@@ -1,0 +1,81 @@
+"""The distinct minima that executions have ended in."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+CAPACITY = 32
+SAME_PLACE = 2e-3  # two points are one minimum if no unit coordinate differs by more
+
+
+class Outcome(NamedTuple):
+    """Where each lane stands after a tick."""
+
+    ended: Array  # its execution is over
+    point: Array  # the best point of the execution, in the unit box
+    value: Array
+    settled: Array  # it converged, and was not cut short on a slope
+    independent: Array  # it began at a random point, owing nothing to other executions
+
+
+class Archive(NamedTuple):
+    """Slots in no particular order, which spares the loop a sort. Empty ones hold infinity."""
+
+    points: Array  # (n, CAPACITY)
+    values: Array
+    settled: Array  # only these are reported; the rest still serve as starting points
+
+    @staticmethod
+    def empty(n: int, dtype: DTypeLike) -> "Archive":
+        return Archive(
+            jnp.zeros((n, CAPACITY), dtype),
+            jnp.full(CAPACITY, jnp.inf, dtype),
+            jnp.zeros(CAPACITY, bool),
+        )
+
+    def best(self) -> tuple[Array, Array]:
+        slot = self.values.argmin()
+        return column(self.points, slot), column(self.values, slot)
+
+
+def column(array: Array, index: Array) -> Array:
+    """`array[..., index]` for an index known to be in range, which is quicker to trace."""
+    return lax.dynamic_index_in_dim(
+        array, index, array.ndim - 1, keepdims=False, allow_negative_indices=False
+    )
+
+
+def near(points: Array, point: Array) -> Array:
+    """Which columns of `points` are the same minimum as `point`."""
+    return jnp.abs(points - point[:, None]).max(0) < SAME_PLACE
+
+
+def insert(archive: Archive, point: Array, value: Array, settled: Array) -> tuple[Archive, Array]:
+    """Improve on the same minimum, or else displace the worst. Also say if the minimum is new."""
+    twins = near(archive.points, point) & (archive.values < jnp.inf)
+    slot = jnp.where(twins.any(), twins.argmax(), archive.values.argmax())
+    here = jnp.arange(CAPACITY) == slot
+    better = here & (value < archive.values)
+    confirmed = here & twins & (archive.settled | (settled & (value < jnp.inf)))
+    updated = Archive(
+        jnp.where(better[None], point[:, None], archive.points),
+        jnp.where(better, value, archive.values),
+        jnp.where(better, settled, archive.settled) | confirmed,
+    )
+    return updated, (better & ~twins).any()
+
+
+def absorb(archive: Archive, outcome: Outcome) -> tuple[Archive, Array, Array]:
+    """Insert the best execution that has just ended; return also its value and whether it is new.
+
+    Two seldom end in one tick, and the worse one will be found again if it matters.
+    """
+    values = jnp.where(outcome.ended, outcome.value, jnp.inf)
+    lane = values.argmin()
+    value = column(values, lane)
+    archive, new = insert(
+        archive, column(outcome.point, lane), value, column(outcome.settled, lane)
+    )
+    return archive, value, new

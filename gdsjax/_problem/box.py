@@ -1,0 +1,134 @@
+"""The map from the unit box, [-1/2, 1/2]^n, to the user's variables."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdsjax._arrays import is_traced, namespace
+
+OPEN_REACH = 1e15  # how far an open side goes, in multiples of max(|x0|, 1)
+
+
+class Tails(NamedTuple):
+    """Variables with an open side are `centre + scale * sinh(sinh(v))`, for `v` in a box.
+
+    That is linear near the centre, so half of all points lie within 30 scales of it, and the
+    rest spread over the orders of magnitude with an even relative precision.
+    """
+
+    where: Any
+    centre: Any
+    scale: Any
+
+
+class Box(NamedTuple):
+    """Arrays of shape `(n, 1)`. A kind of variable that is absent is `None`, and costs nothing."""
+
+    lower: Any
+    upper: Any
+    middle: Any
+    half: Any  # half the width, since the whole may overflow
+    log: Any = None
+    tails: Tails | None = None
+    logistic: Any = None  # open variables under the paper's map (Remark 1)
+    cell: Any = None  # the share of the unit box that one integer takes; 0 for reals
+
+    def place(self, unit: Array) -> Array:
+        """The user's coordinates of `unit`, whose first axis runs over the variables."""
+        box = jax.tree.map(lambda a: a.reshape(a.shape[:1] + (1,) * (unit.ndim - 1)), self)
+        x = linear = box.middle + box.half * (2 * unit)
+        if box.tails is not None:
+            where, centre, scale = box.tails
+            x = jnp.where(where, centre + scale * _sinh(_sinh(linear)), x)
+        if box.logistic is not None:
+            inside = jnp.clip(2 * unit, *np.array([-1, 1], unit.dtype) * _below_one(unit.dtype))
+            x = jnp.where(box.logistic, _from_logit(2 * jnp.arctanh(inside), box), x)
+        if box.log is not None:
+            x = jnp.where(box.log, jnp.exp(x), x)
+        if box.cell is not None:
+            x = jnp.where(box.cell > 0, jnp.floor(x + 0.5), x)
+        return jnp.clip(x, box.lower, box.upper)
+
+
+def _sinh(v: Array) -> Array:
+    """Through `expm1`, which keeps small values precise at half the cost of `jnp.sinh`."""
+    grown = jnp.expm1(jnp.abs(v))
+    return jnp.copysign(0.5 * (grown + grown / (grown + 1)), v)
+
+
+def _below_one(dtype: Any) -> Any:
+    return 1 - np.finfo(dtype).epsneg
+
+
+def _from_logit(logit: Array, box: Box) -> Array:
+    largest = np.finfo(logit.dtype).max
+    one_sided = jnp.where(box.lower > -largest, box.lower + jnp.exp(logit), logit)
+    return jnp.where(box.upper < largest, box.upper - jnp.exp(logit), one_sided)
+
+
+class _Line(NamedTuple):
+    """The interval on which each variable is searched evenly, and the start within it."""
+
+    low: Any
+    high: Any
+    start: Any
+
+
+def make_box(
+    lower: Any, upper: Any, x0: Any, log: np.ndarray, integer: np.ndarray, logistic: bool
+) -> tuple[Box, Any]:
+    """The box for vectors of valid bounds, and where `x0`, if any, lies in the unit box."""
+    xp = namespace(lower, upper, x0)
+    largest = np.finfo(lower.dtype).max
+    line = _Line(lower, upper, xp.clip(log.astype(lower.dtype), lower, upper) if x0 is None else x0)
+    if log.any():
+        line = _Line(*(xp.where(log, xp.log(v), v) for v in line))
+    margin = 0.5 * integer.astype(lower.dtype)  # gives the end values their full share
+    line = _Line(line.low - margin, line.high + margin, line.start)
+
+    is_open = xp.isinf(line.low) | xp.isinf(line.high)
+    may_be_open = is_traced((lower, upper)) or np.isinf([lower, upper]).any()
+    tails = None
+    if may_be_open:
+        opened, tails = _logistic(line) if logistic else _heavy_tails(line, is_open, log, integer)
+        line = _Line(*(xp.where(is_open, a, b) for a, b in zip(opened, line, strict=True)))
+
+    middle, half = 0.5 * line.low + 0.5 * line.high, 0.5 * line.high - 0.5 * line.low
+    cell = 0.5 / (half if tails is None else xp.where(is_open, tails.scale * half, half))
+    box = Box(
+        lower=xp.maximum(lower, -largest),
+        upper=xp.minimum(upper, largest),
+        middle=middle,
+        half=half,
+        log=log if log.any() else None,
+        tails=tails,
+        logistic=is_open if may_be_open and logistic else None,
+        cell=xp.where(integer, cell, 0) if integer.any() else None,
+    )
+    unit = xp.clip(xp.where(half > 0, (0.5 * line.start - 0.5 * middle) / half, 0), -0.5, 0.5)
+    return jax.tree.map(lambda a: a[:, None], box), (None if x0 is None else unit)
+
+
+def _heavy_tails(line: _Line, is_open: Any, log: Any, integer: Any) -> tuple[_Line, Tails]:
+    xp = namespace(line)
+    limit = np.finfo(line.low.dtype).max / 4
+    scale = xp.where((line.start == 0) | log, 1, xp.abs(line.start))
+    scale = xp.where(integer, xp.maximum(scale, 1), scale)
+    reach = xp.where(log, np.log(limit) / 2, OPEN_REACH * xp.maximum(1 / scale, 1))
+
+    def end(side: Any) -> Any:
+        distance = xp.where(xp.isinf(side), xp.sign(side) * reach, (side - line.start) / scale)
+        return xp.arcsinh(xp.arcsinh(xp.clip(distance, -limit, limit)))
+
+    return _Line(end(line.low), end(line.high), 0 * scale), Tails(is_open, line.start, scale)
+
+
+def _logistic(line: _Line) -> tuple[_Line, None]:
+    xp = namespace(line)
+    gap = xp.where(xp.isinf(line.high), line.start - line.low, line.high - line.start)
+    logit = xp.where(xp.isinf(gap), line.start, xp.log(gap))
+    one = xp.ones_like(gap)
+    return _Line(-one, one, xp.tanh(logit / 2)), None

@@ -1,0 +1,101 @@
+"""Pytrees, split into what a compiled program depends on and what it is handed."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from gdsjax._arrays import is_array, namespace
+
+
+class Static:
+    """A value in a cache key. 1 differs from 1.0, and an unhashable value matches nothing."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+            self._key: Any = (type(value), value)
+        except TypeError:
+            self._key = object()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._key == other._key
+
+
+class Skeleton(NamedTuple):
+    """A pytree without its arrays."""
+
+    structure: PyTreeDef
+    leaves: tuple[Static | None, ...]
+
+    def fill(self, arrays: list[Any]) -> Any:
+        remaining = iter(arrays)
+        leaves = [next(remaining) if leaf is None else leaf.value for leaf in self.leaves]
+        return self.structure.unflatten(leaves)
+
+
+def split(tree: Any) -> tuple[Skeleton, list[Any]]:
+    leaves, structure = jax.tree.flatten(tree)
+    statics = tuple(None if is_array(leaf) else Static(leaf) for leaf in leaves)
+    return Skeleton(structure, statics), [leaf for leaf in leaves if is_array(leaf)]
+
+
+class Slot(NamedTuple):
+    """Where one array of `x` lies in the vector of all variables."""
+
+    path: str
+    offset: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+class Constants(NamedTuple):
+    """The parts of `x` that are not searched."""
+
+    fixed: Any  # a vector of all variables, read where they are fixed; None if none is
+    passed: list[Any]  # arrays of x0 that are not floats
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the vector of searched variables becomes the user's `x`."""
+
+    skeleton: Skeleton
+    slots: tuple[Slot | None, ...]  # one for each array of x; None if it passes through
+    free: tuple[int, ...] | None  # the searched variables; None if all are
+    n: int
+    dtype: np.dtype
+
+    def arrays(self, vector: Any, constants: Constants) -> list[Any]:
+        if self.free is not None:
+            source = np.full(len(constants.fixed), -1)
+            source[list(self.free)] = np.arange(self.n)
+            spread = vector[np.maximum(source, 0)]
+            vector = namespace(vector, constants).where(source >= 0, spread, constants.fixed)
+        passed = iter(constants.passed)
+        return [next(passed) if slot is None else _cut(vector, slot) for slot in self.slots]
+
+    def build(self, vector: Any, constants: Constants) -> Any:
+        return self.skeleton.fill(self.arrays(vector, constants))
+
+
+def _cut(vector: Any, slot: Slot) -> Any:
+    part = vector[slot.offset : slot.offset + math.prod(slot.shape)]
+    return part.reshape(slot.shape).astype(slot.dtype)
+
+
+def names(slots: tuple[Slot | None, ...]) -> list[str]:
+    """The path of every variable, such as `['w'][0, 1]`."""
+    return [
+        slot.path + (str(list(index)) if index else "")
+        for slot in slots
+        if slot is not None
+        for index in np.ndindex(slot.shape)
+    ]

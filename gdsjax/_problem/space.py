@@ -1,0 +1,188 @@
+"""The search space: checked, rounded to the float type, and without its fixed variables."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gdsjax._arrays import default_float, default_int, is_array, is_traced, namespace
+from gdsjax._problem.box import Box, make_box
+from gdsjax._problem.layout import Constants, Layout, Skeleton, Slot, Static, names
+from gdsjax._problem.parse import Parsed, Variable, parse
+
+
+class Start(NamedTuple):
+    """`x0` in both coordinates, since the map between them rounds."""
+
+    x: Any
+    unit: Any
+
+
+class Space(NamedTuple):
+    """The arrays that describe the space. With a `Layout`, they rebuild the user's `x`."""
+
+    box: Box
+    constants: Constants
+    start: Start | None
+    valid: Any  # false for bad bounds that are traced, and so cannot raise
+
+
+def make_space(
+    bounds: Any, x0: Any = None, integrality: Any = None, logistic: bool = False
+) -> tuple[Layout, Space]:
+    parsed = parse(bounds, x0)
+    variables = [leaf for leaf in parsed.leaves if isinstance(leaf, Variable)]
+    if not sum(variable.low.size for variable in variables):
+        raise ValueError(
+            "bounds is empty, or x0 holds no floats: there must be at least one variable."
+        )
+    dtype = _float_type(x0)
+    slots = _slots(parsed, dtype)
+    log, integer = (
+        np.concatenate([np.full(v.low.size, getattr(v, kind)) for v in variables])
+        for kind in ("log", "integer")
+    )
+    integer |= _mask(integrality, len(integer))
+    low, high = _join([v.low for v in variables]), _join([v.high for v in variables])
+    start = None if x0 is None else _join([v.start for v in variables])
+
+    with np.errstate(all="ignore"):
+        valid = _check(low, high, start, log, integer, slots, dtype)
+        lower, upper = _representable(low, high, integer, dtype)
+        if start is not None:
+            start = namespace(start, lower, upper).clip(start.astype(dtype), lower, upper)
+        free = _free(lower, upper)
+        searched = slice(None) if free is None else np.array(free)
+        fixed = None if free is None else lower
+        start = None if start is None else start[searched]
+        box, unit = make_box(
+            lower[searched], upper[searched], start, log[searched], integer[searched], logistic
+        )
+
+    statics = tuple(None if _is_dynamic(leaf) else Static(leaf) for leaf in parsed.leaves)
+    layout = Layout(Skeleton(parsed.structure, statics), slots, free, len(box.lower), dtype)
+    constants = Constants(fixed, [leaf for leaf in parsed.leaves if is_array(leaf)])
+    return layout, Space(box, constants, None if start is None else Start(start, unit), valid)
+
+
+def _is_dynamic(leaf: Any) -> bool:
+    return isinstance(leaf, Variable) or is_array(leaf)
+
+
+def _float_type(x0: Any) -> np.dtype:
+    """That of `x0`, as JAX would hold it. Half precision is too coarse to search in."""
+    floats = [
+        jax.dtypes.canonicalize_dtype(leaf.dtype)
+        for leaf in jax.tree.leaves(x0)
+        if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
+    widest = max(floats, key=lambda dtype: dtype.itemsize, default=default_float())
+    return widest if widest == np.float64 else np.dtype(np.float32)
+
+
+def _slots(parsed: Parsed, dtype: np.dtype) -> tuple[Slot | None, ...]:
+    slots: list[Slot | None] = []
+    offset = 0
+    for leaf in filter(_is_dynamic, parsed.leaves):
+        if isinstance(leaf, Variable):
+            leaf_type = default_int() if leaf.integer else dtype
+            slots.append(Slot(leaf.path, offset, leaf.low.shape, leaf_type))
+            offset += leaf.low.size
+        else:
+            slots.append(None)
+    return tuple(slots)
+
+
+def _join(arrays: list[Any]) -> Any:
+    xp = namespace(arrays)
+    dtype = default_float() if xp is jnp else np.float64
+    return xp.concatenate([xp.ravel(array).astype(dtype) for array in arrays])
+
+
+def _mask(integrality: Any, size: int) -> np.ndarray:
+    try:
+        return np.broadcast_to(np.asarray(integrality, bool).ravel(), size)
+    except ValueError:
+        raise ValueError(
+            f"integrality has shape {np.shape(integrality)}: give one flag for each of the "
+            f"{size} variables."
+        ) from None
+
+
+def _check(
+    low: Any,
+    high: Any,
+    start: Any,
+    log: np.ndarray,
+    integer: np.ndarray,
+    slots: tuple[Slot | None, ...],
+    dtype: np.dtype,
+) -> Any:
+    """Raise for the first fault that is known now, and return whether the traced rest hold."""
+    xp = namespace(low, high)
+    exact = min(2 ** np.finfo(dtype).nmant, np.iinfo(default_int()).max)
+    largest = float(np.finfo(dtype).max)
+    huge = [xp.isfinite(side) & (xp.abs(side) > exact) for side in (low, high)]
+    faults = [
+        ("bounds", xp.isnan(low) | xp.isnan(high), "a bound is NaN. Use None for an open side"),
+        ("bounds", low > high, "the lower bound is above the upper one"),
+        ("bounds", (low > largest) | (high < -largest), f"no finite {dtype} lies between them"),
+        ("bounds", log & (low <= 0), "log=True needs a positive lower bound"),
+        ("bounds", integer & (xp.ceil(low) > high), "no integer lies between them"),
+        (
+            "bounds",
+            integer & (huge[0] | huge[1]),
+            f"integers beyond {exact} are not exact in {dtype}. Narrow them, or enable x64",
+        ),
+    ]
+    if start is not None:
+        xp = namespace(low, high, start)
+        # An x0 on a bound may have been rounded across it on its way to the float type.
+        point, lower, upper = (v.astype(dtype) for v in (start, low, high))
+        inside = xp.isfinite(point) & (lower <= point) & (point <= upper)
+        faults.append(("x0", ~inside, "x0 must be finite and inside the bounds"))
+        faults.append(("x0", integer & (xp.floor(start) != start), "it must be a whole number"))
+
+    valid = np.True_
+    for argument, where, cure in faults:
+        if is_traced(where):
+            valid = valid & ~where.any()
+        elif where.any():
+            at = int(where.argmax())
+            found = f"({float(low[at])}, {float(high[at])})"
+            if argument == "x0":
+                found = f"{float(start[at])}, with bounds {found}"
+            raise ValueError(f"{argument}{names(slots)[at]} is {found}: {cure}.")
+    return valid
+
+
+def _representable(low: Any, high: Any, integer: np.ndarray, dtype: np.dtype) -> tuple[Any, Any]:
+    """The bounds in `dtype`, rounded inwards so that no point can fall outside the originals."""
+
+    def inwards(side: Any, sign: int) -> Any:
+        xp = namespace(side)
+        side = xp.where(integer, sign * xp.ceil(sign * side), side)
+        rounded = side.astype(dtype)
+        if side.dtype.itemsize <= dtype.itemsize:
+            return rounded
+        outside = sign * rounded.astype(side.dtype) < sign * side
+        return xp.where(outside, xp.nextafter(rounded, dtype.type(sign * np.inf)), rounded)
+
+    lower, upper = inwards(low, 1), inwards(high, -1)
+    xp = namespace(lower, upper)
+    between_floats = lower > upper  # such as low == high == 0.1 in float32
+    nearest = low.astype(dtype)
+    return xp.where(between_floats, nearest, lower), xp.where(between_floats, nearest, upper)
+
+
+def _free(lower: Any, upper: Any) -> tuple[int, ...] | None:
+    """The variables to search. If all are fixed, one stays, so that arrays are not empty."""
+    if is_traced((lower, upper)) or (lower < upper).all():
+        return None
+    return tuple(np.flatnonzero(lower < upper).tolist()) or (0,)
+
+
+def is_one_point(space: Space) -> bool:
+    box = space.box
+    return not is_traced((box.lower, box.upper)) and bool((box.lower == box.upper).all())

@@ -1,0 +1,29 @@
+"""Checks what the user's functions return."""
+
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+
+def as_values(name: str, value: Any, xp: ModuleType, dtype: np.dtype, scalar: bool) -> Any:
+    """One real number as a scalar or, for a constraint, any number of them as a vector."""
+    if value is None or isinstance(value, dict | str) or (scalar and isinstance(value, tuple)):
+        wanted = "one number" if scalar else "numbers"
+        raise TypeError(f"{name} returned {_kind(value)}: it must return {wanted}.")
+    if not scalar and isinstance(value, list | tuple) and value:
+        return xp.concatenate([as_values(name, part, xp, dtype, scalar) for part in value])
+    array = xp.asarray(value)
+    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} returned a complex value: return its abs() or its real part.")
+    if scalar and array.size != 1:
+        raise ValueError(
+            f"{name} returned shape {array.shape}: it must return one number. "
+            "For residuals, return the sum of their squares."
+        )
+    return array.astype(dtype).reshape(() if scalar else -1)
+
+
+def _kind(value: Any) -> str:
+    return "None" if value is None else f"a {type(value).__name__}"

@@ -1,0 +1,31 @@
+"""The ways to describe a variable in `bounds`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Real:
+    """An array of real variables. `None` leaves a side open; `log` searches the logarithm."""
+
+    low: Any
+    high: Any
+    shape: int | tuple[int, ...] = ()
+    log: bool = False
+
+
+@dataclass(frozen=True)
+class Integer:
+    """An array of whole numbers from `low` to `high`, both included."""
+
+    low: Any
+    high: Any
+    shape: int | tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Lower and upper bounds as two arrays, or two pytrees of one structure."""
+
+    lower: Any
+    upper: Any

@@ -1,0 +1,56 @@
+"""Marks that say how an objective is to be called."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+
+@dataclass(frozen=True)
+class BlackBox:
+    fun: Callable[..., Any]
+    vectorized: bool = False
+    workers: int = 1
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fun(*args)
+
+
+@dataclass(frozen=True)
+class Noisy:
+    fun: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.fun(*args)
+
+
+def require_callable(name: str, fun: Any) -> None:
+    if not callable(fun):
+        raise TypeError(f"{name} is {fun!r}: pass the function itself.")
+
+
+def blackbox(
+    fun: Callable[..., Any], vectorized: bool = False, workers: int = 1
+) -> Callable[..., Any]:
+    """Wrap a Python function of NumPy arrays, which JAX cannot trace.
+
+    Args:
+        fun: `fun(x, *args)`. It gets arrays of its own, which it may change.
+        vectorized: `fun` takes a `(points, n)` array and returns `points` values.
+        workers: Evaluate in this many processes; -1 means one for each core.
+    """
+    require_callable("fun", fun)
+    if not isinstance(workers, Integral) or (workers < 1 and workers != -1):
+        raise ValueError(f"workers is {workers!r}: it must be 1 or more, or -1 for every core.")
+    if isinstance(fun, Noisy):
+        return Noisy(blackbox(fun.fun, vectorized, workers))
+    return BlackBox(fun.fun if isinstance(fun, BlackBox) else fun, bool(vectorized), int(workers))
+
+
+def noisy(fun: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap `fun(x, key, *args)`, which draws its noise from `key`, to minimise its mean.
+
+    A `blackbox` gets the key as two 32-bit words, which `numpy.random.default_rng` accepts.
+    """
+    require_callable("fun", fun)
+    return fun if isinstance(fun, Noisy) else Noisy(fun)

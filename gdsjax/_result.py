@@ -1,0 +1,174 @@
+"""What a run returns."""
+
+import enum
+import html
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    TARGET_REACHED = 2
+    MAX_EVALS = 3
+    MAX_TIME = 4
+    CALLBACK = 5
+    INTERRUPTED = 6
+    NO_FINITE_VALUE = 7
+    UNBOUNDED = 8
+    INFEASIBLE = 9
+    INVALID_BOUNDS = 10
+
+
+_MESSAGES = {
+    Status.RUNNING: "The search is still running.",
+    Status.CONVERGED: "The search ended by its own stopping rule.",
+    Status.TARGET_REACHED: "The target was reached.",
+    Status.MAX_EVALS: "The budget of evaluations is spent.",
+    Status.MAX_TIME: "The time is up.",
+    Status.CALLBACK: "The callback stopped the run.",
+    Status.INTERRUPTED: "The run was interrupted.",
+    Status.NO_FINITE_VALUE: (
+        "No finite value was found: fun was NaN or infinite at every point. "
+        "Check fun at a point that you know, and pass that as x0."
+    ),
+    Status.UNBOUNDED: "fun returned -inf. Return NaN where it is not defined, or narrow bounds.",
+    Status.INFEASIBLE: (
+        "No point met the constraints; x violates them least, by maxcv. "
+        "Check that they can be met, loosen their tol, or raise max_evals."
+    ),
+    Status.INVALID_BOUNDS: (
+        "The traced bounds are invalid (NaN, low above high, or x0 outside them), so nothing "
+        "was evaluated. The same call outside jit and vmap names the variable."
+    ),
+}
+_TARGET_MISSED = (
+    " The target was not reached: raise max_evals, or check that the float type can resolve it."
+)
+_FULL_ARRAY = 20  # longer arrays are abridged in a repr
+
+
+class History(NamedTuple):
+    """The best value at about geometrically spaced counts. The last pair repeats to the end."""
+
+    nfev: Any
+    fun: Array
+
+
+class Minima(NamedTuple):
+    """Distinct local minima along a leading axis, best first. Unused rows have `fun = inf`."""
+
+    x: Any
+    fun: Array
+
+
+class Simplices(NamedTuple):
+    """Every poll of a recorded run: the right vertex, then the `n` others."""
+
+    x: Array  # (polls, n + 1, n)
+    fun: Array  # (polls, n + 1)
+    delta: Array  # (polls,): the paper's signed Δ
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a run. It is a pytree, so under `vmap` every field gains a leading axis.
+
+    Attributes:
+        x: The best point evaluated, in the structure of `bounds`.
+        fun: Its value.
+        nfev: Points evaluated.
+        nit: Iterations of the main loop.
+        success: `x` is feasible, `fun` is finite, and the target, if any, was reached.
+        status: Why the run stopped. Under a transformation, the `Status` as an integer array.
+        maxcv: The largest violation of a constraint at `x`.
+        history: The best value over the run.
+        minima: The distinct local minima found.
+        simplices: Every poll, if `lds`, `bgds` or `gds` was asked to record.
+    """
+
+    x: Any
+    fun: Array
+    nfev: Any
+    nit: Any
+    success: Any
+    status: Any
+    maxcv: Array
+    history: History
+    minima: Minima
+    simplices: Simplices | None = None
+
+    @property
+    def message(self) -> str:
+        """`status` as a sentence that says what to try after a failure."""
+        if isinstance(self.status, jax.core.Tracer):
+            return "The status is traced; read the message outside the transformation."
+        codes, successes = np.ravel(self.status).tolist(), np.ravel(self.success).tolist()
+        sentences = Counter(map(_sentence, codes, successes))
+        if np.ndim(self.status) == 0:
+            return next(iter(sentences))
+        return " ".join(f"{count} of {len(codes)}: {text}" for text, count in sentences.items())
+
+    def _rows(self) -> dict[str, str]:
+        rows = {"message": self.message, "success": _show(self.success), "fun": _show(self.fun)}
+        for path, leaf in jax.tree.leaves_with_path(self.x):
+            if hasattr(leaf, "shape"):
+                rows[f"x{jax.tree_util.keystr(path)}"] = _show(leaf)
+        if np.any(np.asarray(self.maxcv) > 0):
+            rows["maxcv"] = _show(self.maxcv)
+        distinct = np.isfinite(self.minima.fun).sum(-1)
+        return rows | {"nfev": _show(self.nfev), "nit": _show(self.nit), "minima": _show(distinct)}
+
+    def _is_concrete(self) -> bool:
+        fields = (self.fun, self.status)
+        return all(
+            isinstance(field, Array | np.ndarray | np.generic | int)
+            and not isinstance(field, jax.core.Tracer)
+            for field in fields
+        )
+
+    def __repr__(self) -> str:
+        if not self._is_concrete():
+            return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
+        rows = self._rows()
+        width = max(map(len, rows))
+        indent = "\n" + " " * (width + 2)
+        return "\n".join(f"{name:>{width}}: " + rows[name].replace("\n", indent) for name in rows)
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_concrete():
+            return None
+        cell = '<td style="text-align:left;font-family:monospace;white-space:pre-wrap">'
+        rows = (
+            f"<tr><th>{html.escape(name)}</th>{cell}{html.escape(text)}</td></tr>"
+            for name, text in self._rows().items()
+        )
+        return f"<table>{''.join(rows)}</table>"
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C stopped a run. `result` is the best so far, and a checkpoint has been saved."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__(f"the best value so far is {result.fun}; see this exception's .result")
+        self.result = result
+
+
+def _sentence(code: int, success: bool) -> str:
+    missed_target = not success and Status.RUNNING < code < Status.NO_FINITE_VALUE
+    return _MESSAGES[Status(code)] + (_TARGET_MISSED if missed_target else "")
+
+
+def _show(value: Any) -> str:
+    array = np.asarray(value)
+    if array.ndim == 0:
+        return f"{array.item():,}" if array.dtype.kind == "i" else str(array[()])
+    return np.array2string(array, precision=6, threshold=_FULL_ARRAY)

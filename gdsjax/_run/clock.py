@@ -1,0 +1,82 @@
+"""Counts of ticks that stay exact past 2**31 without 64-bit integers, and their schedules.
+
+The functions here take NumPy and JAX arrays alike: the host and the compiled loop share them.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gdsjax._arrays import namespace
+
+LAP = 2**29
+MAX_TICKS = LAP * (2**31 - 1)
+
+# (from this tick on, islands meet this often): soon at first, so that little is spent after one
+# of them reaches the target, then seldom enough that the meetings cost nothing.
+_MEETINGS = ((0, 16), (128, 32), (512, 128), (2048, 512))
+STEADY_FROM = _MEETINGS[-1][0]
+
+HISTORY_LENGTH = 200
+_HISTORY_GROWTH = 1.085
+
+
+def _history_marks() -> np.ndarray:
+    marks = [1]
+    while len(marks) < HISTORY_LENGTH - 1:
+        marks.append(max(marks[-1] + 1, round(marks[-1] * _HISTORY_GROWTH)))
+    return np.array([*marks, np.iinfo(np.int32).max], np.int32)
+
+
+HISTORY_MARKS = _history_marks()
+"""The last tick that each slot of the history covers."""
+
+
+class Clock(NamedTuple):
+    """`laps * LAP + tick` ticks. The hot loop touches only `tick`."""
+
+    laps: Any
+    tick: Any
+
+    @staticmethod
+    def of(ticks: Any) -> "Clock":
+        xp = namespace(ticks)
+        return Clock(*(xp.asarray(part).astype(np.int32) for part in (ticks // LAP, ticks % LAP)))
+
+    def carried(self) -> "Clock":
+        """With room for another lap. `tick` never falls back to the values that mark a start."""
+        over = (self.tick >= 2 * LAP).astype(np.int32)
+        return Clock(self.laps + over, self.tick - over * LAP)
+
+    def until(self, end: "Clock") -> Any:
+        """The ticks left, but at most a lap."""
+        xp = namespace(self, end)
+        laps = xp.minimum(xp.maximum(end.laps - self.laps, -1), 3)
+        return xp.minimum(
+            xp.maximum(laps * LAP - self.tick + xp.where(laps < 3, end.tick, 0), 0), LAP
+        )
+
+    def latest(self) -> "Clock":
+        """Of one clock for each island, the one that is furthest on."""
+        xp = namespace(self)
+        laps = self.laps.max()
+        return Clock(laps, xp.where(self.laps == laps, self.tick, 0).max())
+
+    def exact(self) -> np.ndarray:
+        return np.asarray(self.laps, np.int64) * LAP + np.asarray(self.tick)
+
+
+def _interval(tick: Any) -> Any:
+    xp = namespace(tick)
+    starts, intervals = np.array(_MEETINGS, np.int32).T
+    return xp.where(tick >= starts, intervals, 0).max()
+
+
+def at_meeting(tick: Any) -> Any:
+    return tick % _interval(tick) == 0
+
+
+def to_meeting(tick: Any) -> Any:
+    """The ticks until the next meeting, at least one."""
+    interval = _interval(tick)
+    return interval - tick % interval

@@ -1,0 +1,147 @@
+"""Runs the loop in slices, and between them looks after the time, the user and the disk."""
+
+import contextlib
+import math
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gdsjax._result import Interrupted, Result, Status
+from gdsjax._run import loop
+from gdsjax._run.checkpoint import Checkpoint
+from gdsjax._run.clock import STEADY_FROM, at_meeting, to_meeting
+from gdsjax._run.engines import Engine
+from gdsjax._run.island import Island
+from gdsjax._run.progress import Progress
+from gdsjax._run.report import report
+
+SLICE_SECONDS = 0.1
+SAVE_SECONDS = 5.0
+_MOST_GROWTH = 1024  # of a slice over the one before, whose time may have been a fluke
+
+
+class Watch(NamedTuple):
+    """What the user asked of the host."""
+
+    started: float  # time.monotonic() at the call
+    max_time: float | None = None
+    callback: Callable[[Result], Any] | None = None
+    progress: Progress | None = None
+    checkpoint: Checkpoint | None = None
+    several_hosts: bool = False
+
+
+class _Driver:
+    """One call's run. Slices only set when the host looks; they never change the search."""
+
+    def __init__(self, engine: Engine, watch: Watch) -> None:
+        self.engine, self.watch = engine, watch
+        self.plan, self.terms = engine.plan, engine.terms
+        self.slice_ticks = 1
+        self.saved_at = time.monotonic()
+        self.called_at = -math.inf
+
+    def elapsed(self) -> float:
+        return time.monotonic() - self.watch.started
+
+    def run(self, resumed: bool) -> Status:
+        engine, plan = self.engine, self.plan
+        nothing = np.zeros(plan.islands, bool)
+        signs = engine.advance(0) if resumed else loop.Signs(nothing, nothing, nothing)
+        halt, fresh = Status.RUNNING, True
+        while True:
+            clocks, records = engine.gather(lambda g: (g.clock, g.record._replace(x=None)))
+            tick = int(clocks.latest().tick)
+            ahead = int(loop.ticks_ahead(plan, self.terms, clocks, records, signs))
+            if engine.stepwise and signs.reached.any():
+                ahead = 0
+            if not fresh:
+                halt = self.look(tick, clocks, records, last=ahead == 0)
+            if ahead == 0:
+                return Status.MAX_EVALS
+            ticks = min(ahead, self.slice_ticks)
+            if self.watch.callback is not None and tick < STEADY_FROM:
+                ticks = min(ticks, int(to_meeting(tick)))
+            halt, ticks = self.agree(halt, ticks)
+            if halt != Status.RUNNING:
+                return halt
+            before = time.monotonic()
+            signs, fresh = engine.advance(ticks), False
+            if not engine.stepwise:
+                affordable = int(ticks * SLICE_SECONDS / (time.monotonic() - before + 1e-9))
+                self.slice_ticks = min(max(affordable, 1), _MOST_GROWTH * max(ticks, 1))
+
+    def look(self, tick: int, clocks: Any, records: Any, last: bool) -> Status:
+        watch = self.watch
+        if watch.progress is not None and watch.progress.due(self.elapsed()):
+            nfev = int(clocks.exact().sum()) * self.plan.lanes * self.plan.rows
+            watch.progress.show(nfev, float(records.feasible_value().min()), self.elapsed())
+        if time.monotonic() - self.saved_at >= SAVE_SECONDS:
+            self.save()
+        if watch.callback is not None:
+            early = tick <= STEADY_FROM and at_meeting(tick)
+            if last or early or time.monotonic() - self.called_at >= SLICE_SECONDS:
+                try:
+                    stop = watch.callback(self.result(Status.RUNNING))
+                except StopIteration:
+                    stop = True
+                self.called_at = time.monotonic()
+                if isinstance(stop, bool | np.bool_ | jax.Array) and stop:
+                    return Status.CALLBACK
+        if watch.max_time is not None and self.elapsed() >= watch.max_time:
+            return Status.MAX_TIME
+        return Status.RUNNING
+
+    def agree(self, halt: Status, ticks: int) -> tuple[Status, int]:
+        """Hosts have clocks and callbacks of their own, but must run the same slices."""
+        if not self.watch.several_hosts:
+            return halt, ticks
+        from jax.experimental.multihost_utils import process_allgather
+
+        halts, counts = process_allgather(np.array([halt, ticks], np.int32)).T
+        return Status(int(halts.max())), int(counts.min())
+
+    def save(self, must: bool = False) -> None:
+        """A disk that fills must not cost the run, so only the first save may raise."""
+        self.saved_at = time.monotonic()
+        checkpoint = self.watch.checkpoint
+        if checkpoint is None or (self.watch.several_hosts and jax.process_index() > 0):
+            return
+        try:
+            checkpoint.save(self.engine.gather())
+        except OSError as error:
+            if must:
+                raise
+            message = f"{error.strerror}. The last good file is kept, and the run goes on."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def result(self, halt: Status) -> Result:
+        engine = self.engine
+        local = len(engine.groups) == 1 and not self.watch.several_hosts
+        group = engine.groups[0] if local else engine.gather()
+        final = halt not in (Status.RUNNING, Status.INTERRUPTED)
+        return report(
+            self.plan, self.terms, group, halt, engine.functions.objective if final else None
+        )
+
+
+def drive(engine: Engine, watch: Watch, saved: Island | None = None) -> Result:
+    driver = _Driver(engine, watch)
+    with contextlib.ExitStack() as stack:
+        stack.callback(engine.close)
+        if watch.progress is not None:
+            stack.callback(watch.progress.close)
+        engine.begin(saved)
+        driver.save(must=True)
+        try:
+            try:
+                halt = driver.run(resumed=saved is not None)
+            finally:
+                driver.save()
+        except KeyboardInterrupt:
+            raise Interrupted(driver.result(Status.INTERRUPTED)) from None
+    return driver.result(halt)

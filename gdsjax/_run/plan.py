@@ -1,0 +1,144 @@
+"""What is fixed when a run is compiled, and what is handed to it."""
+
+import math
+import os
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gdsjax._methods.base import Method, Terrain
+from gdsjax._problem.constraints import Limits
+from gdsjax._problem.layout import Layout
+from gdsjax._problem.space import Space
+from gdsjax._run import noise
+from gdsjax._run.clock import Clock
+
+DEFAULT_EVALS_PER_VARIABLE = 100_000
+MAX_RESTARTS = 2**20
+
+# Few steps, so that most changes of budget keep the compiled program.
+_RESTART_LADDER = (1, 8, 64, 256, 1024, 4096)
+_MOST_DEFAULT_RESTARTS = {"cpu": 256, "accelerator": 4096}
+# The ticks that a restart needs to be of use, for each variable up to ten.
+_TICKS_PER_VARIABLE = {"cpu": 400, "accelerator": 100}
+
+_ISLAND_LANES = 32  # enough to fill vector units, few enough to stay in a core's cache
+_ISLAND_FLOATS = 2**22  # the most numbers in an island's poll, unless it is a single lane
+_BLOCK_BYTES = {"cpu": 2**26, "accelerator": 2**30}
+_STATE_COPIES, _POLL_COPIES = 3, 3
+_ISLAND_OVERHEAD_FLOATS = 1024
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The restarts are `islands * lanes`. An island is the unit of parallel work."""
+
+    method: Method
+    layout: Layout
+    islands: int
+    lanes: int
+    noisy: bool
+    block: int  # points evaluated at once
+    side_by_side: bool  # a device runs its islands under vmap, not one after another
+
+    @property
+    def rows(self) -> int:
+        """Points for each lane in a tick."""
+        return _rows(self.method, self.layout.n, self.noisy)
+
+    @property
+    def batch(self) -> int:
+        """Points in a tick."""
+        return self.islands * self.lanes * self.rows
+
+    def terrain(self, terms: "Terms") -> Terrain:
+        return Terrain(terms.space.box.cell, self.noisy)
+
+
+class Terms(NamedTuple):
+    """The arrays that set a run. New values do not recompile it."""
+
+    space: Space
+    limits: Limits | None
+    key: Any  # two uint32 words
+    target: Any  # -inf for none
+    budget: Clock
+    stops_itself: Any
+    final_draws: Any  # evaluations kept for the fresh estimate of a noisy result
+
+
+def _rows(method: Method, n: int, noisy: bool) -> int:
+    return method.rows(n, noisy) + noisy * noise.ROWS
+
+
+def make_plan(
+    method: Method,
+    layout: Layout,
+    restarts: Any,
+    budget: int,
+    *,
+    noisy: bool = False,
+    bytes_per_point: int = 1,
+    block_size: Any = None,
+    devices: tuple[jax.Device, ...] | None = None,
+) -> Plan:
+    device = devices[0] if devices else jax.local_devices()[0]
+    kind = "cpu" if device.platform == "cpu" else "accelerator"
+    n = layout.n
+    rows = _rows(method, n, noisy)
+    for name, value in (("restarts", restarts), ("block_size", block_size)):
+        if value is not None and (not isinstance(value, Integral) or value < 1):
+            raise ValueError(f"{name} is {value!r}: it must be a whole number, 1 or more, or None.")
+    if restarts is None:
+        restarts = default_restarts(budget // rows, n, kind)
+    most_lanes = min(_ISLAND_LANES, max(_ISLAND_FLOATS // (rows * n), 1))
+    islands = -(-int(restarts) // most_lanes)
+    lanes = -(-int(restarts) // islands)
+    side_by_side = kind == "accelerator"
+    if block_size is None:
+        block_size = _BLOCK_BYTES[kind] // bytes_per_point // (islands if side_by_side else 1)
+    block = min(max(int(block_size), 1), rows * lanes * islands)
+    plan = Plan(method, layout, islands, lanes, noisy, block, side_by_side)
+    _refuse_too_large(plan, restarts, device)
+    return plan
+
+
+def default_restarts(lane_ticks: int, n: int, kind: str) -> int:
+    """As many as can each run long enough for a slow smoothing phase."""
+    affordable = lane_ticks // (_TICKS_PER_VARIABLE[kind] * min(n, 10))
+    most = min(max(affordable, 1), _MOST_DEFAULT_RESTARTS[kind])
+    return max(count for count in _RESTART_LADDER if count <= most)
+
+
+def cores() -> int:
+    """How many this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _memory(device: jax.Device) -> float:
+    if device.platform != "cpu" and device.process_index == jax.process_index():
+        return (device.memory_stats() or {}).get("bytes_limit", math.inf)
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return math.inf
+
+
+def _refuse_too_large(plan: Plan, restarts: int, device: jax.Device) -> None:
+    n = plan.layout.n
+    state = plan.islands * (plan.lanes * plan.method.lane_floats(n) + _ISLAND_OVERHEAD_FLOATS)
+    at_once = plan.islands if plan.side_by_side else min(plan.islands, cores())
+    polls = at_once * plan.lanes * plan.rows * n
+    needed = np.dtype(plan.layout.dtype).itemsize * (_STATE_COPIES * state + _POLL_COPIES * polls)
+    limit = _memory(device)
+    if needed > limit:
+        raise ValueError(
+            f"restarts={restarts:,} with {n:,} variables needs about {needed / 2**30:,.1f} GiB, "
+            f"and the memory limit is {limit / 2**30:,.1f} GiB. Use fewer restarts or variables."
+        )
+    if restarts > MAX_RESTARTS:
+        raise ValueError(f"restarts is {restarts:,}, and the limit is {MAX_RESTARTS:,}.")

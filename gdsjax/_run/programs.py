@@ -1,0 +1,55 @@
+"""Compiled programs, kept in a cache of bounded size."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdsjax._arrays import is_traced
+from gdsjax._run.plan import Plan
+
+CACHED_PROGRAMS = 256
+
+# XLA's older CPU code generator compiles this loop in half the time, and runs it faster.
+_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+@functools.cache
+def _accepted(option: str) -> bool:
+    """XLA's options come and go between releases."""
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: _CPU_OPTIONS[option]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiler_options() -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    return {option: value for option, value in _CPU_OPTIONS.items() if _accepted(option)}
+
+
+@functools.lru_cache(maxsize=CACHED_PROGRAMS)
+def program(
+    function: Callable[..., Any], plan: Plan, variant: Any = None, outermost: bool = True
+) -> Callable[..., Any]:
+    """`function(plan, ...)` under `jit`.
+
+    `variant` gives each objective an entry of its own, so that its code is freed with the entry.
+    JAX takes compiler options only for an `outermost` program.
+    """
+    bound = functools.partial(function, plan)
+    functools.update_wrapper(bound, function, assigned=("__name__",))
+    del bound.__wrapped__  # type: ignore[attr-defined]
+    return jax.jit(bound, compiler_options=compiler_options() if outermost else None)
+
+
+def under_transformation(*inputs: Any) -> bool:
+    """Under `jit` even an operation on constants gives a tracer."""
+    return is_traced(inputs) or is_traced(_probe())
+
+
+_probe = jax.jit(lambda: 0)
