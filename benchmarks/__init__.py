@@ -1,0 +1,1 @@
+"""Benchmarks of gdsjax. Each module is one command: `python -m benchmarks.NAME`."""
