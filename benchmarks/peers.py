@@ -105,9 +105,11 @@ WEAK = ("direct", "dual_annealing")
 PLAN = [
     *((n, 10**3, ["BiteOpt"]) for n in (2, 5, 10, 20)),
     (10, 10**5, STRONG),
-    (10, 10**4, WEAK),
-    *((n, 10**4, STRONG + WEAK) for n in (20, 2, 5)),
-    (40, 10**3, STRONG + WEAK),
+    *((n, 10**4, STRONG) for n in (20, 2, 5)),
+    (40, 10**3, STRONG),
+    *((n, 10**4, WEAK) for n in (10, 2, 5)),
+    (40, 10**3, WEAK),
+    (20, 10**4, WEAK),
 ]
 
 
