@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.draws import Stream
@@ -70,9 +70,26 @@ def choose(condition: Array, chosen: Tree, other: Tree) -> Tree:
     """`where` over two pytrees. Leaves that are the same object cost nothing."""
 
     def pick(a: Array, b: Array) -> Array:
-        return a if a is b else jax.lax.select(jnp.broadcast_to(condition, b.shape), a, b)
+        return a if a is b else lax.select(jnp.broadcast_to(condition, b.shape), a, b)
 
     return jax.tree.map(pick, chosen, other)
+
+
+def stored(tree: Tree) -> Tree:
+    """`tree`, computed once and written to memory.
+
+    XLA on a CPU fuses cheap operations into every consumer, even one that is `n` times larger,
+    and the result no longer vectorises. It drops a plain barrier first, but stops at a branch.
+    """
+
+    def branched(tree: Tree) -> Tree:
+        return lax.cond(lax.optimization_barrier(True), lax.optimization_barrier, _same, tree)
+
+    return lax.platform_dependent(tree, cpu=branched, default=_same)
+
+
+def _same(tree: Tree) -> Tree:
+    return tree
 
 
 def first_minimum(values: Array) -> tuple[Array, Array]:
@@ -81,5 +98,5 @@ def first_minimum(values: Array) -> tuple[Array, Array]:
     Two plain reductions vectorise on a CPU, where the one behind `argmin` does not.
     """
     least = values.min(0)
-    index = jax.lax.broadcasted_iota(jnp.int32, values.shape, 0)
+    index = lax.broadcasted_iota(jnp.int32, values.shape, 0)
     return least, jnp.where(values == least[None], index, len(values) - 1).min(0)

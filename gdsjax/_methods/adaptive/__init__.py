@@ -13,7 +13,7 @@ from gdsjax._methods.adaptive import converge, explore, frame, poll, smooth, sta
 from gdsjax._methods.adaptive.fold import fold
 from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Ledger, Poll
 from gdsjax._methods.archive import Archive, Outcome
-from gdsjax._methods.base import Place, Terrain, choose
+from gdsjax._methods.base import Place, Terrain, choose, stored
 from gdsjax._methods.draws import Stream
 
 PACE_MEMORY = 0.3
@@ -55,14 +55,14 @@ class Adaptive:
         return starts.begin(first, None, terrain, _reach(start, terrain, stream), ledger)
 
     def propose(self, lanes: Lanes, terrain: Terrain, place: Place) -> Array:
-        return place(fold(poll.points(lanes, terrain)).swapaxes(0, 1))
+        return stored(place(fold(poll.points(lanes, terrain))))
 
     def update(
         self, lanes: Lanes, terrain: Terrain, values: Array, record: Array, stream: Stream
     ) -> tuple[Lanes, Outcome]:
         if terrain.noisy:
             lanes = lanes._replace(value=values[len(LINE)])
-        polled = poll.read(lanes, terrain, values)
+        polled = stored(poll.read(lanes, terrain, stored(values)))
         exploring, converging, smoothing = (lanes.phase == p for p in (EXPLORE, CONVERGE, SMOOTH))
         descent = converge.move(lanes, polled, terrain, self.learn)
         moved = _take_best(lanes, polled, ~converging | descent.trusted)
@@ -70,8 +70,8 @@ class Adaptive:
         leap, sound = explore.move(lanes, polled, explored)
         drift = smooth.move(lanes, polled, _signs(lanes.base, stream), self.learn)
 
-        move = choose(exploring, leap, choose(smoothing, drift.move, descent.move))
-        edges = frame.deform(lanes.frame, move.stretch, move.shear, move.direction)
+        move = stored(choose(exploring, leap, choose(smoothing, drift.move, descent.move)))
+        edges = stored(frame.deform(lanes.frame, move.stretch, move.shear, move.direction))
         shift = frame.combine(edges, move.step, smoothing)
         centre = choose(smoothing | (exploring & sound), lanes.centre, moved.base) + shift
         size = frame.size(edges)

@@ -23,11 +23,12 @@ def lengths(lanes: Lanes, terrain: Terrain) -> Array:
 
 
 def points(lanes: Lanes, terrain: Terrain) -> Array:
-    """Unfolded, as `(rows, n, lanes)`."""
+    """Unfolded, as `(n, rows, lanes)`."""
     edges = frame.edges(lanes.frame, lanes.phase == SMOOTH) * lengths(lanes, terrain)[:, None]
+    edges = edges.swapaxes(0, 1)
     beyond = jnp.asarray(line(terrain.noisy), edges.dtype) - 1
-    search = beyond[:, None, None] * (lanes.centre - lanes.base)[None]
-    return lanes.centre[None] + jnp.concatenate([search, edges, -edges])
+    search = beyond[None, :, None] * (lanes.centre - lanes.base)[:, None]
+    return lanes.centre[:, None] + jnp.concatenate([search, edges, -edges], 1)
 
 
 def read(lanes: Lanes, terrain: Terrain, values: Array) -> Poll:

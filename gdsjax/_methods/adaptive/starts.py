@@ -9,7 +9,7 @@ from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.fold import unfold
 from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SMOOTH, Lanes, Ledger
 from gdsjax._methods.archive import Archive, column
-from gdsjax._methods.base import HALF_WIDTH, Terrain, choose
+from gdsjax._methods.base import HALF_WIDTH, Terrain, choose, stored
 from gdsjax._methods.draws import Stream
 
 # The share of all ticks that smoothing gets while it holds the record, and while it does not.
@@ -145,6 +145,7 @@ def resumed(lanes: Lanes, start: Start, again: Array) -> Start:
 def begin(
     start: Start, old_frame: Array | None, terrain: Terrain, reach: Array, ledger: Ledger
 ) -> Lanes:
+    start = stored(start)
     edges = frame.along_axes(start.size, len(start.point))
     if old_frame is not None:
         old_size = frame.size(old_frame)
