@@ -20,7 +20,8 @@ from gdsjax._problem.wrappers import Noisy
 from gdsjax._result import Result, Status
 from gdsjax._run import loop
 from gdsjax._run.checkpoint import Checkpoint
-from gdsjax._run.engines import make_engine, sharded
+from gdsjax._run.engines import make_engine
+from gdsjax._run.engines.devices import sharded
 from gdsjax._run.host import Watch, drive
 from gdsjax._run.island import Island
 from gdsjax._run.plan import DEFAULT_EVALS_PER_VARIABLE, Plan, Terms, make_plan

@@ -18,7 +18,8 @@ from gdsjax._problem.problem import Measured, make_functions
 from gdsjax._problem.space import Space, Start, make_space
 from gdsjax._problem.wrappers import Noisy
 from gdsjax._result import Result, Simplices
-from gdsjax._run.engines import Stepper, make_engine
+from gdsjax._run.engines import make_engine
+from gdsjax._run.engines.stepper import Stepper
 from gdsjax._run.host import Watch, drive
 from gdsjax._run.island import Batch, Island
 from gdsjax._run.plan import DEFAULT_EVALS_PER_VARIABLE, make_plan

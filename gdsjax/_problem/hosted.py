@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import is_traced
+from gdsjax._problem.cost import Cost
 from gdsjax._problem.layout import Constants, Layout, Skeleton, split
 from gdsjax._problem.values import as_values
 from gdsjax._problem.wrappers import BlackBox
@@ -67,7 +68,7 @@ class HostedFunction:
     operands: Any
     caller: _Caller = field(metadata={"static": True})
     outputs: int = field(metadata={"static": True})
-    bytes_per_point = 1
+    cost = Cost(memory=1, operations=0)  # unknown
 
     def __call__(self, points: Any, keys: Any, block: int) -> Any:
         """Values along the last axis, for `points` of shape `(n, count)`."""

@@ -33,7 +33,11 @@ class Functions(NamedTuple):
 
     @property
     def bytes_per_point(self) -> int:
-        return max(f.bytes_per_point for f in (self.objective, *self.constraints))
+        return max(f.cost.memory for f in (self.objective, *self.constraints))
+
+    @property
+    def operations(self) -> int:
+        return sum(f.cost.operations for f in (self.objective, *self.constraints))
 
     def measure(self, points: Any, keys: Any, block: int) -> Measured:
         """Evaluate `points`, of shape `(n, count)`. Only a noisy objective has `keys`."""

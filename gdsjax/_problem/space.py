@@ -1,5 +1,6 @@
 """The search space: checked, rounded to the float type, and without its fixed variables."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,8 @@ from gdsjax._arrays import default_float, default_int, is_array, is_traced, name
 from gdsjax._problem.box import Box, make_box
 from gdsjax._problem.layout import Constants, Layout, Skeleton, Slot, Static, names
 from gdsjax._problem.parse import Parsed, Variable, parse
+
+_CACHED_SPACES = 16
 
 
 class Start(NamedTuple):
@@ -31,6 +34,32 @@ class Space(NamedTuple):
 def make_space(
     bounds: Any, x0: Any = None, integrality: Any = None, logistic: bool = False
 ) -> tuple[Layout, Space]:
+    """Plain bounds are remembered: reading them again would be a third of a small run."""
+    if x0 is None and integrality is None:
+        leaves, structure = jax.tree.flatten(bounds)
+        contents = tuple(map(_content, leaves))
+        if None not in contents:
+            cell = _cache_cell(structure, contents, logistic, default_float())
+            if not cell:
+                cell.append(_read_space(bounds, None, None, logistic))
+            return cell[0]
+    return _read_space(bounds, x0, integrality, logistic)
+
+
+def _content(leaf: Any) -> Any:
+    if type(leaf) in (int, float):
+        return leaf
+    if type(leaf) is np.ndarray and leaf.dtype.kind in "if":
+        return leaf.dtype, leaf.shape, leaf.tobytes()
+    return None
+
+
+@functools.lru_cache(maxsize=_CACHED_SPACES)
+def _cache_cell(*key: Any) -> list[tuple[Layout, Space]]:
+    return []
+
+
+def _read_space(bounds: Any, x0: Any, integrality: Any, logistic: bool) -> tuple[Layout, Space]:
     parsed = parse(bounds, x0)
     variables = [leaf for leaf in parsed.leaves if isinstance(leaf, Variable)]
     if not sum(variable.low.size for variable in variables):

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdsjax._arrays import is_traced
+from gdsjax._problem.cost import Cost, estimate
 from gdsjax._problem.layout import Constants, Layout, Skeleton, Static, split
 from gdsjax._problem.values import as_values
 
 CACHED_FUNCTIONS = 64
-_LIVE_TEMPORARIES = 4  # arrays of the largest size that are taken to be alive at once
 _KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 _BLACKBOX = "or wrap it: gdsjax.blackbox(fun)"
 
@@ -32,7 +32,7 @@ class TracedFunction:
 
     operands: list[Any]
     jaxpr: jax.extend.core.Jaxpr = field(metadata={"static": True})
-    bytes_per_point: int = field(metadata={"static": True})
+    cost: Cost = field(metadata={"static": True})
 
     @property
     def outputs(self) -> int:
@@ -73,10 +73,10 @@ def trace(
     signature = (name, Static(fun), layout, skeleton, structure, types, scalar, keyed)
     settings = (jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision)  # type: ignore[attr-defined]
     cell = _cache_cell(signature, settings)
-    closed, size = cell[0] if cell else _trace(*signature)
+    closed, cost = cell[0] if cell else _trace(*signature)
     if not cell and not is_traced(closed.consts):  # a closed-over tracer is good for one call
-        cell.append((closed, size))
-    return TracedFunction([*closed.consts, *operands], closed.jaxpr, size)
+        cell.append((closed, cost))
+    return TracedFunction([*closed.consts, *operands], closed.jaxpr, cost)
 
 
 @functools.lru_cache(maxsize=CACHED_FUNCTIONS)
@@ -99,7 +99,7 @@ def _trace(
     types: tuple[jax.ShapeDtypeStruct, ...],
     scalar: bool,
     keyed: bool,
-) -> tuple[Any, int]:
+) -> tuple[Any, Cost]:
     def flat(vector: Array, *rest: Array) -> Array:
         key = [jax.random.wrap_key_data(rest[0], impl="threefry2x32")] if keyed else []
         constants, arrays = structure.unflatten(rest[keyed:])
@@ -115,7 +115,7 @@ def _trace(
         if _assigns_or_converts(error):
             raise UntraceableError(f"{name} cannot be traced by JAX {_advice(error)}.") from error
         raise
-    return closed, _LIVE_TEMPORARIES * _largest_temporary(closed.jaxpr)
+    return closed, estimate(closed.jaxpr)
 
 
 def _assigns_or_converts(error: Exception) -> bool:
@@ -131,15 +131,3 @@ def _advice(error: Exception) -> str:
     if "immutable" in str(error):
         return f"(it changes an array in place). Use x.at[i].set(v), {_BLACKBOX}"
     return f"(it needs x as Python numbers, as float() and math do). Use jax.numpy, {_BLACKBOX}"
-
-
-def _largest_temporary(jaxpr: Any) -> int:
-    """In bytes."""
-    own = (
-        math.prod(aval.shape) * aval.dtype.itemsize
-        for equation in jaxpr.eqns
-        for aval in (variable.aval for variable in equation.outvars)
-        if hasattr(aval, "shape")
-    )
-    inner = map(_largest_temporary, jax.extend.core.subjaxprs(jaxpr))
-    return max((*own, *inner), default=1)

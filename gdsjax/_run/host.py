@@ -16,12 +16,11 @@ from gdsjax._run.checkpoint import Checkpoint
 from gdsjax._run.clock import STEADY_FROM, at_meeting, to_meeting
 from gdsjax._run.engines import Engine
 from gdsjax._run.island import Island
+from gdsjax._run.pace import SLICE_SECONDS, pace_of
 from gdsjax._run.progress import Progress
-from gdsjax._run.report import report
+from gdsjax._run.report import completed, report
 
-SLICE_SECONDS = 0.1
 SAVE_SECONDS = 5.0
-_MOST_GROWTH = 1024  # of a slice over the one before, whose time may have been a fluke
 
 
 class Watch(NamedTuple):
@@ -41,7 +40,7 @@ class _Driver:
     def __init__(self, engine: Engine, watch: Watch) -> None:
         self.engine, self.watch = engine, watch
         self.plan, self.terms = engine.plan, engine.terms
-        self.slice_ticks = 1
+        self.pace = pace_of(self.plan, engine.functions, timed=watch.max_time is not None)
         self.saved_at = time.monotonic()
         self.called_at = -math.inf
 
@@ -49,41 +48,35 @@ class _Driver:
         return time.monotonic() - self.watch.started
 
     def run(self, resumed: bool) -> Status:
-        engine, plan = self.engine, self.plan
-        nothing = np.zeros(plan.islands, bool)
-        signs = engine.advance(0) if resumed else loop.Signs(nothing, nothing, nothing)
-        halt, fresh = Status.RUNNING, True
-        while True:
-            clocks, records = engine.gather(lambda g: (g.clock, g.record._replace(x=None)))
-            tick = int(clocks.latest().tick)
-            ahead = int(loop.ticks_ahead(plan, self.terms, clocks, records, signs))
-            if engine.stepwise and signs.reached.any():
-                ahead = 0
-            if not fresh:
-                halt = self.look(tick, clocks, records, last=ahead == 0)
-            if ahead == 0:
-                return Status.MAX_EVALS
-            ticks = min(ahead, self.slice_ticks)
-            if self.watch.callback is not None and tick < STEADY_FROM:
+        engine, halt = self.engine, Status.RUNNING
+        ahead = engine.advance(0) if resumed else loop.first_ticks(self.plan, self.terms)
+        while ahead:
+            ticks = min(ahead, self.pace.ticks)
+            if self.watch.callback is not None and (tick := self.tick()) < STEADY_FROM:
                 ticks = min(ticks, int(to_meeting(tick)))
             halt, ticks = self.agree(halt, ticks)
             if halt != Status.RUNNING:
                 return halt
             before = time.monotonic()
-            signs, fresh = engine.advance(ticks), False
-            if not engine.stepwise:
-                affordable = int(ticks * SLICE_SECONDS / (time.monotonic() - before + 1e-9))
-                self.slice_ticks = min(max(affordable, 1), _MOST_GROWTH * max(ticks, 1))
+            ahead = engine.advance(ticks)
+            # A last slice may have ended early, so its time says nothing about all its ticks.
+            self.pace.note(ticks, time.monotonic() - before, complete=ahead > 0)
+            halt = self.look(last=ahead == 0)
+        return Status.MAX_EVALS
 
-    def look(self, tick: int, clocks: Any, records: Any, last: bool) -> Status:
+    def tick(self) -> int:
+        return int(self.engine.gather(lambda group: group.clock).latest().tick)
+
+    def look(self, last: bool) -> Status:
         watch = self.watch
         if watch.progress is not None and watch.progress.due(self.elapsed()):
+            clocks, records = self.engine.gather(lambda group: (group.clock, group.record))
             nfev = int(clocks.exact().sum()) * self.plan.lanes * self.plan.rows
             watch.progress.show(nfev, float(records.feasible_value().min()), self.elapsed())
         if time.monotonic() - self.saved_at >= SAVE_SECONDS:
             self.save()
         if watch.callback is not None:
-            early = tick <= STEADY_FROM and at_meeting(tick)
+            early = (tick := self.tick()) <= STEADY_FROM and at_meeting(tick)
             if last or early or time.monotonic() - self.called_at >= SLICE_SECONDS:
                 try:
                     stop = watch.callback(self.result(Status.RUNNING))
@@ -121,6 +114,8 @@ class _Driver:
 
     def result(self, halt: Status) -> Result:
         engine = self.engine
+        if halt == Status.MAX_EVALS and engine.summary is not None and not self.plan.noisy:
+            return completed(self.plan, engine.summary)
         local = len(engine.groups) == 1 and not self.watch.several_hosts
         group = engine.groups[0] if local else engine.gather()
         final = halt not in (Status.RUNNING, Status.INTERRUPTED)
@@ -135,7 +130,7 @@ def drive(engine: Engine, watch: Watch, saved: Island | None = None) -> Result:
         stack.callback(engine.close)
         if watch.progress is not None:
             stack.callback(watch.progress.close)
-        engine.begin(saved)
+        engine.load(saved)
         driver.save(must=True)
         try:
             try:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from gdsjax._arrays import namespace
 from gdsjax._problem.problem import Functions, Measured
 from gdsjax._run import island as one
-from gdsjax._run.clock import at_meeting, to_meeting
+from gdsjax._run.clock import LAP, at_meeting, to_meeting
 from gdsjax._run.island import Batch, Island, News
 from gdsjax._run.plan import Plan, Terms
 from gdsjax._run.record import best_index
@@ -103,6 +103,12 @@ def ticks_ahead(plan: Plan, terms: Terms, clocks: Any, records: Any, signs: Sign
         ended = ended & at_meeting(clock.tick)
     over = ended | (signs.reached | signs.finished).all() | ~terms.space.valid
     return xp.where(over, 0, ticks)
+
+
+def first_ticks(plan: Plan, terms: Terms) -> int:
+    """`ticks_ahead` of a new run, for the host, which need not wait for the islands to know it."""
+    ticks = LAP if terms.budget.laps else int(terms.budget.tick)
+    return ticks if plan.islands == 1 else min(ticks, int(to_meeting(0)))
 
 
 def run(plan: Plan, terms: Terms, functions: Functions, advance: Advance = advance) -> Island:

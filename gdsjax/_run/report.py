@@ -1,14 +1,14 @@
 """From the islands to a `Result`."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdsjax._arrays import default_int, is_traced, namespace
+from gdsjax._arrays import default_int, is_traced
 from gdsjax._methods.archive import CAPACITY, SAME_PLACE, near
 from gdsjax._methods.draws import Stream
 from gdsjax._problem.problem import Function, evaluate
@@ -17,11 +17,18 @@ from gdsjax._run import loop
 from gdsjax._run.clock import HISTORY_LENGTH, HISTORY_MARKS, LAP, Clock
 from gdsjax._run.island import Island
 from gdsjax._run.plan import Plan, Terms
-from gdsjax._run.programs import program
+from gdsjax._run.programs import program, under_transformation
 from gdsjax._run.record import Record, best_index
 
 _FINAL_STREAM = -1  # an island that does not exist, so its draws are fresh
 MOST_FINAL_DRAWS = 256
+
+
+class Summary(NamedTuple):
+    """All of a result that is worked out on the device."""
+
+    result: Result  # without counts or status, and with the arrays of its points in lists
+    facts: Array  # status, success, each island's laps, each one's tick: one transfer, not four
 
 
 def best_record(group: Island) -> Record:
@@ -87,8 +94,7 @@ def _status(plan: Plan, terms: Terms, group: Island, best: Record, halt: Array) 
     return status
 
 
-def _summary(plan: Plan, terms: Terms, group: Island, halt: Array, estimate: Any) -> Result:
-    """A result without its counts, whose points are the arrays of `x` in a list."""
+def summarise(plan: Plan, terms: Terms, group: Island, halt: Any, estimate: Any) -> Summary:
     best = best_record(group)
     best = best if estimate is None else best._replace(value=estimate)
     constants = terms.space.constants
@@ -97,62 +103,75 @@ def _summary(plan: Plan, terms: Terms, group: Island, halt: Array, estimate: Any
     history = jnp.where(logged, group.log.values, group.record.feasible_value()[:, None]).min(0)
     value = best.feasible_value()
     aimed = terms.target > -jnp.inf
-    return Result(
+    success = jnp.isfinite(value) & (~aimed | (value <= terms.target))
+    status = _status(plan, terms, group, best, halt)
+    result = Result(
         x=plan.layout.arrays(best.x, constants),
         fun=best.value,
         nfev=None,
         nit=None,
-        success=jnp.isfinite(value) & (~aimed | (value <= terms.target)),
-        status=_status(plan, terms, group, best, halt),
+        success=None,
+        status=None,
         maxcv=jnp.zeros_like(value) if best.maxcv is None else best.maxcv,
         history=History(None, history),
         minima=Minima(jax.vmap(plan.layout.arrays, (0, None))(xs, constants), funs),
     )
+    verdict = jnp.stack([status, success.astype(jnp.int32)])
+    return Summary(result, jnp.concatenate([verdict, *group.clock]))
 
 
-def _counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]:
-    """nfev, nit and the history's nfev. Traced counts saturate at the largest integer."""
-    xp = namespace(clocks)
-    dtype = np.dtype(np.int64) if xp is np else default_int()
+def _exact_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]:
+    """nfev, nit and the history's nfev."""
+    ticks, per_tick = clocks.exact(), plan.lanes * plan.rows
+    nfev = int(ticks.sum()) * per_tick + int(extra)
+    marks = np.minimum(ticks[:, None], HISTORY_MARKS).sum(0) * per_tick
+    marks[-1] = nfev
+    return nfev, int(ticks.max()), marks
+
+
+def _traced_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]:
+    """The same in JAX's default integers, where they saturate."""
+    dtype = default_int()
     largest = int(np.iinfo(dtype).max)
 
     def times(count: Any, factor: int, plus: Any = 0) -> Any:
-        return xp.where(count > (largest - plus) // factor, largest, count * factor + plus)
+        return jnp.where(count > (largest - plus) // factor, largest, count * factor + plus)
 
     def evaluations(ticks: Any, plus: Any = 0) -> Any:
-        total = xp.minimum(ticks, largest // plan.islands).sum(0)
+        total = jnp.minimum(ticks, largest // plan.islands).sum(0)
         return times(total, plan.lanes * plan.rows, plus)
 
     ticks = times(clocks.laps.astype(dtype), LAP, clocks.tick.astype(dtype))
-    at_marks = xp.minimum(ticks[:, None], HISTORY_MARKS[None, :-1].astype(dtype))
-    nfev = evaluations(ticks, extra)
-    return nfev, ticks.max(), xp.append(evaluations(at_marks), nfev)
+    at_marks = jnp.minimum(ticks[:, None], HISTORY_MARKS[None, :-1].astype(dtype))
+    nfev = evaluations(ticks, jnp.asarray(extra).astype(dtype))
+    return nfev, ticks.max(), jnp.append(evaluations(at_marks), nfev)
+
+
+def completed(plan: Plan, summary: Summary, extra: Any = 0) -> Result:
+    """`extra` evaluations were made outside the loop."""
+    result, traced = summary.result, is_traced(summary.facts)
+    facts = summary.facts if traced else np.asarray(summary.facts)
+    clocks = Clock(*facts[2:].reshape(2, -1))
+    nfev, nit, marks = (_traced_counts if traced else _exact_counts)(plan, clocks, extra)
+    fill = plan.layout.skeleton.fill
+    return dataclasses.replace(
+        result,
+        x=fill(result.x),
+        nfev=nfev,
+        nit=nit,
+        status=facts[0] if traced else Status(int(facts[0])),
+        success=facts[1] > 0 if traced else bool(facts[1]),
+        history=History(marks, result.history.fun),
+        minima=Minima(fill(result.minima.x), result.minima.fun),
+    )
 
 
 def report(
     plan: Plan, terms: Terms, group: Island, halt: Status, objective: Function | None = None
 ) -> Result:
     """`halt` is the reason to give if the islands show none. Noise needs the `objective`."""
-    traced = is_traced((terms, group))
-    group = group._replace(penalty=None)
-    estimate, extra = None, np.int32(0)
+    estimate, extra = None, 0
     if plan.noisy and objective is not None:
         estimate, extra = fresh_estimate(terms, objective, best_record(group).x), terms.final_draws
-    summarise = program(_summary, plan, outermost=not traced)
-    result = summarise(terms, group, np.int32(halt), estimate)
-    clocks = group.clock if traced else jax.tree.map(np.asarray, group.clock)
-    nfev, nit, marks = _counts(plan, clocks, extra.astype(default_int() if traced else np.int64))
-    fill = plan.layout.skeleton.fill
-    result = dataclasses.replace(
-        result,
-        x=fill(result.x),
-        nfev=nfev if traced else int(nfev),
-        nit=nit if traced else int(nit),
-        history=result.history._replace(nfev=marks),
-        minima=result.minima._replace(x=fill(result.minima.x)),
-    )
-    if traced:
-        return result
-    return dataclasses.replace(
-        result, success=bool(result.success), status=Status(int(result.status))
-    )
+    summing = program(summarise, plan, outermost=not under_transformation(terms, group))
+    return completed(plan, summing(terms, group, np.int32(halt), estimate), extra)

@@ -1,0 +1,93 @@
+"""Islands on the cores of a CPU."""
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from gdsjax._problem.problem import Functions
+from gdsjax._result import Status
+from gdsjax._run import loop
+from gdsjax._run.engines.base import Engine, joined, resident
+from gdsjax._run.island import Island
+from gdsjax._run.loop import Signs
+from gdsjax._run.plan import Plan, Terms, cores
+from gdsjax._run.programs import program
+from gdsjax._run.report import Summary, summarise
+
+
+class Threads:
+    """Calls one compiled program many times, on a thread for each core. JAX releases the GIL."""
+
+    def __init__(self, tasks: int) -> None:
+        count = min(tasks, cores())
+        self._pool = ThreadPoolExecutor(count) if count > 1 else None
+        self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        self._warm = False
+
+    def map(self, call: Any, items: list[Any]) -> list[Any]:
+        def run(item: Any) -> Any:
+            with jax.enable_x64(self._x64):  # the setting belongs to the calling thread
+                result = call(item)
+            jax.tree.leaves(result)[-1].block_until_ready()
+            return result
+
+        # The first call compiles, and other threads would only compile the same again.
+        first = [] if self._warm else [run(items[0])]
+        self._warm = True
+        return [*first, *(self._pool.map if self._pool else map)(run, items[len(first) :])]
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Cores(Engine):
+    """One program for one island, which each core runs on the next island that waits."""
+
+    def __init__(self, plan: Plan, terms: Terms, functions: Functions) -> None:
+        super().__init__(plan, terms, functions)
+        self._advance = program(loop.advance, plan, jax.tree.structure(functions))
+        self._operands = (terms, resident(functions))
+        self._threads = Threads(plan.islands)
+
+    def _parts(self) -> list[slice]:
+        return [slice(i, i + 1) for i in range(self.plan.islands)]
+
+    def advance(self, ticks: int) -> int:
+        news = self._news()
+
+        def run(group: Island) -> tuple[Island, Signs]:
+            return self._advance(*self._operands, group, news, np.int32(ticks))
+
+        groups, signs = zip(*self._threads.map(run, self.groups), strict=True)
+        self.groups = list(groups)
+        return self._ahead(joined(list(signs)))
+
+    def close(self) -> None:
+        self._threads.close()
+
+
+def _whole_slice(
+    plan: Plan, terms: Terms, functions: Functions, group: Island, ticks: Array
+) -> tuple[Island, Array, Summary]:
+    group, signs = loop.advance(plan, terms, functions, group, None, ticks)
+    ahead = loop.ticks_ahead(plan, terms, group.clock, group.record, signs)
+    return group, ahead, summarise(plan, terms, group, np.int32(Status.MAX_EVALS), None)
+
+
+class OneIsland(Engine):
+    """A small run's time goes on calls, so a single one advances, judges and sums up."""
+
+    def __init__(self, plan: Plan, terms: Terms, functions: Functions) -> None:
+        super().__init__(plan, terms, functions)
+        self._slice = program(_whole_slice, plan, jax.tree.structure(functions))
+        self._operands = (terms, resident(functions))
+
+    def advance(self, ticks: int) -> int:
+        group, ahead, summary = self._slice(*self._operands, self.groups[0], np.int32(ticks))
+        ahead = int(np.asarray(ahead))
+        self.groups, self.summary = [group], summary
+        return ahead

@@ -1,0 +1,39 @@
+"""How many ticks make a slice."""
+
+import functools
+from typing import Any
+
+import jax
+
+from gdsjax._problem.problem import Functions
+from gdsjax._run.plan import Plan
+from gdsjax._run.programs import CACHED_PROGRAMS
+
+SLICE_SECONDS = 0.1
+_MOST_GROWTH = 1024  # of a slice over the one before, whose time may have been a fluke
+_CAUTION = 4  # a call's first slice is this much shorter than the last call's: data may differ
+
+
+class Pace:
+    """It starts at one tick, since a tick may take any time."""
+
+    def __init__(self, known: list[int]) -> None:
+        self._known = known
+        self.ticks = max(known[0] // _CAUTION, 1)
+
+    def note(self, ticks: int, seconds: float, complete: bool) -> None:
+        affordable = int(ticks * SLICE_SECONDS / max(seconds, 1e-9))
+        if complete or affordable < self.ticks:
+            self.ticks = self._known[0] = min(max(affordable, 1), _MOST_GROWTH * ticks)
+
+
+def pace_of(plan: Plan, functions: Functions, timed: bool) -> Pace:
+    """A program's pace is remembered, so that a short run that is repeated takes one slice."""
+    if timed or functions.hosted:
+        return Pace([1])
+    return Pace(_known(plan, jax.tree.structure(functions)))
+
+
+@functools.lru_cache(maxsize=CACHED_PROGRAMS)
+def _known(plan: Plan, variant: Any) -> list[int]:
+    return [1]
