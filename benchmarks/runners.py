@@ -19,6 +19,7 @@ from benchmarks.functions import Problem
 EVALS_PER_VARIABLE = 100_000  # the most in one run, which is gdsjax's default
 BITEOPT_EVALS_PER_VARIABLE = 20_000
 STALLED = 1e-8  # a population whose values are this close has found its minimum
+MUTAX_SPREAD = 1e-7
 CMA_FIRST_STEP = 0.2  # of the box
 
 
@@ -64,7 +65,7 @@ def evosax_cma(problem: Problem, seconds: float, population: int):
 
 
 def mutax_evolution(problem: Problem, seconds: float):
-    """It has no target, so it stops on convergence; then its BFGS polishes with JAX's gradient."""
+    """It has no target, so it stops on convergence. Its polish needs gradients, and can hang."""
 
     @jax.jit
     def run(seed, args):
@@ -72,7 +73,8 @@ def mutax_evolution(problem: Problem, seconds: float):
             lambda x: problem.fun(x.T, *args) - problem.minimum,
             jnp.asarray(problem.bounds),
             key=jax.random.key(seed),
-            atol=1e-6,
+            atol=MUTAX_SPREAD,
+            polish=False,
             vectorized=True,
             updating="deferred",
         ).fun

@@ -12,8 +12,14 @@ from gdsjax._run.plan import Plan
 
 CACHED_PROGRAMS = 256
 
-# XLA's older CPU code generator compiles this loop in half the time, and runs it faster.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS = {
+    # XLA's older code generator compiles this loop in two thirds of the time, and runs it as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    # The engines keep the cores busy. Handing single operations to other threads only waits.
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 @functools.cache

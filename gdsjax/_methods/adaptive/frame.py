@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 DENSE_LIMIT = 128
+_FUSED_LIMIT = 32  # up to here a fused sum of products is quicker than a call of a matrix routine
 
 
 def is_dense(frame: Array) -> bool:
@@ -29,6 +30,8 @@ def _mixer(like: Array) -> Array:
 def mix(array: Array) -> Array:
     """Turn the first axis. All lanes share the matrix, so this is one matrix product."""
     flat = array.reshape(len(array), -1)
+    if len(array) <= _FUSED_LIMIT:
+        return (_mixer(array)[..., None] * flat[:, None]).sum(0).reshape(array.shape)
     # A GPU would otherwise round float32 factors to 10 bits, and lose the frame's short axes.
     return lax.dot(_mixer(array), flat, precision=lax.Precision.HIGHEST).reshape(array.shape)
 
