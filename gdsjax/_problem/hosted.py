@@ -50,8 +50,8 @@ class _Caller:
             return as_values(self.name, value, np, self.layout.dtype, scalar)
 
     def _together(self, rows: np.ndarray, keys: Any, constants: Constants, args: Any) -> np.ndarray:
-        columns = zip(*(self.layout.arrays(row, constants) for row in rows), strict=True)
-        x = self.layout.skeleton.fill([np.stack(column) for column in columns])
+        repeated = constants._replace(passed=[np.stack([a] * len(rows)) for a in constants.passed])
+        x = self.layout.build(np.ascontiguousarray(rows), repeated)
         returned = self.blackbox.fun(x, *(() if keys is None else (keys.copy(),)), *args)
         values = self._checked(returned, False)
         if np.shape(returned)[:1] != (len(rows),) or (self.scalar and len(values) != len(rows)):

@@ -74,10 +74,11 @@ class Layout:
     dtype: np.dtype
 
     def arrays(self, vector: Any, constants: Constants) -> list[Any]:
+        """`vector` may have leading axes, which the searched arrays then get."""
         if self.free is not None:
             source = np.full(len(constants.fixed), -1)
             source[list(self.free)] = np.arange(self.n)
-            spread = vector[np.maximum(source, 0)]
+            spread = vector[..., np.maximum(source, 0)]
             vector = namespace(vector, constants).where(source >= 0, spread, constants.fixed)
         passed = iter(constants.passed)
         return [next(passed) if slot is None else _cut(vector, slot) for slot in self.slots]
@@ -87,8 +88,8 @@ class Layout:
 
 
 def _cut(vector: Any, slot: Slot) -> Any:
-    part = vector[slot.offset : slot.offset + math.prod(slot.shape)]
-    return part.reshape(slot.shape).astype(slot.dtype)
+    part = vector[..., slot.offset : slot.offset + math.prod(slot.shape)]
+    return part.reshape(vector.shape[:-1] + slot.shape).astype(slot.dtype)
 
 
 def names(slots: tuple[Slot | None, ...]) -> list[str]:
