@@ -1,0 +1,211 @@
+"""Plots of results. Each function takes an optional `ax`, and returns the axes that it drew on."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdsjax._arrays import is_array
+from gdsjax._problem.layout import Layout, names
+from gdsjax._problem.problem import evaluate, make_functions
+from gdsjax._problem.space import Space, make_space
+from gdsjax._problem.wrappers import Noisy
+from gdsjax._result import Result
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import BoundaryNorm, Normalize
+except ImportError as error:
+    raise ImportError("gdsjax.plot needs Matplotlib: install gdsjax's plot extra.") from error
+
+__all__ = ["convergence", "landscape", "minima"]
+
+_LOG_RATIO = 100  # positive values that span more than this get a logarithmic axis
+_CONTOURS = 24
+_BLOCK = 1024
+_MOST_LABELS = 20
+_BEST = {"marker": "*", "s": 220, "color": "crimson", "edgecolor": "white", "zorder": 4}
+_OTHERS = {"marker": "o", "s": 28, "color": "white", "edgecolor": "black", "zorder": 3}
+
+
+def convergence(
+    result: Result | Sequence[Result] | Mapping[str, Result],
+    ax: Axes | None = None,
+    *,
+    minimum: float | None = None,
+    **line: Any,
+) -> Axes:
+    """The best value against the evaluations.
+
+    Args:
+        result: One result, a list, a dict whose keys label them, or a result of `vmap`.
+        ax: Where to draw. By default, on a new figure.
+        minimum: A known minimum. The error is then drawn, on a logarithmic axis.
+        line: Passed on to Matplotlib's `step`.
+    """
+    ax = _axes(ax)
+    several = [result] if isinstance(result, Result) else result
+    labelled = several.items() if isinstance(several, Mapping) else [(None, r) for r in several]
+    for label, one in labelled:
+        counts, values = (np.reshape(a, (-1, a.shape[-1])) for a in one.history)
+        errors = values - (minimum or 0)
+        ax.step(counts.T, errors.T, **{"where": "post", "label": label, **line})
+    drawn = np.concatenate([curve.get_ydata() for curve in ax.get_lines()])
+    drawn = drawn[np.isfinite(drawn) & (drawn != 0)]
+    wide = drawn.size and drawn.max() > _LOG_RATIO * drawn.min() > 0
+    ax.set(xscale="log", yscale="log" if wide or minimum is not None else "linear")
+    ax.set(xlabel="evaluations", ylabel="best value" if minimum is None else "error")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend()
+    return ax
+
+
+def landscape(
+    fun: Callable[..., Any],
+    bounds: Any,
+    result: Result | None = None,
+    ax: Axes | None = None,
+    *,
+    args: Any = (),
+    variables: Sequence[str | int] | None = None,
+    resolution: int = 200,
+) -> Axes:
+    """The objective over one or two variables. Any others are held at the result's values.
+
+    Args:
+        fun: The objective, as given to `minimize`.
+        bounds: Its bounds. An open side is drawn to a little beyond the result.
+        result: Its minima are marked; on a slice, only the best, since the rest lie off it.
+        ax: Where to draw. By default, on a new figure.
+        args: Further arguments of `fun`.
+        variables: One or two names or positions. By default, the first that are not fixed.
+        resolution: Points along each axis.
+    """
+    layout, space = make_space(bounds, None if result is None else _single(result).x)
+    labels = [_label(name) for name in np.array(names(layout.slots))[_searched(layout)]]
+    chosen = _chosen(variables, labels)
+    base = np.asarray(space.box.place(np.zeros(layout.n, layout.dtype)))  # type: ignore[arg-type]
+    base = base if space.start is None else np.asarray(space.start.x)
+    grid = np.meshgrid(*(_samples(space, base, i, resolution) for i in chosen))
+    points = np.repeat(base[:, None], grid[0].size, 1)
+    points[chosen] = np.reshape(grid, (len(chosen), -1))
+    args = args if isinstance(args, tuple) else (args,)
+    objective = make_functions(fun, args, (), layout, space)[0].objective
+    keys = np.zeros((2, grid[0].size), np.uint32) if isinstance(fun, Noisy) else None
+    values = np.ma.masked_invalid(evaluate(objective, points, keys, _BLOCK)).reshape(grid[0].shape)
+
+    ax = _axes(ax)
+    if len(chosen) == 1:
+        ax.plot(grid[0], values)
+        ax.set_ylabel("value")
+    else:
+        _contours(ax, grid, values)
+    for axis, i in zip("xy", chosen, strict=False):
+        is_log = space.box.log is not None and space.box.log[i, 0]
+        ax.set(**{f"{axis}label": labels[i], f"{axis}scale": "log" if is_log else "linear"})
+    if result is not None:
+        _, found, funs = _table(result, layout)
+        marks = np.column_stack([found[:, _searched(layout)][:, chosen], funs])[:, :2]
+        if len(chosen) == layout.n:
+            ax.scatter(*marks[1:].T, **_OTHERS)  # type: ignore[arg-type]
+        ax.scatter(*marks[:1].T, **_BEST)  # type: ignore[arg-type]
+    return ax
+
+
+def minima(result: Result, ax: Axes | None = None) -> Axes:
+    """The distinct minima, coloured by value: points in 1-D and 2-D, and otherwise a line each."""
+    labels, points, values = _table(_single(result))
+    if not values.size:
+        raise ValueError(f"result holds no minimum. {result.message}")
+    ax = _axes(ax)
+    if len(labels) == 1:
+        ax.scatter(points[:, 0], values)
+        ax.set(xlabel=labels[0], ylabel="value")
+        return ax
+    shades = ScalarMappable(Normalize(values.min(), values.max()), "viridis")
+    ax.figure.colorbar(shades, ax=ax, label="value")
+    colours = shades.to_rgba(values)
+    if len(labels) == 2:
+        ax.scatter(*points[::-1].T, color=colours[::-1], s=60, edgecolor="black")
+        ax.set(xlabel=labels[0], ylabel=labels[1])
+        return ax
+    low, high = points.min(0), points.max(0)
+    shares = np.where(high > low, points - low, 0.5) / np.where(high > low, high - low, 1)
+    for rank in reversed(range(len(values))):
+        ax.plot(shares[rank], color=colours[rank], linewidth=1 if rank else 3, marker=".")
+    shown = range(0, len(labels), -(-len(labels) // _MOST_LABELS))
+    ax.set_xticks(shown, [f"{labels[i]}\n{low[i]:.3g} to {high[i]:.3g}" for i in shown])
+    ax.tick_params("x", labelrotation=90 if len(shown) > 4 else 0)
+    ax.set_yticks([0, 1], ["least", "greatest"])
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _single(result: Result) -> Result:
+    if np.ndim(result.fun):
+        raise ValueError(
+            "result holds a batch of runs. Pick one: jax.tree.map(lambda a: a[0], result)."
+        )
+    return result
+
+
+def _label(path: str) -> str:
+    """`['layer']['w'][0]` as `layer.w[0]`, and `[0]` as `x[0]`."""
+    text = path.replace("['", ".").replace("']", "")
+    return text[1:] if text.startswith(".") else f"x{text}"
+
+
+def _searched(layout: Layout) -> Any:
+    return slice(None) if layout.free is None else list(layout.free)
+
+
+def _table(result: Result, layout: Layout | None = None) -> tuple[list[str], Any, Any]:
+    """The variables' labels, then the minima as rows, then their values."""
+    used = np.isfinite(result.minima.fun)
+    leaves = [pair for pair in jax.tree.leaves_with_path(result.minima.x) if is_array(pair[1])]
+    if layout is not None:
+        leaves = [pair for pair, slot in zip(leaves, layout.slots, strict=True) if slot]
+    labels = [
+        _label(jax.tree_util.keystr(path) + (str(list(index)) if index else ""))
+        for path, leaf in leaves
+        for index in np.ndindex(leaf.shape[1:])
+    ]
+    rows = np.column_stack([np.reshape(leaf, (len(used), -1)) for _, leaf in leaves])
+    return labels, rows[used], np.asarray(result.minima.fun)[used]
+
+
+def _chosen(variables: Sequence[str | int] | None, labels: list[str]) -> list[int]:
+    if variables is None:
+        return list(range(min(len(labels), 2)))
+    wanted = [variables] if isinstance(variables, str | int) else variables
+    known: dict[Any, int] = {key: i for i, label in enumerate(labels) for key in (i, label)}
+    if len(wanted) not in (1, 2) or not all(variable in known for variable in wanted):
+        raise ValueError(f"variables is {variables!r}: name one or two of {labels}.")
+    return [known[variable] for variable in wanted]
+
+
+def _samples(space: Space, base: np.ndarray, i: int, resolution: int) -> np.ndarray:
+    box = space.box
+    low, high, at = float(box.lower[i, 0]), float(box.upper[i, 0]), float(base[i])
+    is_log = box.log is not None and box.log[i, 0]
+    if box.tails is not None and box.tails.where[i, 0]:
+        reach = _LOG_RATIO * at if is_log else 2 * (abs(at) or 1)
+        low, high = max(low, at - reach), min(high, at + reach)
+    samples = (np.geomspace if is_log else np.linspace)(low, high, resolution)
+    return np.unique(samples.round()) if box.cell is not None and box.cell[i, 0] else samples
+
+
+def _contours(ax: Axes, grid: Sequence[np.ndarray], values: np.ma.MaskedArray) -> None:
+    """Levels at quantiles, denser near the bottom: steep walls would otherwise hide the valleys."""
+    if not values.count():
+        raise ValueError("fun has no finite value on this slice: choose other variables.")
+    levels = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, _CONTOURS) ** 1.5))
+    levels = levels if len(levels) > 1 else levels[0] + np.array([-1, 1]) * (1 + abs(levels[0]))
+    filled = ax.contourf(*grid, values, levels, norm=BoundaryNorm(levels, 256))
+    ax.figure.colorbar(filled, ax=ax, label="value", format="%.3g")
