@@ -1,0 +1,69 @@
+"""Objectives and helpers that several test files share, and so compile once."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+BOX = [(-5.0, 5.0)] * 3
+CENTRE = np.array([1.0, -2.0, 0.5])
+
+
+def bowl(x, centre=CENTRE):
+    return jnp.sum((x - centre.astype(x.dtype)) ** 2)
+
+
+def rastrigin(x):
+    return jnp.sum((x - 1) ** 2 + 10 - 10 * jnp.cos(2 * jnp.pi * (x - 1)))
+
+
+def rosenbrock(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def himmelblau(x):
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+
+class Logged:
+    """A NumPy objective that keeps every point and value."""
+
+    def __init__(self, fun):
+        self.fun, self.points, self.values = fun, [], []
+
+    def __call__(self, x, *args):
+        self.points.append(jax.tree.map(np.copy, x))
+        self.values.append(self.fun(x, *args))
+        return self.values[-1]
+
+
+def assert_same(first, second):
+    """Bit for bit."""
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        np.testing.assert_array_equal(a, b)
+
+
+def start_python(code, *argv, cwd=ROOT, **environment):
+    return subprocess.Popen(
+        [sys.executable, "-c", textwrap.dedent(code), *map(str, argv)],
+        cwd=cwd,
+        env=os.environ | {"PYTHONPATH": str(ROOT)} | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+
+
+def output_of(process, seconds=300):
+    try:
+        out, err = process.communicate(timeout=seconds)
+    finally:
+        process.kill()
+    assert process.returncode == 0, err
+    return out

@@ -1,0 +1,52 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gdsjax
+from tests.support import BOX, CENTRE, bowl
+
+
+@gdsjax.noisy
+def shaken(x, key):
+    """Its mean is `bowl(x) + 0.75`, and the noise moves the minimum of each draw."""
+    return bowl(x + 0.5 * jax.random.normal(key, x.shape, x.dtype))
+
+
+def test_it_minimises_the_mean_and_reports_a_fresh_estimate(method):
+    def run(key):
+        return gdsjax.minimize(shaken, BOX, method=method, max_evals=100_000, key=key)
+
+    results = jax.vmap(run)(jnp.arange(8))
+    excess = jax.vmap(bowl)(results.x)
+    assert np.median(excess) < 0.02
+    assert np.mean(results.fun - excess) == pytest.approx(0.75, abs=0.06)  # 4 standard errors
+
+
+def test_noise_that_depends_on_the_point():
+    def jagged(x, key):
+        own = jax.random.fold_in(key, jax.lax.bitcast_convert_type(x.sum(), jnp.uint32))
+        return bowl(x) + jax.random.normal(own)
+
+    assert bowl(gdsjax.minimize(gdsjax.noisy(jagged), BOX, max_evals=200_000).x) < 0.1
+
+
+def test_a_poll_shares_its_draws_and_all_are_counted(method):
+    keys = []
+
+    def measured(x, key):
+        keys.append(tuple(key))
+        return np.sum((x - CENTRE) ** 2) + np.random.default_rng(key).normal()
+
+    fun = gdsjax.noisy(gdsjax.blackbox(measured))
+    result = gdsjax.minimize(fun, BOX, method=method, restarts=1, max_evals=2000)
+    assert result.nfev == len(keys) <= 2000
+    polls, final = np.reshape(keys[:-100], (result.nit, -1, 2)), keys[-100:]
+    assert (polls == polls[:, :1]).all()
+    assert len(set(keys)) == result.nit + len(final)
+    np.testing.assert_allclose(result.x, CENTRE, atol=0.05)
+
+
+def test_a_lucky_draw_does_not_reach_the_target():
+    result = gdsjax.minimize(shaken, BOX, target=0.3, max_evals=50_000)
+    assert (result.success, result.status) == (False, gdsjax.Status.MAX_EVALS)

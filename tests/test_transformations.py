@@ -1,0 +1,104 @@
+"""`minimize` under jit and vmap, and what it compiles."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gdsjax
+from tests.support import BOX, CENTRE, assert_same, bowl, rastrigin
+
+
+@pytest.fixture
+def compilations():
+    events = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    return events
+
+
+def test_a_second_call_traces_and_compiles_nothing(method, compilations):
+    chex.clear_trace_counter()
+
+    @chex.assert_max_traces(n=1)
+    def counted(x, centre):
+        return bowl(x, centre)
+
+    gdsjax.minimize(counted, BOX, (CENTRE,), method=method, max_evals=2000)
+    assert compilations
+    moved, key = jnp.asarray(CENTRE + 1), jax.random.key(3)
+    jax.random.key_data(key)
+    compilations.clear()
+    result = gdsjax.minimize(
+        counted, [(-4, 6)] * 3, (moved,), method=method, max_evals=3000, key=key, target=1e-7
+    )
+    assert not compilations
+    np.testing.assert_allclose(result.x, CENTRE + 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("restarts", [8, 64])
+def test_slices_equal_the_unsliced_run(method, restarts):
+    def run(**host):
+        return gdsjax.minimize(
+            rastrigin, BOX, method=method, restarts=restarts, max_evals=60_000, **host
+        )
+
+    sliced = run(callback=lambda result: None)
+    assert_same(sliced, run())
+    assert_same(sliced, jax.jit(run)())
+
+
+def test_vmap_over_args_bounds_x0_and_key(method):
+    def run(centre, bounds, x0, key):
+        return gdsjax.minimize(
+            bowl, bounds, (centre,), x0=x0, key=key, method=method, max_evals=4000
+        )
+
+    bounds = jnp.array([BOX, [(2.0, 3.0)] * 3])
+    keys = jax.random.split(jax.random.key(0), 2)
+    result = jax.vmap(run)(jnp.array([CENTRE, -CENTRE]), bounds, bounds[..., 1], keys)
+    np.testing.assert_allclose(result.x, [CENTRE, [2, 2, 2]], atol=3e-3)
+    assert result.message.startswith("2 of 2")
+
+
+def test_a_thousand_fits_in_one_call():
+    times = jnp.linspace(0, 5, 30)
+    truth = np.random.default_rng(0).uniform([0.5, 1], [2, 8], (1000, 2)).astype(np.float32)
+
+    def wave(p):
+        return p[0] * jnp.sin(p[1] * times)
+
+    def fit(data):
+        return gdsjax.minimize(
+            lambda p: jnp.sum((wave(p) - data) ** 2), [(0, 3), (0, 10)], max_evals=4000, target=1e-6
+        ).x
+
+    np.testing.assert_allclose(jax.vmap(fit)(jax.vmap(wave)(truth)), truth, atol=1e-3)
+
+
+def test_a_traced_budget():
+    def spent(budget):
+        return gdsjax.minimize(bowl, BOX, method="gds", restarts=1, max_evals=budget).nfev
+
+    assert jax.vmap(spent)(jnp.array([2, 100, 777])).tolist() == [0, 99, 777]
+
+
+def test_x0_sets_the_float_type(x64):
+    result = gdsjax.minimize(bowl, BOX, x0=np.zeros(3, np.float32), max_evals=2000)
+    assert result.x.dtype == result.fun.dtype == np.float32
+
+
+def test_history_and_repr():
+    result = gdsjax.minimize(rastrigin, BOX, restarts=8, max_evals=50_000)
+    assert (np.diff(result.history.fun) <= 0).all()
+    assert (np.diff(result.history.nfev) >= 0).all()
+    assert (result.history.nfev[-1], result.history.fun[-1]) == (result.nfev, result.fun)
+    shorter = gdsjax.minimize(rastrigin, BOX, restarts=8, max_evals=result.history.nfev[20])
+    assert shorter.fun == result.history.fun[20]
+    assert "nfev: 50,000" in repr(result)
+    assert result.message in result._repr_html_()
