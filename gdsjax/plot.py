@@ -27,8 +27,8 @@ _LOG_RATIO = 100  # positive values that span more than this get a logarithmic a
 _CONTOURS = 24
 _BLOCK = 1024
 _MOST_LABELS = 20
-_BEST = {"marker": "*", "s": 220, "color": "crimson", "edgecolor": "white", "zorder": 4}
-_OTHERS = {"marker": "o", "s": 28, "color": "white", "edgecolor": "black", "zorder": 3}
+_BEST: Any = {"marker": "*", "s": 220, "color": "crimson", "edgecolor": "white", "zorder": 4}
+_OTHERS: Any = {"marker": "o", "s": 28, "color": "white", "edgecolor": "black", "zorder": 3}
 
 
 def convergence(
@@ -110,8 +110,8 @@ def landscape(
         _, found, funs = _table(result, layout)
         marks = np.column_stack([found[:, _searched(layout)][:, chosen], funs])[:, :2]
         if len(chosen) == layout.n:
-            ax.scatter(*marks[1:].T, **_OTHERS)  # type: ignore[arg-type]
-        ax.scatter(*marks[:1].T, **_BEST)  # type: ignore[arg-type]
+            ax.scatter(marks[1:, 0], marks[1:, 1], **_OTHERS)
+        ax.scatter(marks[:1, 0], marks[:1, 1], **_BEST)
     return ax
 
 
@@ -129,7 +129,7 @@ def minima(result: Result, ax: Axes | None = None) -> Axes:
     ax.figure.colorbar(shades, ax=ax, label="value")
     colours = shades.to_rgba(values)
     if len(labels) == 2:
-        ax.scatter(*points[::-1].T, color=colours[::-1], s=60, edgecolor="black")
+        ax.scatter(points[::-1, 0], points[::-1, 1], color=colours[::-1], s=60, edgecolor="black")
         ax.set(xlabel=labels[0], ylabel=labels[1])
         return ax
     low, high = points.min(0), points.max(0)

@@ -10,18 +10,6 @@ import gdsjax
 from tests.support import BOX, CENTRE, assert_same, bowl, rastrigin
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(event, *_, **__):
-        if event.endswith("backend_compile_duration"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    return events
-
-
 def test_a_second_call_traces_and_compiles_nothing(method, compilations):
     chex.clear_trace_counter()
 

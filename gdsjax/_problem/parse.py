@@ -142,6 +142,7 @@ def _from_two_trees(bounds: Bounds) -> Parsed:
     if _is_numbers(lower) and _is_numbers(upper):
         return _vector(lower, upper)
     shaped = upper if _is_scalar(lower) else lower
+    structure: Any
     paths, structure = jax.tree.flatten_with_path(shaped, is_leaf=_is_numbers)
     try:
         lows, highs = (
@@ -172,7 +173,7 @@ def _spread(pair: Any, x0: Any) -> Parsed:
         return isinstance(leaf, float) and not in_module
 
     leaves = [
-        _started(_variable(keystr(path), *pair, np.shape(leaf)), leaf)
+        _started(_variable(keystr(path), pair[0], pair[1], np.shape(leaf)), leaf)
         if varies(path, leaf)
         else leaf
         for path, leaf in paths

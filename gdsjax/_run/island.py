@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,7 +24,7 @@ _START_DRAW, _SURVEY_DRAW, _KEY_DRAW = 200, 201, 202
 class Island(NamedTuple):
     """Restarts that share an archive. Islands hear from each other only at meetings."""
 
-    index: Array
+    number: Array
     clock: Clock
     stream: Stream
     lanes: NamedTuple  # the method's
@@ -54,7 +55,7 @@ def init(plan: Plan, terms: Terms, index: Array) -> Island:
         penalty = Penalty.initial(len(terms.limits.tol), plan.lanes, dtype, stream)
         violation = unknown
     return Island(
-        index=index,
+        number=index,
         clock=Clock(jnp.int32(0), jnp.int32(0)),
         stream=stream.next(),
         lanes=plan.method.init(start, given, plan.terrain(terms), stream),
@@ -81,7 +82,7 @@ def ask(plan: Plan, terms: Terms, island: Island) -> Batch:
         keys = jnp.broadcast_to(words, (2, *points.shape[1:])).reshape(2, -1)
     points = points.reshape(plan.layout.n, -1)
     if start is not None:  # x0 itself, not its image under two roundings
-        here = first & (island.index == 0) & (jnp.arange(points.shape[1]) == 0)
+        here = first & (island.number == 0) & (jnp.arange(points.shape[1]) == 0)
         points = jnp.where(here[None], start.x[:, None], points)
     return Batch(points, keys)
 
@@ -134,7 +135,7 @@ def _step(plan: Plan, terms: Terms, island: Island, batch: Record, measured: Mea
             penalty, terms.limits, outcome, merits, poll, stream
         )
     if contest is not None:
-        entrants = Record(*(f if f is None else f[..., own_rows * plan.lanes :] for f in batch))
+        entrants = jax.tree.map(lambda field: field[..., own_rows * plan.lanes :], batch)
         contest, record = noise.judged(
             contest, record, entrants, outcome.point, island.archive.best()[0], island.clock.tick
         )

@@ -98,7 +98,7 @@ def conclude(
     slow = unmet & (residuals > WANTED_FALL * penalty.residuals) & (penalty.weights < MAX_WEIGHT)
     growth = jnp.where(slow, GROWTH, jnp.ones_like(shifts))
     ended = outcome.ended & ~again
-    fresh = Penalty.initial(*shifts.shape, shifts.dtype, stream)
+    fresh = Penalty.initial(len(shifts), len(again), shifts.dtype, stream)
 
     def pick(on_again: Array, on_end: Array, otherwise: Array) -> Array:
         going_on, over = (jnp.broadcast_to(mask, otherwise.shape) for mask in (again, ended))

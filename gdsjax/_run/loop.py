@@ -79,7 +79,7 @@ def advance(
         island = lax.while_loop(going, tick, island if news is None else one.hear(island, news))
         return island._replace(clock=island.clock.carried()), _signs(plan, terms, island)
 
-    return each(plan, run, group, jnp.broadcast_to(ticks, group.index.shape))
+    return each(plan, run, group, jnp.broadcast_to(ticks, group.number.shape))
 
 
 def meet(plan: Plan, tick: Any, archives: Any) -> News | None:

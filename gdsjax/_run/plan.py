@@ -113,7 +113,7 @@ def default_restarts(lane_ticks: int, n: int, kind: str) -> int:
     return max(count for count in _RESTART_LADDER if count <= most)
 
 
-def cores() -> int:
+def usable_cores() -> int:
     """How many this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -131,7 +131,7 @@ def _memory(device: jax.Device) -> float:
 def _refuse_too_large(plan: Plan, restarts: int, device: jax.Device) -> None:
     n = plan.layout.n
     state = plan.islands * (plan.lanes * plan.method.lane_floats(n) + _ISLAND_OVERHEAD_FLOATS)
-    at_once = plan.islands if plan.side_by_side else min(plan.islands, cores())
+    at_once = plan.islands if plan.side_by_side else min(plan.islands, usable_cores())
     polls = at_once * plan.lanes * plan.rows * n
     needed = np.dtype(plan.layout.dtype).itemsize * (_STATE_COPIES * state + _POLL_COPIES * polls)
     limit = _memory(device)

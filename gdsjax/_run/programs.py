@@ -12,7 +12,7 @@ from gdsjax._run.plan import Plan
 
 CACHED_PROGRAMS = 256
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, str | bool] = {
     # XLA's older code generator compiles this loop in two thirds of the time, and runs it as fast.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",

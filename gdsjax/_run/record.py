@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -21,7 +22,7 @@ class Record(NamedTuple):
     infeasibility: Array | None  # maxcv, but 0 if every constraint is within its tolerance
 
     def at(self, index: Array) -> "Record":
-        return Record(*(None if field is None else column(field, index) for field in self))
+        return jax.tree.map(lambda field: column(field, index), self)
 
     def feasible_value(self) -> Array:
         if self.infeasibility is None:

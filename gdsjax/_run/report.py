@@ -35,7 +35,7 @@ def best_record(group: Island) -> Record:
     """It takes NumPy or JAX arrays."""
     records = group.record
     best = best_index(records.value, records.infeasibility)
-    return Record(*(None if field is None else field[best] for field in records))
+    return jax.tree.map(lambda field: field[best], records)
 
 
 def fresh_estimate(terms: Terms, objective: Function, x: Any) -> Any:
@@ -99,7 +99,7 @@ def summarise(plan: Plan, terms: Terms, group: Island, halt: Any, estimate: Any)
     best = best if estimate is None else best._replace(value=estimate)
     constants = terms.space.constants
     xs, funs = _minima(plan, terms, group, best)
-    logged = jnp.arange(HISTORY_LENGTH)[None] < group.log.slot[:, None]
+    logged = jnp.arange(HISTORY_LENGTH, dtype=jnp.int32)[None] < group.log.slot[:, None]
     history = jnp.where(logged, group.log.values, group.record.feasible_value()[:, None]).min(0)
     value = best.feasible_value()
     aimed = terms.target > -jnp.inf

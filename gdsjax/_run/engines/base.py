@@ -65,7 +65,7 @@ class Engine:
         return [slice(None)]
 
     def _ahead(self, signs: Signs) -> int:
-        clocks, records = self.gather(lambda group: (group.clock, group.record._replace(x=None)))
+        clocks, records = self.gather(lambda group: (group.clock, group.record))
         return int(loop.ticks_ahead(self.plan, self.terms, clocks, records, signs))
 
     def _news(self) -> News | None:

@@ -13,7 +13,7 @@ from gdsjax._run import loop
 from gdsjax._run.engines.base import Engine, joined, resident
 from gdsjax._run.island import Island
 from gdsjax._run.loop import Signs
-from gdsjax._run.plan import Plan, Terms, cores
+from gdsjax._run.plan import Plan, Terms, usable_cores
 from gdsjax._run.programs import program
 from gdsjax._run.report import Summary, summarise
 
@@ -22,7 +22,7 @@ class Threads:
     """Calls one compiled program many times, on a thread for each core. JAX releases the GIL."""
 
     def __init__(self, tasks: int) -> None:
-        count = min(tasks, cores())
+        count = min(tasks, usable_cores())
         self._pool = ThreadPoolExecutor(count) if count > 1 else None
         self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
         self._warm = False

@@ -1,0 +1,162 @@
+"""Hardware changes the speed, and not the search."""
+
+import dataclasses
+import json
+import re
+import socket
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gdsjax
+from gdsjax import _minimize
+from gdsjax._problem.space import make_space
+from gdsjax._run import engines
+from gdsjax._run.plan import make_plan
+from tests.support import BOX, assert_same, output_of, rastrigin, start_python
+
+RUNS = [("adaptive", 96), ("gds", 150)]  # 3 and 5 islands, which neither 2 nor 4 devices divide
+PRINT_RUNS = """
+import json, jax
+from tests.test_hardware import outcomes
+print(json.dumps(outcomes(devices=jax.devices())))
+"""
+
+
+def solve(method="adaptive", restarts=96, fun=rastrigin, **arguments):
+    return gdsjax.minimize(
+        fun, BOX, method=method, restarts=restarts, **{"max_evals": 60_000} | arguments
+    )
+
+
+def outcomes(**arguments):
+    results = (solve(*run, **arguments) for run in RUNS)
+    return [[r.nfev, r.minima.x.tolist(), r.history.fun.tolist()] for r in results]
+
+
+def last_line(process):
+    return json.loads(output_of(process).splitlines()[-1])
+
+
+def test_four_devices():
+    under_jit = """
+import gdsjax
+from tests.test_hardware import assert_same, solve
+gds = lambda: solve("gds", 150, devices=jax.devices())
+assert len(jax.devices()) == 4
+assert_same(jax.jit(gds)(), gds())
+"""
+    child = start_python(
+        PRINT_RUNS + under_jit,
+        XLA_FLAGS="--xla_force_host_platform_device_count=4",
+        JAX_PLATFORMS="cpu",
+    )
+    assert outcomes() == last_line(child)
+
+
+def test_two_processes():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    join = """
+import sys, jax
+jax.distributed.initialize(
+    sys.argv[1], num_processes=2, process_id=int(sys.argv[2]),
+    coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate",
+)
+assert len(jax.devices()) == 2
+"""
+    children = [start_python(join + PRINT_RUNS, address, i, JAX_PLATFORMS="cpu") for i in range(2)]
+    try:
+        assert [outcomes()] * 2 == [last_line(child) for child in children]
+    finally:
+        for child in children:
+            child.kill()
+
+
+def test_the_number_of_cores(monkeypatch):
+    results = []
+    for count in (1, 3):
+        monkeypatch.setattr(engines.cores, "usable_cores", lambda count=count: count)
+        results.append(solve())
+    assert_same(*results)
+
+
+def test_a_costly_poll_is_shared_among_the_cores(monkeypatch):
+    def costly(x):
+        return jax.lax.fori_loop(0, 50_000, lambda _, v: jnp.maximum(v, -v), rastrigin(x))
+
+    results, kinds = [], []
+    drive = _minimize.drive
+    monkeypatch.setattr(_minimize, "drive", lambda e, *rest: kinds.append(e) or drive(e, *rest))
+    for count in (1, 3):
+        for module in (engines, engines.cores, engines.stepper):
+            monkeypatch.setattr(module, "usable_cores", lambda count=count: count)
+        results.append(solve(restarts=8, fun=costly, max_evals=4000))
+    assert [type(engine).__name__ for engine in kinds] == ["OneIsland", "SharedPoll"]
+    assert_same(*results)
+
+
+def test_blocks_change_nothing():
+    assert_same(solve("gds", 8, block_size=7), solve("gds", 8))
+
+
+def test_a_heavy_objective_is_evaluated_in_blocks():
+    def heavy(x, data):
+        return jnp.sort(jnp.abs(data * x[0] - x[1]))[1000]
+
+    lowered = jax.jit(lambda data: gdsjax.minimize(heavy, BOX, (data,), restarts=1024).x).lower(
+        jax.ShapeDtypeStruct((2**21,), jnp.float32)
+    )
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < 2**27  # not 320 * 2**23
+
+
+def test_no_setting_is_changed():
+    before = dict(jax.config.values)
+    solve()
+    assert dict(jax.config.values) == before
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """The layout of an accelerator: all islands under one vmap."""
+
+    def planned(*arguments, **options):
+        return dataclasses.replace(make_plan(*arguments, **options), side_by_side=True)
+
+    monkeypatch.setattr(_minimize, "make_plan", planned)
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_it_lowers_as_one_program(as_on_a_gpu, method, platform):
+    run = jax.jit(lambda: gdsjax.minimize(rastrigin, BOX[:1] * 40, method=method, restarts=512).x)
+    module = jax.export.export(run, platforms=[platform])().mlir_module()
+    assert "stablehlo.while" in module
+    assert "callback" not in module
+    products = re.findall("stablehlo.dot_general.*", module)
+    assert bool(products) == (method == "adaptive")
+    assert all("HIGHEST" in product for product in products)
+
+
+def test_the_layout_of_an_accelerator_finds_the_minimum(as_on_a_gpu, method):
+    assert solve(method, max_evals=1e6, target=1e-4).success
+
+
+def test_an_accelerator_gets_hundreds_of_restarts():
+    gpu = types.SimpleNamespace(platform="gpu", process_index=0, memory_stats=dict)
+    layout, _ = make_space(BOX[:1] * 10)
+    plan = make_plan(gdsjax.Adaptive(), layout, None, 10**7, devices=(gpu,))
+    assert plan.side_by_side
+    assert plan.islands * plan.lanes >= 256
+
+
+@pytest.mark.gpu
+@pytest.mark.skipif(jax.default_backend() != "gpu", reason="no GPU")
+def test_on_a_gpu(method):
+    result = gdsjax.minimize(rastrigin, BOX[:1] * 10, method=method, max_evals=1e8, target=1e-3)
+    assert result.success
+    assert {device.platform for device in result.x.devices()} == {"gpu"}
+    np.testing.assert_allclose(result.x, 1, atol=1e-2)

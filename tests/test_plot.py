@@ -1,0 +1,56 @@
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import gdsjax
+from tests.support import BOX, himmelblau
+
+NAMED = {"rate": gdsjax.Real(1e-3, 10, log=True), "shift": (None, None), "w": gdsjax.Real(0, 1, 2)}
+
+
+def named(p):
+    return jnp.log(p["rate"]) ** 2 + (p["shift"] - 3) ** 2 + jnp.cos(9 * p["w"]).sum()
+
+
+def solve(fun, bounds):
+    return gdsjax.minimize(fun, bounds, method="gds", max_evals=50_000)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+def test_convergence_of_several_results():
+    results = {"one": solve(himmelblau, BOX[:2]), "two": solve(named, NAMED)}
+    ax = gdsjax.plot.convergence(results)
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["one", "two"]
+    np.testing.assert_array_equal(ax.lines[1].get_ydata(), results["two"].history.fun)
+    assert gdsjax.plot.convergence(results["one"], ax) is ax
+
+
+def test_landscape_marks_the_minima():
+    result = solve(himmelblau, BOX[:2])
+    ax = gdsjax.plot.landscape(himmelblau, BOX[:2], result)
+    others, best = (marks.get_offsets() for marks in ax.collections[-2:])
+    np.testing.assert_allclose(np.vstack([best, others]), result.minima.x[:4])
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x[0]", "x[1]")
+
+
+def test_slices_go_through_the_result():
+    result = solve(named, NAMED)
+    ax = gdsjax.plot.landscape(named, NAMED, result, variables=["shift"])
+    shift, values = ax.lines[0].get_data()
+    np.testing.assert_allclose(values, result.fun + (shift - 3) ** 2, atol=2e-2)
+    ax = gdsjax.plot.landscape(named, NAMED, result, variables=["rate", "w[1]"])
+    assert (ax.get_xlabel(), ax.get_xscale(), ax.get_ylabel()) == ("rate", "log", "w[1]")
+    with pytest.raises(ValueError, match=r"variables.*'shift'"):
+        gdsjax.plot.landscape(named, NAMED, variables=["size"])
+
+
+def test_minima():
+    assert len(gdsjax.plot.minima(solve(himmelblau, BOX[:2])).collections[0].get_offsets()) == 4
+    ticks = gdsjax.plot.minima(solve(named, NAMED)).get_xticklabels()
+    assert [tick.get_text().split()[0] for tick in ticks] == ["rate", "shift", "w[0]", "w[1]"]
