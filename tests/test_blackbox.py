@@ -46,13 +46,15 @@ def test_a_worker_that_dies_leaves_the_checkpoint(tmp_path):
     assert_same(run(fun, checkpoint=path), run(fun))
 
 
-def test_under_vmap():
+def test_under_vmap(precision):
+    fine = gdsjax.GDS(eps=1e-14)
+
     def solve(centre):
         fun = gdsjax.blackbox(distance)
-        return gdsjax.minimize(fun, BOX, (centre,), method="gds", max_evals=1500).x
+        return gdsjax.minimize(fun, BOX, (centre,), method=fine, max_evals=3000).x
 
-    centres = jnp.array([CENTRE, -CENTRE])
-    np.testing.assert_allclose(jax.vmap(solve)(centres), centres, atol=1e-3)
+    centres, error = jnp.array([CENTRE / 3, -CENTRE]), 100 * np.finfo(precision).resolution
+    np.testing.assert_allclose(jax.vmap(solve)(centres), centres, atol=max(error, 1e-11))
 
 
 def test_vectorized_pytrees_and_blocks():

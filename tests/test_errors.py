@@ -78,7 +78,7 @@ def test_untraceable_function(fun, message):
     [
         (lambda x: x, r"shape \(3,\)"),
         (lambda x: (x[0], x[1]), "a tuple"),
-        (lambda x: x[0] * 1j, "complex"),
+        (lambda x: x[0].astype(complex), "complex"),
         (lambda x: None, "None"),
     ],
 )

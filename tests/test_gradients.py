@@ -37,8 +37,8 @@ def test_many_minima_against_finite_differences():
 
     dx, dfun = jacobians(solve, 0.4)
     above, below = solve(0.401), solve(0.399)
-    assert dx["k"] == pytest.approx((above.x["k"] - below.x["k"]) / 0.002, rel=1e-3)
-    assert dfun == pytest.approx((above.fun - below.fun) / 0.002, rel=1e-3)
+    np.testing.assert_allclose(dx["k"], (above.x["k"] - below.x["k"]) / 0.002, rtol=1e-3)
+    np.testing.assert_allclose(dfun, (above.fun - below.fun) / 0.002, rtol=1e-3)
 
 
 def test_bounds_and_integers_have_zero_derivative():

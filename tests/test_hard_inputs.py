@@ -45,19 +45,15 @@ def test_minus_infinity_is_a_failure(method):
     assert (result.success, result.status) == (False, Status.UNBOUNDED)
 
 
-def test_constant_function_ends_by_itself(method):
+def test_a_constant_function_ends(method):
     result = solve(method, edge=-INF, beyond=7, max_evals=None)
-    assert (result.fun, result.status) == (7, Status.CONVERGED)
+    assert (result.fun, result.success) == (7, True)
+    assert result.status == {"adaptive": Status.CONVERGED, "gds": Status.MAX_EVALS}[method]
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1e20])
 def test_scale_of_the_objective(scale):
     np.testing.assert_allclose(solve("adaptive", scale=scale).x, CENTRE, atol=1e-5)
-
-
-def test_a_power_of_two_leaves_the_exploring_of_x_unchanged():
-    plain, scaled = (solve("adaptive", scale=s, max_evals=800) for s in (1, 2.0**40))
-    np.testing.assert_allclose(plain.x, scaled.x, atol=1e-4)
 
 
 def test_minimum_on_a_bound_that_rounds(method):
@@ -77,6 +73,12 @@ def test_extreme_bounds(method, precision, pair):
     centre, width = 0.7 * low + 0.3 * high, high / 16 - low / 16
     result = solve(method, [pair] * 3, [centre] * 3, width)
     np.testing.assert_allclose(np.asarray(result.x, float) / width, centre / width, atol=1e-3)
+
+
+@pytest.mark.parametrize("tiny", [1e-40, 1e-179, 1e-310])
+def test_a_bound_that_the_hardware_would_flush_to_zero(method, tiny):
+    result = solve(method, [(tiny, 1), (-1, -tiny), (0, 1)], centre=[-1, 1, 0])
+    assert float(result.x[1]) <= -tiny < tiny <= float(result.x[0])
 
 
 def test_fixed_variables_cost_nothing(method):

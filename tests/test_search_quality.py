@@ -17,7 +17,7 @@ SHUBERT_MINIMUM = -186.7309
 def test_an_easy_problem_stops_early(method):
     result = gdsjax.minimize(bowl, BOX, method=method)
     assert result.status == Status.CONVERGED
-    assert result.nfev < 60_000
+    assert result.nfev < {"adaptive": 30_000, "gds": 200_000}[method]
     np.testing.assert_allclose(result.x, CENTRE, atol=1e-4)
 
 

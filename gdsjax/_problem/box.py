@@ -39,7 +39,8 @@ class Box(NamedTuple):
     def place(self, unit: Array) -> Array:
         """The user's coordinates of `unit`, whose first axis runs over the variables."""
         box = jax.tree.map(lambda a: a.reshape(a.shape[:1] + (1,) * (unit.ndim - 1)), self)
-        x = linear = box.middle + box.half * (2 * unit)
+        # XLA would turn `half * (2 * unit)` into `(2 * half) * unit`, which can overflow.
+        x = linear = box.middle + box.half * (unit + unit)
         if box.tails is not None:
             where, centre, scale = box.tails
             x = jnp.where(where, centre + scale * _sinh(_sinh(linear)), x)

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from gdsjax._arrays import is_traced
 from gdsjax._problem.cost import Cost
@@ -75,13 +77,12 @@ class HostedFunction:
         if not is_traced((points, keys, self.operands)):
             return _evaluate(self.caller, block, points, keys, self.operands)
         shape = points.shape[1:] if self.caller.scalar else (self.outputs, points.shape[1])
-        return jax.pure_callback(
-            functools.partial(_evaluate_alone, self.caller, block),
+        return _call_back(
+            functools.partial(_evaluate, self.caller, block),
             jax.ShapeDtypeStruct(shape, points.dtype),
             points,
             keys,
             self.operands,
-            vmap_method="sequential",
         )
 
 
@@ -108,9 +109,23 @@ def host(
     return HostedFunction(operands, caller, len(_evaluate(caller, 1, probe, None, operands)))
 
 
-def _evaluate_alone(*arguments: Any) -> np.ndarray:
-    with _CALLBACK_LOCK:
-        return _evaluate(*arguments)
+def _call_back(function: Any, out: jax.ShapeDtypeStruct, *arguments: Any) -> jax.Array:
+    """Wide numbers travel as bytes: `jax.enable_x64` does not reach the callback's thread."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
+    wide = [leaf.dtype if leaf.dtype in (np.float64, np.int64) else None for leaf in leaves]
+
+    def on_host(*sent: Any) -> np.ndarray:
+        pairs = zip(sent, wide, strict=True)
+        arrays = [a if kind is None else np.array(a).view(kind)[..., 0] for a, kind in pairs]
+        with _CALLBACK_LOCK:
+            values = function(*structure.unflatten(arrays))
+        return np.ascontiguousarray(values)[..., None].view(np.uint8)
+
+    pairs = zip(leaves, wide, strict=True)
+    sent = [a if kind is None else lax.bitcast_convert_type(a, np.uint8) for a, kind in pairs]
+    as_bytes = jax.ShapeDtypeStruct((*out.shape, out.dtype.itemsize), np.uint8)
+    returned = jax.pure_callback(on_host, as_bytes, *sent, vmap_method="sequential")
+    return lax.bitcast_convert_type(returned, out.dtype)
 
 
 def _evaluate(caller: _Caller, block: int, points: Any, keys: Any, operands: Any) -> np.ndarray:

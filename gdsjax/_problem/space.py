@@ -192,6 +192,8 @@ def _representable(low: Any, high: Any, integer: np.ndarray, dtype: np.dtype) ->
     def inwards(side: Any, sign: int) -> Any:
         xp = namespace(side)
         side = xp.where(integer, sign * xp.ceil(sign * side), side)
+        tiny = float(np.finfo(dtype).tiny)  # XLA takes anything smaller for zero
+        side = xp.where(xp.abs(side) < tiny, xp.where(sign * side > 0, sign * tiny, 0), side)
         rounded = side.astype(dtype)
         if side.dtype.itemsize <= dtype.itemsize:
             return rounded

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.extend.core
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gdsjax._arrays import is_traced
@@ -70,6 +71,11 @@ def trace(
     skeleton, arrays = split(args)
     operands, structure = jax.tree.flatten((constants, arrays))
     types = tuple(map(_abstract, operands))
+    # JAX would keep the type that it gave a NumPy array under an earlier x64 setting.
+    operands = [
+        np.asarray(a, kind.dtype).view() if isinstance(a, np.ndarray) else a
+        for a, kind in zip(operands, types, strict=True)
+    ]
     signature = (name, Static(fun), layout, skeleton, structure, types, scalar, keyed)
     settings = (jax.config.jax_enable_x64, jax.config.jax_default_matmul_precision)  # type: ignore[attr-defined]
     cell = _cache_cell(signature, settings)

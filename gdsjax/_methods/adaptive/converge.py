@@ -75,7 +75,7 @@ def _secant_shear(step: Array, change: Array) -> Array:
     """`a` such that multiplying the frame by `I + step a'` is the BFGS update of a unit Hessian."""
     along, length = _dot(step, change), _dot(step, step)
     credible = (along * SECANT_TRUST > length) & (along < SECANT_TRUST * length)
-    return jnp.where(credible, (step * jnp.sqrt(along / length) - change) / along, 0)
+    return jnp.where(credible, (step * jnp.sqrt(along / length) - change) * (1 / along), 0)
 
 
 def move(lanes: Lanes, poll: Poll, terrain: Terrain, learn: bool) -> Descent:
@@ -93,8 +93,10 @@ def move(lanes: Lanes, poll: Poll, terrain: Terrain, learn: bool) -> Descent:
     slope = polled + jnp.where(at_vertex[None], poll.vertex * curve, beyond[None] * change)
 
     stretch = _equalising(curve, curvature, blocked) if learn else jnp.ones_like(curve)
-    step, slope = lanes.step / stretch, slope * stretch / curvature
-    shear = _secant_shear(step, change * stretch / curvature) if learn else jnp.zeros_like(step)
+    # Spelt as XLA sometimes rewrites it, so that one device and several round alike.
+    normalised = stretch * (1 / curvature)
+    step, slope = lanes.step / stretch, slope * normalised
+    shear = _secant_shear(step, change * normalised) if learn else jnp.zeros_like(step)
     sheared = slope + shear * _dot(step, slope)
     if frame.is_dense(lanes.frame):
         slope, newton = sheared, -sheared
