@@ -71,8 +71,11 @@ class Recorder:
 
     def errors(self) -> np.ndarray:
         """The best error at each mark. Evaluations past the budget count for nothing."""
+        return self.errors_at(marks(self.budget) * self.n)
+
+    def errors_at(self, evaluations) -> np.ndarray:
         when, error = np.array(self.improvements).T
-        return error[np.searchsorted(when, marks(self.budget) * self.n + 0.5) - 1]
+        return error[np.searchsorted(when, np.add(evaluations, 0.5)) - 1]
 
 
 def bbob_recorder(run: Run) -> Recorder:

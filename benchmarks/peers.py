@@ -54,12 +54,15 @@ def biteopt(recorder: Recorder, rng: np.random.Generator) -> None:
     )
 
 
-def differential_evolution(recorder: Recorder, rng: np.random.Generator) -> None:
+def differential_evolution(
+    recorder: Recorder, rng: np.random.Generator, bounds=None, integrality=None
+) -> None:
     """SciPy's defaults, vectorised. Values are errors, so `atol` ends a converged population."""
     evaluate = stopping(recorder, lambda xs: recorder.many(xs.T))
     scipy.optimize.differential_evolution(
         evaluate,
-        [coco.BOX] * recorder.n,
+        [coco.BOX] * recorder.n if bounds is None else bounds,
+        integrality=integrality,
         maxiter=10**9,
         tol=1e-6,
         atol=1e-10,

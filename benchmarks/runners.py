@@ -24,9 +24,11 @@ CMA_FIRST_STEP = 0.2  # of the box
 
 
 def ours(problem: Problem, seconds: float):
-    return lambda key, target: gdsjax.minimize(
-        problem.fun, problem.bounds, problem.args, target=target, key=key, progress=False
-    ).fun
+    return lambda key, target: (
+        gdsjax.minimize(
+            problem.fun, problem.bounds, problem.args, target=target, key=key, progress=False
+        ).fun
+    )
 
 
 def evosax_loop(problem: Problem, population: int):

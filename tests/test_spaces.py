@@ -63,7 +63,7 @@ def test_wide_integer_ranges_mixed_with_reals(method):
     def cost(x):
         return jnp.sum((x - wanted) ** 2) + 0.5 * (x[0] - 137) * (x[2] - 0.25)
 
-    bounds = [(0, 1000), (-10**4, 10**4), (-1, 1), (0, 1)]
+    bounds = [(0, 1000), (-(10**4), 10**4), (-1, 1), (0, 1)]
     result = gdsjax.minimize(cost, bounds, integrality=[1, 1, 0, 1], method=method)
     np.testing.assert_allclose(result.x, wanted, atol=1e-3)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import gdsjax
+from gdsjax._run.programs import compiler_options
 from tests.support import BOX, CENTRE, assert_same, bowl, rastrigin
 
 
@@ -38,7 +39,8 @@ def test_slices_equal_the_unsliced_run(method, restarts):
 
     sliced = run(callback=lambda result: None)
     assert_same(sliced, run())
-    assert_same(sliced, jax.jit(run)())
+    # XLA's code generators round differently, and only an outermost jit can choose one.
+    assert_same(sliced, jax.jit(run, compiler_options=compiler_options())())
 
 
 def test_vmap_over_args_bounds_x0_and_key(method):

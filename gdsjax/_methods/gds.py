@@ -77,7 +77,9 @@ class GDS:
             if not (isinstance(value, kind) and holds(value)):
                 raise ValueError(f"{name} is {value!r}: it must be {wanted}.")
             # A NumPy scalar would promote float32 arrays.
-            object.__setattr__(self, name, (int if kind is Integral else float)(getattr(self, name)))
+            object.__setattr__(
+                self, name, (int if kind is Integral else float)(getattr(self, name))
+            )
 
     def rows(self, n: int, noisy: bool) -> int:
         return n + noisy
