@@ -61,7 +61,7 @@ class Recorder:
         return value
 
     def many(self, xs: np.ndarray) -> np.ndarray:
-        values = np.atleast_1d(self.error(np.ascontiguousarray(xs, float)))
+        values = np.atleast_1d(self.error(np.array(xs, float, order="C")))
         best = int(np.argmin(values))
         if values[best] < self.best:
             self.best = values[best]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdsjax._methods.adaptive import converge, explore, frame, poll, smooth, starts
-from gdsjax._methods.adaptive.fold import fold
+from gdsjax._methods.adaptive.fold import fold, periods
 from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Ledger, Poll
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.base import Place, Terrain, choose, stored
@@ -18,7 +18,7 @@ from gdsjax._methods.draws import Stream
 
 PACE_MEMORY = 0.3
 _REACH_DRAW, _SIGN_DRAW = 0, 1
-_VECTORS, _SCALARS = 5, 10  # in a lane
+_VECTORS, _SCALARS = 5, 11  # in a lane
 
 
 @dataclass(frozen=True)
@@ -82,12 +82,14 @@ class Adaptive:
         smoothed = smoothing & smooth.is_over(moved, polled, size, record)
         if terrain.cell is not None:
             edges = choose(smoothed, frame.along_axes(size, len(centre)), edges)
-        handover = explored | smoothed
+        handover, strayed = explored | smoothed, periods(moved.base)
         lanes = moved._replace(
             phase=jnp.where(handover, CONVERGE, lanes.phase),
             age=jnp.where(handover, 0, moved.age),
-            centre=choose(handover, moved.base, centre),
+            base=moved.base - strayed,
+            centre=choose(handover, moved.base, centre) - strayed,
             frame=edges,
+            size=size,
             reach=_reach(centre, terrain, stream),
             step=jnp.where(handover[None], 0, choose(smoothing, drift.path, move.step)),
             slope=choose(smoothing, drift.fade * lanes.slope + drift.gain * shift, descent.slope),
@@ -111,9 +113,7 @@ class Adaptive:
         start = starts.following(lanes, ended, archive, stream, self._parts)
         if again is not None:
             start, ended = starts.resumed(lanes, start, again), ended | again
-        return choose(
-            ended, starts.begin(start, lanes.frame, terrain, lanes.reach, lanes.ledger), lanes
-        )
+        return choose(ended, starts.begin(start, lanes, terrain, lanes.reach, lanes.ledger), lanes)
 
     def finished(self, lanes: Lanes) -> Array:
         return jnp.asarray(False)

@@ -21,6 +21,8 @@ CONCAVE_STRETCH = 1.15
 SECANT_TRUST = 100.0  # how far the curvature along a step may differ from that along the edges
 EDGE_PER_STEP = 0.043  # the edges follow the length of the step
 LEAST_ZOOM, MOST_ZOOM = 0.3, 1.6
+RESOLVED = 1000.0  # epsilons of the float type: the least size while steps succeed
+UNRESOLVED = 4.0  # this many times smaller, the frame stops learning
 RETREAT_ZOOM = 0.5
 REACH = 45.0  # the longest step, in edges for each root of n
 RETREAT = 0.01  # the share of a step that is left when no point along it was better
@@ -92,11 +94,14 @@ def move(lanes: Lanes, poll: Poll, terrain: Terrain, learn: bool) -> Descent:
     at_vertex = poll.vertex_value < jnp.minimum(poll.line_value, lanes.value)
     slope = polled + jnp.where(at_vertex[None], poll.vertex * curve, beyond[None] * change)
 
-    stretch = _equalising(curve, curvature, blocked) if learn else jnp.ones_like(curve)
+    # The differences over edges shorter than this are partly rounding, and would bend the frame.
+    resolved = (RESOLVED * float(jnp.finfo(curve.dtype).eps) / lanes.size)[None]
+    learning = (resolved < UNRESOLVED) & learn
+    stretch = jnp.where(learning, _equalising(curve, curvature, blocked), 1)
     # Spelt as XLA sometimes rewrites it, so that one device and several round alike.
     normalised = stretch * (1 / curvature)
     step, slope = lanes.step / stretch, slope * normalised
-    shear = _secant_shear(step, change * normalised) if learn else jnp.zeros_like(step)
+    shear = jnp.where(learning, _secant_shear(step, change * normalised), 0)
     sheared = slope + shear * _dot(step, slope)
     if frame.is_dense(lanes.frame):
         slope, newton = sheared, -sheared
@@ -106,7 +111,8 @@ def move(lanes: Lanes, poll: Poll, terrain: Terrain, learn: bool) -> Descent:
     length = jnp.sqrt(_dot(newton, newton) / n)
     usable = jnp.isfinite(length)
     stuck = (lanes.retry & ~(advanced | at_vertex))[None] | ~usable
-    zoom = jnp.where(stuck, LEAST_ZOOM, jnp.clip(EDGE_PER_STEP * length, LEAST_ZOOM, MOST_ZOOM))
+    wanted = jnp.maximum(EDGE_PER_STEP * length, jnp.where(advanced[None], resolved, 0))
+    zoom = jnp.where(stuck, LEAST_ZOOM, jnp.clip(wanted, LEAST_ZOOM, MOST_ZOOM))
     newton = jnp.where(usable, newton * jnp.minimum(1 / zoom, REACH / length), 0)
 
     keep = trusted[None]
@@ -138,4 +144,5 @@ def verdict(
     gap = lanes.value - record
     hopeless = (lanes.age > LEAST_AGE) & (HORIZON * lanes.pace < gap)
     spent = (lanes.age > _TICKS_PER_VARIABLE * len(lanes.base)) | (lanes.value == jnp.inf)
-    return converged | hopeless | spent, converged | (hopeless & (promise < SETTLED * gap))
+    convex = (poll.plus + poll.minus >= 2 * poll.centre[None]).all(0)  # so not on a saddle
+    return converged | hopeless | spent, converged | (hopeless & convex & (promise < SETTLED * gap))

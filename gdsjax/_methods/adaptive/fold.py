@@ -14,9 +14,13 @@ _MIRROR = HALF_WIDTH + MARGIN
 _CORNER = HALF_WIDTH - MARGIN
 
 
+def periods(point: Array) -> Array:
+    """The whole periods in `point`. Taking them off changes nothing, except to save digits."""
+    return jnp.floor(point * (1 / (4 * _MIRROR)) + 0.25) * (4 * _MIRROR)
+
+
 def fold(point: Array) -> Array:
-    turns = jnp.floor(point * (1 / (4 * _MIRROR)) + 0.25)
-    wrapped = point - turns * (4 * _MIRROR)
+    wrapped = point - periods(point)
     mirrored = jnp.where(wrapped > _MIRROR, 2 * _MIRROR - wrapped, wrapped)
     over = mirrored - jnp.clip(mirrored, -_CORNER, _CORNER)
     return mirrored - over * jnp.abs(over) * (1 / (4 * MARGIN))

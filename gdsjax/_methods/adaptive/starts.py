@@ -142,19 +142,15 @@ def resumed(lanes: Lanes, start: Start, again: Array) -> Start:
     return choose(again, same, start)
 
 
-def begin(
-    start: Start, old_frame: Array | None, terrain: Terrain, reach: Array, ledger: Ledger
-) -> Lanes:
+def begin(start: Start, old: Lanes | None, terrain: Terrain, reach: Array, ledger: Ledger) -> Lanes:
     start = stored(start)
     edges = frame.along_axes(start.size, len(start.point))
-    if old_frame is not None:
-        old_size = frame.size(old_frame)
-        shaped = start.shaped & (old_size > 0) & (old_size < jnp.inf)
+    if old is not None:
+        shaped = start.shaped & (old.size > 0) & (old.size < jnp.inf)
         if terrain.cell is not None:  # converging needs the integers' edges on their axes
             shaped &= start.phase == SMOOTH
-        edges = choose(
-            shaped, old_frame * jnp.broadcast_to(start.size / old_size, old_frame.shape), edges
-        )
+        inherited = old.frame * jnp.broadcast_to(start.size / old.size, old.frame.shape)
+        edges = choose(shaped, inherited, edges)
     zero, origin = jnp.zeros_like(start.size), jnp.zeros_like(start.point)
     none = jnp.zeros_like(start.phase)
     return Lanes(
@@ -164,6 +160,7 @@ def begin(
         value=zero + jnp.inf,
         centre=start.point,
         frame=edges,
+        size=start.size,
         reach=reach,
         step=origin,
         slope=origin,

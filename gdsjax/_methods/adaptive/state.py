@@ -28,6 +28,7 @@ class Lanes(NamedTuple):
     value: Array  # its value; infinite until it is measured
     centre: Array  # where the poll is made: a guess at a better point than the base
     frame: Array
+    size: Array  # of the frame
     reach: Array  # this tick's random length for each axis that is explored
     step: Array  # in the frame. Converge: centre - base. Smooth: the path of recent steps
     slope: Array  # converge: the gradient at the base, in the frame. Smooth: the path, unframed
