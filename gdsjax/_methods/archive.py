@@ -16,7 +16,8 @@ class Outcome(NamedTuple):
     ended: Array  # its execution is over
     point: Array  # the best point of the execution, in the unit box
     value: Array
-    settled: Array  # it converged, and was not cut short on a slope
+    converged: Array  # it was not cut short on a slope
+    settled: Array  # and the method vouches that this is a minimum
     independent: Array  # it began at a random point, owing nothing to other executions
 
 

@@ -127,7 +127,7 @@ class GDS:
             edge=edge,
             passes=lanes.passes + (at_while & ~ended).astype(jnp.int32),
         )
-        return lanes, Outcome(ended, lanes.centre, lanes.value, ended, lanes.independent)
+        return lanes, Outcome(ended, lanes.centre, lanes.value, ended, ended, lanes.independent)
 
     def restart(
         self,

@@ -164,8 +164,7 @@ class News(NamedTuple):
 
 def hear(island: Island, news: News) -> Island:
     told = (news.value < island.archive.values.min())[None]
-    outcome = Outcome(
-        told, news.point[:, None], news.value[None], news.settled[None], jnp.zeros(1, bool)
-    )
+    settled, own = news.settled[None], jnp.zeros(1, bool)
+    outcome = Outcome(told, news.point[:, None], news.value[None], settled, settled, own)
     archive, tally = take_in(island.archive, island.tally, outcome, island.clock.tick)
     return island._replace(archive=archive, tally=tally)

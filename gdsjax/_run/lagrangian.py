@@ -92,7 +92,7 @@ def conclude(
     shifts = _excess(penalty, limits, constraints)[:, 0]
     residuals = jnp.abs(shifts - penalty.shifts)
     unmet = residuals * penalty.scales > limits.tol
-    converged = outcome.ended & outcome.settled & (outcome.value < jnp.inf)
+    converged = outcome.ended & outcome.converged & (outcome.value < jnp.inf)
     again = converged & unmet.any(0) & (penalty.rounds < MAX_ROUNDS)
 
     slow = unmet & (residuals > WANTED_FALL * penalty.residuals) & (penalty.weights < MAX_WEIGHT)

@@ -18,7 +18,7 @@ from gdsjax._methods.draws import Stream
 
 PACE_MEMORY = 0.3
 _REACH_DRAW, _SIGN_DRAW = 0, 1
-_VECTORS, _SCALARS = 5, 11  # in a lane
+_VECTORS, _SCALARS = 5, 12  # in a lane
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class Adaptive:
         size = frame.size(edges)
         edges = frame.turn(edges, smoothing)
 
-        over, settled = converge.verdict(moved, polled, descent.promise, size, record, terrain)
+        over, converged = converge.verdict(moved, polled, descent.promise, size, record, terrain)
         ended = (converging & over) | (explored & (moved.idle == moved.age))
         smoothed = smoothing & smooth.is_over(moved, polled, size, record)
         if terrain.cell is not None:
@@ -94,12 +94,13 @@ class Adaptive:
             step=jnp.where(handover[None], 0, choose(smoothing, drift.path, move.step)),
             slope=choose(smoothing, drift.fade * lanes.slope + drift.gain * shift, descent.slope),
             retry=handover | ~descent.trusted,
+            converged=converging & converged,
             ledger=_booked(moved, smoothing, ended),
         )
         # Under noise the base is only the luckiest point, and the centre is the estimate.
         point = choose(smoothing, centre, lanes.base) if terrain.noisy else lanes.base
-        outcome = Outcome(ended, fold(point), lanes.value, converging & settled, lanes.independent)
-        return lanes, outcome
+        verdict = (lanes.converged, lanes.converged & lanes.checking)
+        return lanes, Outcome(ended, fold(point), lanes.value, *verdict, lanes.independent)
 
     def restart(
         self,
@@ -111,6 +112,8 @@ class Adaptive:
         stream: Stream,
     ) -> Lanes:
         start = starts.following(lanes, ended, archive, stream, self._parts)
+        if not terrain.noisy:
+            start = starts.checked(lanes, start, ended, archive)
         if again is not None:
             start, ended = starts.resumed(lanes, start, again), ended | again
         return choose(ended, starts.begin(start, lanes, terrain, lanes.reach, lanes.ledger), lanes)

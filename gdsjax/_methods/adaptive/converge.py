@@ -30,7 +30,7 @@ RETREAT = 0.01  # the share of a step that is left when no point along it was be
 HORIZON = 130.0  # an execution ends if it would not catch the record in this many ticks
 LEAST_AGE = 5
 SETTLED = 1e-5  # of the gap to the record: the most that a reported minimum may yet gain
-INTEGER_PATIENCE = 4
+INTEGER_PATIENCE, CHECK_PATIENCE = 4, 3  # ticks without a decrease
 _TICKS_PER_VARIABLE = 200
 _ROUNDING = 4  # in units of the float type's epsilon
 _NEAR_ZERO = 1e-3  # floats are dense near the middle of the box, but not without end
@@ -138,11 +138,10 @@ def verdict(
     eps = jnp.finfo(size.dtype).eps
     flat = poll.spread <= _ROUNDING * eps * jnp.abs(lanes.value)
     tiny = ~(size > eps * (jnp.abs(lanes.base).max(0) + _NEAR_ZERO))
-    converged = flat | tiny
+    converged = flat | tiny | (lanes.checking & (lanes.idle >= CHECK_PATIENCE))
     if terrain.cell is not None:
         converged &= lanes.idle >= INTEGER_PATIENCE
     gap = lanes.value - record
     hopeless = (lanes.age > LEAST_AGE) & (HORIZON * lanes.pace < gap)
     spent = (lanes.age > _TICKS_PER_VARIABLE * len(lanes.base)) | (lanes.value == jnp.inf)
-    convex = (poll.plus + poll.minus >= 2 * poll.centre[None]).all(0)  # so not on a saddle
-    return converged | hopeless | spent, converged | (hopeless & convex & (promise < SETTLED * gap))
+    return converged | hopeless | spent, converged | (hopeless & (promise < SETTLED * gap))

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdsjax._methods.adaptive import frame
-from gdsjax._methods.adaptive.fold import unfold
+from gdsjax._methods.adaptive.fold import fold, unfold
 from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SMOOTH, Lanes, Ledger
-from gdsjax._methods.archive import Archive, column
+from gdsjax._methods.archive import Archive, column, near
 from gdsjax._methods.base import HALF_WIDTH, Terrain, choose, stored
 from gdsjax._methods.draws import Stream
 
@@ -48,6 +48,7 @@ class Start(NamedTuple):
     shaped: Array  # it keeps the shape of the lane's last frame
     log_rate: Array
     independent: Array
+    checking: Array
 
 
 class _Draws(NamedTuple):
@@ -72,7 +73,8 @@ def first(point: Array, given: Array, parts: Parts) -> Start:
     lane, zero = jnp.arange(count), jnp.zeros(count, point.dtype)
     exploring, smoothing = (lane % 4 == 2) & parts.explore, (lane % 2 == 1) & parts.smooth
     size = jnp.where(smoothing, WIDE_SIZE * n**0.5, jnp.where(exploring, 1, zero + HOP_SIZE))
-    return Start(unfold(point), _phases(exploring, smoothing), size, lane < 0, zero, ~given)
+    none = jnp.zeros_like(given)
+    return Start(unfold(point), _phases(exploring, smoothing), size, none, zero, ~given, none)
 
 
 def smoothing_share(ledger: Ledger) -> Array:
@@ -131,15 +133,32 @@ def following(lanes: Lanes, ended: Array, archive: Archive, stream: Stream, part
     log_rate = slowest * jnp.where(wide, 1 - RATE_SPREAD * draws.rate**2, draws.rate)
     independent = fresh | wide
     shaped = ~independent & ~exploring
-    return Start(point, _phases(exploring, smoothing), size, shaped, log_rate, independent)
+    phase = _phases(exploring, smoothing)
+    return Start(point, phase, size, shaped, log_rate, independent, jnp.zeros_like(shaped))
+
+
+def checked(lanes: Lanes, start: Start, ended: Array, archive: Archive) -> Start:
+    """The lane that has just archived a new minimum tries it once more, along the axes.
+
+    A learned frame can flatten on a saddle, and then sees no way down.
+    """
+    due = ended & lanes.converged & ~lanes.checking
+    lane = jnp.where(due, lanes.value, jnp.inf).argmin()
+    twins = near(archive.points, fold(column(lanes.base, lane))) & (archive.values < jnp.inf)
+    due &= (jnp.arange(len(due)) == lane) & (twins & ~archive.settled).any()
+    check = _in_place(lanes)._replace(shaped=~due, independent=~due, checking=due)
+    return choose(due, check, start)
 
 
 def resumed(lanes: Lanes, start: Start, again: Array) -> Start:
     """Lanes marked `again` converge once more from where they are."""
-    zero = jnp.zeros_like(start.size)
-    phase = jnp.full_like(start.phase, CONVERGE)
-    same = Start(lanes.base, phase, zero + RESUME_SIZE, again, zero, lanes.independent)
-    return choose(again, same, start)
+    return choose(again, _in_place(lanes), start)
+
+
+def _in_place(lanes: Lanes) -> Start:
+    zero, phase = jnp.zeros_like(lanes.size), jnp.full_like(lanes.phase, CONVERGE)
+    size, shaped = zero + RESUME_SIZE, jnp.ones_like(lanes.checking)
+    return Start(lanes.base, phase, size, shaped, zero, lanes.independent, lanes.checking)
 
 
 def begin(start: Start, old: Lanes | None, terrain: Terrain, reach: Array, ledger: Ledger) -> Lanes:
@@ -171,5 +190,7 @@ def begin(start: Start, old: Lanes | None, terrain: Terrain, reach: Array, ledge
         log_rate=start.log_rate,
         independent=start.independent,
         smoothed=start.phase == SMOOTH,
+        checking=start.checking,
+        converged=none > 0,
         ledger=ledger,
     )

@@ -39,6 +39,8 @@ class Lanes(NamedTuple):
     log_rate: Array  # the logarithm of smoothing's learning rate
     independent: Array  # the execution began at a random point
     smoothed: Array  # the execution began by smoothing
+    checking: Array  # the execution began where another converged, to see if that is a minimum
+    converged: Array  # at the last tick
     ledger: Ledger
 
 
