@@ -14,12 +14,13 @@ from fcmaes import bitecpp
 
 import gdsjax
 from benchmarks.coco import FinishedError
+from benchmarks.common import best_times
 from benchmarks.functions import Problem
 
 EVALS_PER_VARIABLE = 100_000  # the most in one run, which is gdsjax's default
 BITEOPT_EVALS_PER_VARIABLE = 20_000
 STALLED = 1e-8  # a population whose values are this close has found its minimum
-MUTAX_SPREAD = 1e-7
+TRIAL_GENERATIONS = 5
 CMA_FIRST_STEP = 0.2  # of the box
 
 
@@ -67,21 +68,25 @@ def evosax_cma(problem: Problem, seconds: float, population: int):
 
 
 def mutax_evolution(problem: Problem, seconds: float):
-    """It has no target, so it stops on convergence. Its polish needs gradients, and can hang."""
+    """It has no target, so it stops on convergence; then its BFGS polishes with JAX's gradient."""
 
-    @jax.jit
-    def run(seed, args):
+    @functools.partial(jax.jit, static_argnames=("maxiter", "polish"))
+    def run(seed, args, maxiter, polish=True):
         return mutax.differential_evolution(
             lambda x: problem.fun(x.T, *args) - problem.minimum,
             jnp.asarray(problem.bounds),
             key=jax.random.key(seed),
-            atol=MUTAX_SPREAD,
-            polish=False,
+            maxiter=maxiter,
+            atol=1e-6,
+            polish=polish,
             vectorized=True,
             updating="deferred",
         ).fun
 
-    return lambda key, target: run(key, problem.args) + problem.minimum
+    # A compiled loop cannot watch the clock, so the time cap becomes a count of generations.
+    (trial,) = best_times(lambda: run(0, problem.args, TRIAL_GENERATIONS, False), repeats=1)
+    generations = max(int(TRIAL_GENERATIONS * seconds / trial), 1)
+    return lambda key, target: run(key, problem.args, generations) + problem.minimum
 
 
 def _from_python(search):

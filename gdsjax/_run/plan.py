@@ -27,6 +27,7 @@ _TICKS_PER_VARIABLE = {"cpu": 400, "accelerator": 100}
 
 _ISLAND_LANES = 32  # enough to fill vector units, few enough to stay in a core's cache
 _ISLAND_FLOATS = 2**22  # the most numbers in an island's poll, unless it is a single lane
+_SMALL_POLL_FLOATS, _LEAST_WIDE_ISLANDS = 2**14, 4
 _BLOCK_BYTES = {"cpu": 2**26, "accelerator": 2**30}
 _STATE_COPIES, _POLL_COPIES = 3, 3
 _ISLAND_OVERHEAD_FLOATS = 1024
@@ -94,8 +95,7 @@ def make_plan(
             raise ValueError(f"{name} is {value!r}: it must be a whole number, 1 or more, or None.")
     if restarts is None:
         restarts = default_restarts(budget // rows, n, kind)
-    most_lanes = min(_ISLAND_LANES, max(_ISLAND_FLOATS // (rows * n), 1))
-    islands = -(-int(restarts) // most_lanes)
+    islands = -(-int(restarts) // _most_lanes(int(restarts), rows * n))
     lanes = -(-int(restarts) // islands)
     side_by_side = kind == "accelerator"
     if block_size is None:
@@ -104,6 +104,14 @@ def make_plan(
     plan = Plan(method, layout, islands, lanes, noisy, block, side_by_side)
     _refuse_too_large(plan, restarts, device)
     return plan
+
+
+def _most_lanes(restarts: int, poll_floats: int) -> int:
+    """Small polls are mostly overhead, which wider islands share, if enough islands remain."""
+    wide = 2 * _ISLAND_LANES
+    if wide * poll_floats <= _SMALL_POLL_FLOATS and restarts >= _LEAST_WIDE_ISLANDS * wide:
+        return wide
+    return min(_ISLAND_LANES, max(_ISLAND_FLOATS // poll_floats, 1))
 
 
 def default_restarts(lane_ticks: int, n: int, kind: str) -> int:
