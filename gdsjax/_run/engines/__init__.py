@@ -4,8 +4,9 @@ import jax
 
 from gdsjax._problem.problem import Functions
 from gdsjax._run.engines.base import Engine
-from gdsjax._run.engines.cores import Cores, OneIsland
+from gdsjax._run.engines.cores import Cores
 from gdsjax._run.engines.devices import Devices
+from gdsjax._run.engines.one_island import OneIsland
 from gdsjax._run.engines.stepper import SharedPoll, Stepper
 from gdsjax._run.plan import Plan, Terms, usable_cores
 

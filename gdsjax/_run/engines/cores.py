@@ -5,17 +5,14 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from gdsjax._problem.problem import Functions
-from gdsjax._result import Status
 from gdsjax._run import loop
 from gdsjax._run.engines.base import Engine, joined, resident
 from gdsjax._run.island import Island
 from gdsjax._run.loop import Signs
 from gdsjax._run.plan import Plan, Terms, usable_cores
 from gdsjax._run.programs import program
-from gdsjax._run.report import Summary, summarise
 
 
 class Threads:
@@ -68,26 +65,3 @@ class Cores(Engine):
 
     def close(self) -> None:
         self._threads.close()
-
-
-def _whole_slice(
-    plan: Plan, terms: Terms, functions: Functions, group: Island, ticks: Array
-) -> tuple[Island, Array, Summary]:
-    group, signs = loop.advance(plan, terms, functions, group, None, ticks)
-    ahead = loop.ticks_ahead(plan, terms, group.clock, group.record, signs)
-    return group, ahead, summarise(plan, terms, group, np.int32(Status.MAX_EVALS), None)
-
-
-class OneIsland(Engine):
-    """A small run's time goes on calls, so a single one advances, judges and sums up."""
-
-    def __init__(self, plan: Plan, terms: Terms, functions: Functions) -> None:
-        super().__init__(plan, terms, functions)
-        self._slice = program(_whole_slice, plan, jax.tree.structure(functions))
-        self._operands = (terms, resident(functions))
-
-    def advance(self, ticks: int) -> int:
-        group, ahead, summary = self._slice(*self._operands, self.groups[0], np.int32(ticks))
-        ahead = int(np.asarray(ahead))
-        self.groups, self.summary = [group], summary
-        return ahead

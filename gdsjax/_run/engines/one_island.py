@@ -1,0 +1,71 @@
+"""A small run's time goes on calls, so a single one begins, advances, judges and sums up."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gdsjax._problem.problem import Functions
+from gdsjax._result import Status
+from gdsjax._run import loop
+from gdsjax._run.engines.base import Engine, resident
+from gdsjax._run.island import Island
+from gdsjax._run.plan import Plan, Terms
+from gdsjax._run.programs import program
+from gdsjax._run.report import Summary, summarise
+
+_CACHED_BLANKS = 16
+
+
+def _init(plan: Plan, terms: Terms) -> Island:
+    return loop.init(plan, terms, jnp.zeros(1, jnp.int32))
+
+
+def _slice(
+    plan: Plan, terms: Terms, functions: Functions, group: Island, fresh: Array, ticks: Array
+) -> tuple[Island, Array, Summary]:
+    group = lax.cond(fresh, lambda: _init(plan, terms), lambda: group)
+    group, signs = loop.advance(plan, terms, functions, group, None, ticks)
+    ahead = loop.ticks_ahead(plan, terms, group.clock, group.record, signs)
+    return group, ahead, summarise(plan, terms, group, np.int32(Status.MAX_EVALS), None)
+
+
+@functools.lru_cache(maxsize=_CACHED_BLANKS)
+def _cache_cell(plan: Plan, constraints: int) -> list[Island]:
+    return []
+
+
+def _blank(plan: Plan, terms: Terms) -> Island:
+    """Stands in for the state in the first slice, which ignores it."""
+    cell = _cache_cell(plan, 0 if terms.limits is None else len(terms.limits.tol))
+    if not cell:
+        shapes = jax.eval_shape(functools.partial(_init, plan), terms)
+        cell.append(jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes)))
+    return cell[0]
+
+
+class OneIsland(Engine):
+    def __init__(self, plan: Plan, terms: Terms, functions: Functions) -> None:
+        super().__init__(plan, terms, functions)
+        self._slice = program(_slice, plan, jax.tree.structure(functions))
+        self._operands = (terms, resident(functions))
+
+    def load(self, saved: Island | None) -> None:
+        self.groups = [] if saved is None else [saved]
+
+    def gather(self, pick: Callable[[Island], Any] = lambda group: group) -> Any:
+        if not self.groups:
+            super().load(None)
+        return super().gather(pick)
+
+    def advance(self, ticks: int) -> int:
+        fresh = np.bool_(not self.groups)
+        before = _blank(self.plan, self.terms) if fresh else self.groups[0]
+        group, ahead, summary = self._slice(*self._operands, before, fresh, np.int32(ticks))
+        ahead = int(np.asarray(ahead))
+        self.groups, self.summary = [group], summary
+        return ahead
