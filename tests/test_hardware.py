@@ -4,7 +4,7 @@ import dataclasses
 import json
 import re
 import socket
-import types
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -146,7 +146,7 @@ def test_the_layout_of_an_accelerator_finds_the_minimum(as_on_a_gpu, method):
 
 
 def test_an_accelerator_gets_hundreds_of_restarts():
-    gpu = types.SimpleNamespace(platform="gpu", process_index=0, memory_stats=dict)
+    gpu = mock.Mock(platform="gpu", process_index=0, memory_stats=dict)
     layout, _ = make_space(BOX[:1] * 10)
     plan = make_plan(gdsjax.Adaptive(), layout, None, 10**7, devices=(gpu,))
     assert plan.side_by_side

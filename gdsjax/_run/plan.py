@@ -1,5 +1,6 @@
 """What is fixed when a run is compiled, and what is handed to it."""
 
+import functools
 import math
 import os
 from dataclasses import dataclass
@@ -128,6 +129,7 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+@functools.cache
 def _memory(device: jax.Device) -> float:
     if device.platform != "cpu" and device.process_index == jax.process_index():
         return (device.memory_stats() or {}).get("bytes_limit", math.inf)

@@ -28,7 +28,7 @@ class Summary(NamedTuple):
     """All of a result that is worked out on the device."""
 
     result: Result  # without counts or status, and with the arrays of its points in lists
-    facts: Array  # status, success, each island's laps, each one's tick: one transfer, not four
+    facts: Any  # status, success, each island's laps, each one's tick: one transfer, not four
 
 
 def best_record(group: Island) -> Record:
@@ -123,10 +123,10 @@ def summarise(plan: Plan, terms: Terms, group: Island, halt: Any, estimate: Any)
 def _exact_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]:
     """nfev, nit and the history's nfev."""
     ticks, per_tick = clocks.exact(), plan.lanes * plan.rows
-    nfev = int(ticks.sum()) * per_tick + int(extra)
+    nfev = sum(ticks.tolist()) * per_tick + int(extra)
     marks = np.minimum(ticks[:, None], HISTORY_MARKS).sum(0) * per_tick
     marks[-1] = nfev
-    return nfev, int(ticks.max()), marks
+    return nfev, max(ticks.tolist()), marks
 
 
 def _traced_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]:

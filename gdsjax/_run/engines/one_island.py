@@ -27,11 +27,13 @@ def _init(plan: Plan, terms: Terms) -> Island:
 
 def _slice(
     plan: Plan, terms: Terms, functions: Functions, group: Island, fresh: Array, ticks: Array
-) -> tuple[Island, Array, Summary]:
+) -> tuple[Island, Summary]:
+    """The ticks ahead ride at the end of the summary's facts."""
     group = lax.cond(fresh, lambda: _init(plan, terms), lambda: group)
     group, signs = loop.advance(plan, terms, functions, group, None, ticks)
     ahead = loop.ticks_ahead(plan, terms, group.clock, group.record, signs)
-    return group, ahead, summarise(plan, terms, group, np.int32(Status.MAX_EVALS), None)
+    result, facts = summarise(plan, terms, group, np.int32(Status.MAX_EVALS), None)
+    return group, Summary(result, jnp.append(facts, ahead))
 
 
 @functools.lru_cache(maxsize=_CACHED_BLANKS)
@@ -65,7 +67,7 @@ class OneIsland(Engine):
     def advance(self, ticks: int) -> int:
         fresh = np.bool_(not self.groups)
         before = _blank(self.plan, self.terms) if fresh else self.groups[0]
-        group, ahead, summary = self._slice(*self._operands, before, fresh, np.int32(ticks))
-        ahead = int(np.asarray(ahead))
-        self.groups, self.summary = [group], summary
-        return ahead
+        group, (result, facts) = self._slice(*self._operands, before, fresh, np.int32(ticks))
+        facts = np.asarray(facts)
+        self.groups, self.summary = [group], Summary(result, facts[:-1])
+        return int(facts[-1])
