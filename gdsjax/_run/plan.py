@@ -21,7 +21,7 @@ DEFAULT_EVALS_PER_VARIABLE = 100_000
 MAX_RESTARTS = 2**20
 
 # Few steps, so that most changes of budget keep the compiled program.
-_RESTART_LADDER = (1, 8, 64, 256, 1024, 4096)
+_RESTART_LADDER = (1, 4, 64, 256, 1024, 4096)
 _MOST_DEFAULT_RESTARTS = {"cpu": 256, "accelerator": 4096}
 # The ticks that a restart needs to be of use, for each variable up to ten.
 _TICKS_PER_VARIABLE = {"cpu": 400, "accelerator": 100}
