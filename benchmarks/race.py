@@ -1,6 +1,6 @@
 """Wall time until an error of 1e-6: total time over fresh keys, for each run that gets there.
 
-python -m benchmarks.race [--seconds 2]
+python -m benchmarks.race [--seconds 1]
 """
 
 import argparse
@@ -34,7 +34,7 @@ def seconds_per_success(runner, problem: Problem, seconds: float) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seconds", type=float, default=2, help="no run starts after this long")
+    parser.add_argument("--seconds", type=float, default=1, help="no run starts after this long")
     seconds = parser.parse_args().seconds
     use_float64()
     problems = [function_problem(name, n, INSTANCE) for n in DIMENSIONS for name in FUNCTIONS]

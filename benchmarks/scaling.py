@@ -33,7 +33,7 @@ def costly(x, shift):
     return (state**2).sum()
 
 
-def measure(n: int, options: dict, fun=None, repeats: int = 3) -> tuple[float, float]:
+def measure(n: int, options: dict, fun=None, repeats: int = 2) -> tuple[float, float]:
     """Million evaluations a second on Rosenbrock's function, and the peak memory."""
     problem = function_problem("Rosenbrock", n)
     problem = problem._replace(fun=fun or problem.fun)
@@ -51,8 +51,8 @@ def hardware() -> None:
             {"restarts": RESTARTS, "max_evals": 4e7, "method": "gds"},
             None,
         ),
-        "8 restarts": ({"restarts": 8, "max_evals": 2e6}, None),
-        "8 restarts, costly objective": ({"restarts": 8, "max_evals": 2e4}, costly),
+        "4 restarts": ({"restarts": 4, "max_evals": 2e6}, None),
+        "4 restarts, costly objective": ({"restarts": 4, "max_evals": 2e4}, costly),
     }
     machines = ({"cores": 1}, {"cores": 2}, {"cores": 2, "devices": 2})
 
@@ -74,23 +74,23 @@ def sizes_table(cases) -> None:
 
 
 def restarts() -> None:
-    sizes_table((10, count, 10**7) for count in (1, 8, 64, RESTARTS, 1024, 4096))
+    sizes_table((10, count, 10**7) for count in (1, 4, 64, RESTARTS, 1024, 4096))
 
 
 def size() -> None:
     larger = [(10, 10 * RESTARTS, 10**7), (10, RESTARTS, 10**8), (100, RESTARTS, 10**7)]
-    sizes_table([(10, RESTARTS, 10**7), *larger, *((n, 8, 10**6) for n in (250, 500, 1000))])
+    sizes_table([(10, RESTARTS, 10**7), *larger, *((n, 4, 10**6) for n in (250, 500, 1000))])
 
 
 def slice_cost(count: int) -> float:
     run = functools.partial(solve, function_problem("Rosenbrock", 10), restarts=count)
     whole = jax.jit(lambda key: run(max_evals=1e7, key=key), compiler_options=compiler_options())
-    sliced, unsliced = best_times(lambda: run(max_evals=1e7), lambda: whole(0), repeats=7)
+    sliced, unsliced = best_times(lambda: run(max_evals=1e7), lambda: whole(0), repeats=4)
     return sliced / unsliced - 1
 
 
 def slices() -> None:
-    rows = ([c, f"{in_new_process(slice_cost, c, cores=1):+.1%}"] for c in (8, RESTARTS))
+    rows = ([c, f"{in_new_process(slice_cost, c, cores=1):+.1%}"] for c in (4, RESTARTS))
     print_table(["restarts, one core", "time of slices against one program"], rows)
 
 
