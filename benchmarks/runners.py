@@ -61,9 +61,15 @@ def evosax_loop(problem: Problem, population: int):
     return run
 
 
+def _generations(seconds: float, trial) -> int:
+    """A compiled loop cannot watch the clock, so its time cap becomes a count of generations."""
+    return max(int(TRIAL_GENERATIONS * seconds / best_times(trial, repeats=1)[0]), 1)
+
+
 def evosax_cma(problem: Problem, seconds: float, population: int):
     run = evosax_loop(problem, population)
-    generations = EVALS_PER_VARIABLE * len(problem.bounds) // population
+    affordable = _generations(seconds, lambda: run(0, -np.inf, TRIAL_GENERATIONS, problem.args))
+    generations = min(EVALS_PER_VARIABLE * len(problem.bounds) // population, affordable)
     return lambda key, target: run(key, target, generations, problem.args)[0]
 
 
@@ -83,9 +89,7 @@ def mutax_evolution(problem: Problem, seconds: float):
             updating="deferred",
         ).fun
 
-    # A compiled loop cannot watch the clock, so the time cap becomes a count of generations.
-    (trial,) = best_times(lambda: run(0, problem.args, TRIAL_GENERATIONS, False), repeats=1)
-    generations = max(int(TRIAL_GENERATIONS * seconds / trial), 1)
+    generations = _generations(seconds, lambda: run(0, problem.args, TRIAL_GENERATIONS, False))
     return lambda key, target: run(key, problem.args, generations) + problem.minimum
 
 

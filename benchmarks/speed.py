@@ -16,7 +16,6 @@ import scipy.optimize
 import gdsjax
 from benchmarks.common import best_times, in_new_process, print_table, timed, use_float64
 from benchmarks.functions import Problem, function_problem
-from benchmarks.runners import evosax_loop
 
 RESTARTS = 256
 POPULATIONS = (16, 128, 1024, 8192)
@@ -29,6 +28,13 @@ FIT_TOLERANCE = 1e-3
 
 def solve(problem: Problem, **options):
     return gdsjax.minimize(problem.fun, problem.bounds, problem.args, progress=False, **options)
+
+
+def evosax_loop(problem: Problem, population: int):
+    """Importing the peers starts JAX's threads, which must wait until the cores are chosen."""
+    from benchmarks import runners
+
+    return runners.evosax_loop(problem, population)
 
 
 def first_call(runner: str, cache: str | None = None) -> tuple[float, int]:
