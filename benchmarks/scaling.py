@@ -1,9 +1,11 @@
-"""Cores, devices, restarts, size, slices and workers. Each row runs in a process of its own.
+"""Cores, devices, restarts, size, slices and workers.
 
 python -m benchmarks.scaling [hardware restarts size slices workers]
 """
 
+import contextlib
 import functools
+import os
 import sys
 import time
 
@@ -33,40 +35,51 @@ def costly(x, shift):
     return (state**2).sum()
 
 
-def measure(n: int, options: dict, fun=None, repeats: int = 2) -> tuple[float, float]:
+def measure(n: int, count: int, budget: int) -> tuple[float, float]:
     """Million evaluations a second on Rosenbrock's function, and the peak memory."""
-    problem = function_problem("Rosenbrock", n)
-    problem = problem._replace(fun=fun or problem.fun)
-    if jax.device_count() > 1:
-        options = options | {"devices": jax.devices()}
-    solve(problem, **options, target=1e300)
-    runs = [timed(lambda: solve(problem, **options)) for _ in range(repeats)]
-    return max(result.nfev / seconds for result, seconds in runs) / 1e6, peak_megabytes()
+    run = functools.partial(solve, function_problem("Rosenbrock", n), restarts=count)
+    run(target=1e300)
+    result, seconds = timed(lambda: run(max_evals=budget))
+    return result.nfev / seconds / 1e6, peak_megabytes()
+
+
+def on_cores(cores: list[int], call):
+    for thread in os.listdir("/proc/self/task"):
+        with contextlib.suppress(ProcessLookupError):
+            os.sched_setaffinity(int(thread), cores)
+    return call()
+
+
+def speedups() -> list[list[str]]:
+    """The same process takes turns on one core and on two, so that drift hits both alike."""
+    cores, cheap = sorted(os.sched_getaffinity(0)), function_problem("Rosenbrock", 10)
+    cases = {
+        f"adaptive, {RESTARTS} restarts": (cheap, "adaptive", RESTARTS, 6e6),
+        f"gds, {RESTARTS} restarts": (cheap, "gds", RESTARTS, 3e7),
+        "adaptive, 4 restarts": (cheap, "adaptive", 4, 5e5),
+        "adaptive, 4 restarts, costly": (cheap._replace(fun=costly), "adaptive", 4, 2e3),
+    }
+    rows = []
+    for name, (problem, method, count, budget) in cases.items():
+        run = functools.partial(solve, problem, method=method, restarts=count, max_evals=budget)
+        calls = [(cores[:1], run), (cores[:2], run)]
+        if count == RESTARTS:
+            calls.append((cores[:2], functools.partial(run, devices=jax.devices())))
+        one, *more = best_times(*(functools.partial(on_cores, *call) for call in calls))
+        gains = [f"{one / seconds:.2f}×" for seconds in more] + [""] * (3 - len(calls))
+        rows.append([name, f"{budget / one / 1e6:.3g}", *gains])
+    return rows
 
 
 def hardware() -> None:
-    cases = {
-        f"adaptive, {RESTARTS} restarts": ({"restarts": RESTARTS, "max_evals": 1e7}, None),
-        f"gds, {RESTARTS} restarts": (
-            {"restarts": RESTARTS, "max_evals": 4e7, "method": "gds"},
-            None,
-        ),
-        "4 restarts": ({"restarts": 4, "max_evals": 2e6}, None),
-        "4 restarts, costly objective": ({"restarts": 4, "max_evals": 2e4}, costly),
-    }
-    machines = ({"cores": 1}, {"cores": 2}, {"cores": 2, "devices": 2})
-
-    def row(name: str) -> list[str]:
-        one, *more = (in_new_process(measure, 10, *cases[name], **m)[0] for m in machines)
-        return [name, f"{one:.3g}", *(f"{rate / one:.2f}×" for rate in more)]
-
-    print_table(["run", "one core, million a second", "two cores", "two devices"], map(row, cases))
+    header = ["run", "one core, million a second", "two cores", "two devices"]
+    print_table(header, in_new_process(speedups, devices=2))
 
 
 def sizes_table(cases) -> None:
     def row(case: tuple[int, int, int]) -> list:
         n, count, budget = case
-        rate, peak = in_new_process(measure, n, {"restarts": count, "max_evals": budget}, None, 1)
+        rate, peak = in_new_process(measure, *case)
         return [n, count, f"{budget:.0e}", f"{rate:.3g}", f"{1e3 / rate / n:.1f}", f"{peak:.0f}"]
 
     header = ["n", "restarts", "evaluations", "million a second", "ns / n", "peak MB"]
@@ -78,8 +91,8 @@ def restarts() -> None:
 
 
 def size() -> None:
-    larger = [(10, 10 * RESTARTS, 10**7), (10, RESTARTS, 10**8), (100, RESTARTS, 10**7)]
-    sizes_table([(10, RESTARTS, 10**7), *larger, *((n, 4, 10**6) for n in (250, 500, 1000))])
+    larger = [(10, 10 * RESTARTS, 10**7), (10, RESTARTS, 10**8), (100, RESTARTS, 2 * 10**6)]
+    sizes_table([(10, RESTARTS, 10**7), *larger, *((n, 4, 4 * 10**5) for n in (250, 500, 1000))])
 
 
 def slice_cost(count: int) -> float:
