@@ -92,13 +92,14 @@ def restarts() -> None:
 
 def size() -> None:
     larger = [(10, 10 * RESTARTS, 10**7), (10, RESTARTS, 10**8), (100, RESTARTS, 2 * 10**6)]
-    sizes_table([(10, RESTARTS, 10**7), *larger, *((n, 4, 4 * 10**5) for n in (250, 500, 1000))])
+    sizes_table([*larger, *((n, 4, 4 * 10**5) for n in (250, 500, 1000))])
 
 
 def slice_cost(count: int) -> float:
     run = functools.partial(solve, function_problem("Rosenbrock", 10), restarts=count)
-    whole = jax.jit(lambda key: run(max_evals=1e7, key=key), compiler_options=compiler_options())
-    sliced, unsliced = best_times(lambda: run(max_evals=1e7), lambda: whole(0), repeats=4)
+    run = functools.partial(run, max_evals=1e6 if count < RESTARTS else 1e7)
+    whole = jax.jit(lambda key: run(key=key), compiler_options=compiler_options())
+    sliced, unsliced = best_times(run, lambda: whole(0), repeats=4)
     return sliced / unsliced - 1
 
 

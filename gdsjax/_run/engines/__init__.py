@@ -10,8 +10,9 @@ from gdsjax._run.engines.one_island import OneIsland
 from gdsjax._run.engines.stepper import SharedPoll, Stepper
 from gdsjax._run.plan import Plan, Terms, usable_cores
 
-# Operations in a tick that take a few milliseconds, which repays a visit to the host in each.
-_COSTLY_TICK = 2**23
+# Operations in a tick that take a millisecond or so, which repays a visit to the host in each.
+_COSTLY_TICK = 2**21
+_COPY_OPERATIONS = 50  # what it costs to hand one coordinate of a point to another thread
 
 
 def make_engine(
@@ -21,7 +22,7 @@ def make_engine(
         return Stepper(plan, terms, functions)
     if devices:
         return Devices(plan, terms, functions, devices)
-    costly = not plan.side_by_side and functions.operations * plan.batch >= _COSTLY_TICK
-    if costly and plan.islands < usable_cores():
+    shareable = (functions.operations - _COPY_OPERATIONS * plan.layout.n) * plan.batch
+    if shareable >= _COSTLY_TICK and not plan.side_by_side and plan.islands < usable_cores():
         return SharedPoll(plan, terms, functions)
     return (OneIsland if plan.islands == 1 else Cores)(plan, terms, functions)
