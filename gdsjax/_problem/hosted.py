@@ -118,7 +118,7 @@ def _call_back(function: Any, out: jax.ShapeDtypeStruct, *arguments: Any) -> jax
         pairs = zip(sent, wide, strict=True)
         arrays = [a if kind is None else np.array(a).view(kind)[..., 0] for a, kind in pairs]
         with _CALLBACK_LOCK:
-            values = function(*structure.unflatten(arrays))
+            values = function(*jax.tree.unflatten(structure, arrays))
         return np.ascontiguousarray(values)[..., None].view(np.uint8)
 
     pairs = zip(leaves, wide, strict=True)
