@@ -15,14 +15,14 @@ from benchmarks.coco import Run
 from benchmarks.common import in_parallel, print_table, save_figure
 from benchmarks.peers import PEERS, RECORDS
 
-CELLS = ("10:1e3", "10:1e4", "10:1e5", "20:1e4", "2:1e4", "5:1e4", "40:1e3")
+CELLS = ("10:1e3", "10:1e4", "10:1e5", "20:1e4", "2:1e3", "5:1e3", "40:1e3")
 PARTS = ("explore", "learn", "smooth", "cooperate")
 METHODS = {
     "gdsjax": "adaptive",
     "gds": "gds",
     **{f"without {part}": gdsjax.Adaptive(**{part: False}) for part in PARTS},
 }
-PLOTTED = {"bbob": [(10, 10**5)], "bbob-dimensions": [(2, 10**4), (5, 10**4), (20, 10**4)]}
+PLOTTED = {"bbob": [(10, 10**5)]}
 
 
 def run_ours(run: Run) -> np.ndarray:

@@ -25,7 +25,7 @@ Median errors of 15 runs, one on each of BBOB's instances 1 to 15, with COCO's o
 columns are Tables 2 and 3 of Baeyens, Herreros and Perán (2016). A run stops at an error of 1e-8.
 `python -m benchmarks.paper_tables` writes this page.
 
-{verdict} The others are in bold.
+{verdict} Any that is not is in bold.
 """
 
 
