@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 import gdsjax
-from benchmarks.common import in_parallel, print_table
+from benchmarks.common import in_parallel, print_solved
 from benchmarks.designs import DESIGNS, Design
 
 EVALS_PER_VARIABLE = 10**5
@@ -92,14 +92,7 @@ def both(design: Design) -> list[int | None]:
 
 
 def main() -> None:
-    counts = in_parallel(both, DESIGNS)
-    rows = [
-        [design.parts.__name__, *(f"{count:,}" if count else "unsolved" for count in row)]
-        for design, row in zip(DESIGNS, counts, strict=True)
-    ]
-    solved = [sum(map(bool, column)) for column in zip(*counts, strict=True)]
-    header = [f"{name}, key {key}" for name in ("gdsjax", "SciPy DE") for key in KEYS]
-    print_table(["evaluations", *header], [*rows, [f"solved of {len(DESIGNS)}", *solved]])
+    print_solved([d.parts.__name__ for d in DESIGNS], KEYS, in_parallel(both, DESIGNS))
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.optimize
 
 import gdsjax
-from benchmarks.common import in_parallel, print_table
+from benchmarks.common import in_parallel, print_solved
 
 EVALS_PER_VARIABLE = 10**5
 KEYS = range(3)
@@ -144,14 +144,7 @@ def main() -> None:
     fits = [read(path) for path in sorted(parser.parse_args().folder.glob("*.dat"))]
     if not fits:
         parser.error("the folder holds no .dat files")
-    counts = in_parallel(both, fits)
-    rows = [
-        [fit.name, *(f"{count:,}" if count else "unsolved" for count in row)]
-        for fit, row in zip(fits, counts, strict=True)
-    ]
-    solved = [sum(map(bool, column)) for column in zip(*counts, strict=True)]
-    header = [f"{name}, key {key}" for name in ("gdsjax", "SciPy DE") for key in KEYS]
-    print_table(["evaluations", *header], [*rows, [f"solved of {len(fits)}", *solved]])
+    print_solved([fit.name for fit in fits], KEYS, in_parallel(both, fits))
 
 
 if __name__ == "__main__":
