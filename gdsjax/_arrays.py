@@ -1,15 +1,20 @@
-"""Helpers for code that runs on NumPy when it can, and on JAX when it is traced.
+"""Helpers for arrays.
 
-Eager JAX compiles every operation that it meets, which would dominate a small run.
+Much of the code runs on NumPy when it can, and on JAX when it is traced: eager JAX compiles every
+operation that it meets, which would dominate a small run.
 """
 
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.core import Tracer
+
+Tree = TypeVar("Tree")
 
 
 def is_array(value: Any) -> bool:
@@ -33,3 +38,24 @@ def default_float() -> np.dtype:
 
 def default_int() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.int64)
+
+
+def _same(tree: Tree) -> Tree:
+    return tree
+
+
+def stored(tree: Tree, view: Callable[[Tree], Tree] = _same) -> Tree:
+    """`view(tree)`, with `tree` computed once and written to memory.
+
+    XLA on a CPU fuses cheap operations into every consumer, even one that is `n` times larger,
+    and the result no longer vectorises. It drops a plain barrier first, but stops at a branch.
+    A reshape belongs in `view`: fused into either side, it costs a division for each element.
+    """
+
+    def fenced(tree: Tree) -> Tree:
+        return view(lax.optimization_barrier(tree))
+
+    def branched(tree: Tree) -> Tree:
+        return lax.cond(lax.optimization_barrier(True), fenced, view, tree)
+
+    return lax.platform_dependent(tree, cpu=branched, default=view)

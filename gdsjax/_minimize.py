@@ -111,7 +111,7 @@ def minimize(
         1 if one_point else restarts,
         default_cap if evaluations is None or is_traced(evaluations) else evaluations,
         noisy=noisy,
-        bytes_per_point=functions.bytes_per_point,
+        cost=functions.cost,
         block_size=block_size,
         devices=used,
     )

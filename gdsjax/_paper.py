@@ -112,7 +112,7 @@ def _run(
         raise TypeError("fun is noisy, which the paper does not cover: use gdsjax.minimize.")
     args = args if isinstance(args, tuple) else (args,)
     functions, _ = make_functions(fun, args, (), layout, space)
-    plan = make_plan(method, layout, 1, 0, bytes_per_point=functions.bytes_per_point)
+    plan = make_plan(method, layout, 1, 0, cost=functions.cost)
     stops_itself = max_evals is None and method.N is None
     cap = DEFAULT_EVALS_PER_VARIABLE * layout.n if stops_itself else UNLIMITED
     evaluations = cap if max_evals is None else as_evaluations(max_evals)

@@ -13,6 +13,7 @@ import pytest
 
 import gdsjax
 from gdsjax import _minimize
+from gdsjax._problem.cost import Cost
 from gdsjax._problem.space import make_space
 from gdsjax._run import engines
 from gdsjax._run.plan import make_plan
@@ -148,7 +149,7 @@ def test_the_layout_of_an_accelerator_finds_the_minimum(as_on_a_gpu, method):
 def test_an_accelerator_gets_hundreds_of_restarts():
     gpu = mock.Mock(platform="gpu", process_index=0, memory_stats=dict)
     layout, _ = make_space(BOX[:1] * 10)
-    plan = make_plan(gdsjax.Adaptive(), layout, None, 10**7, devices=(gpu,))
+    plan = make_plan(gdsjax.Adaptive(), layout, None, 10**7, cost=Cost(), devices=(gpu,))
     assert plan.side_by_side
     assert plan.islands * plan.lanes >= 256
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
+from gdsjax._problem.cost import Cost
 from gdsjax._problem.problem import Measured
 from gdsjax._problem.space import make_space
 from gdsjax._result import Result, Status
@@ -43,7 +44,7 @@ class Search:
         integrality: Any = None,
     ) -> None:
         layout, space = make_space(bounds, x0, integrality)
-        self._plan = make_plan(as_method(method), layout, restarts, budget=0)
+        self._plan = make_plan(as_method(method), layout, restarts, budget=0, cost=Cost())
         self._terms = make_terms(self._plan, space, None, key)
 
     @property

@@ -7,12 +7,13 @@ and the compiler vectorises across the lanes however small `n` is.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gdsjax._arrays import Tree
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.draws import Stream
 
@@ -20,8 +21,6 @@ HALF_WIDTH = 0.5
 
 Place = Callable[[Array], Array]
 """Maps unit coordinates, along the first axis, to the user's. Each is mapped on its own."""
-
-Tree = TypeVar("Tree")
 
 
 class Terrain(NamedTuple):
@@ -73,23 +72,6 @@ def choose(condition: Array, chosen: Tree, other: Tree) -> Tree:
         return a if a is b else lax.select(jnp.broadcast_to(condition, b.shape), a, b)
 
     return jax.tree.map(pick, chosen, other)
-
-
-def stored(tree: Tree) -> Tree:
-    """`tree`, computed once and written to memory.
-
-    XLA on a CPU fuses cheap operations into every consumer, even one that is `n` times larger,
-    and the result no longer vectorises. It drops a plain barrier first, but stops at a branch.
-    """
-
-    def branched(tree: Tree) -> Tree:
-        return lax.cond(lax.optimization_barrier(True), lax.optimization_barrier, _same, tree)
-
-    return lax.platform_dependent(tree, cpu=branched, default=_same)
-
-
-def _same(tree: Tree) -> Tree:
-    return tree
 
 
 def first_minimum(values: Array) -> tuple[Array, Array]:

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gdsjax._arrays import stored
 from gdsjax._methods.archive import Archive, Outcome
-from gdsjax._methods.base import HALF_WIDTH, Place, Terrain, first_minimum, stored
+from gdsjax._methods.base import HALF_WIDTH, Place, Terrain, first_minimum
 from gdsjax._methods.draws import Stream
 
 # What the present tick evaluates. A shrinkage ends a pass, so its poll counts as FIRST.
@@ -99,7 +100,7 @@ class GDS:
         n = len(lanes.centre)
         own = jnp.arange(n)[:, None] == jnp.arange(self.rows(n, terrain.noisy))[None]
         moved, centre = stored((place(self._moved(lanes, terrain)), place(lanes.centre)))
-        return stored(jnp.where(own[..., None], moved[:, None], centre[:, None]))
+        return jnp.where(own[..., None], moved[:, None], centre[:, None])
 
     def update(
         self, lanes: Lanes, terrain: Terrain, values: Array, record: Array, stream: Stream

@@ -70,7 +70,7 @@ class HostedFunction:
     operands: Any
     caller: _Caller = field(metadata={"static": True})
     outputs: int = field(metadata={"static": True})
-    cost = Cost(memory=1, operations=0)  # unknown
+    cost = Cost()
 
     def __call__(self, points: Any, keys: Any, block: int) -> Any:
         """Values along the last axis, for `points` of shape `(n, count)`."""

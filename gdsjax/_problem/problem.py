@@ -9,6 +9,7 @@ import jax
 from gdsjax._arrays import namespace
 from gdsjax._problem import constraints as constraint_forms
 from gdsjax._problem.constraints import Limits, Reading
+from gdsjax._problem.cost import Cost, together
 from gdsjax._problem.hosted import HostedFunction, host
 from gdsjax._problem.layout import Layout
 from gdsjax._problem.space import Space
@@ -32,12 +33,8 @@ class Functions(NamedTuple):
         return any(isinstance(f, HostedFunction) for f in (self.objective, *self.constraints))
 
     @property
-    def bytes_per_point(self) -> int:
-        return max(f.cost.memory for f in (self.objective, *self.constraints))
-
-    @property
-    def operations(self) -> int:
-        return sum(f.cost.operations for f in (self.objective, *self.constraints))
+    def cost(self) -> Cost:
+        return together([f.cost for f in (self.objective, *self.constraints)])
 
     def measure(self, points: Any, keys: Any, block: int) -> Measured:
         """Evaluate `points`, of shape `(n, count)`. Only a noisy objective has `keys`."""

@@ -1,6 +1,5 @@
 """The search space: checked, rounded to the float type, and without its fixed variables."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import default_float, default_int, is_array, is_traced, namespace
+from gdsjax._cells import cells
 from gdsjax._problem.box import Box, make_box
 from gdsjax._problem.layout import Constants, Layout, Skeleton, Slot, Static, names
 from gdsjax._problem.parse import Parsed, Variable, parse
 
 _CACHED_SPACES = 16
+_cache_cell = cells(_CACHED_SPACES)
 
 
 class Start(NamedTuple):
@@ -52,11 +53,6 @@ def _content(leaf: Any) -> Any:
     if type(leaf) is np.ndarray and leaf.dtype.kind in "if":
         return leaf.dtype, leaf.shape, leaf.tobytes()
     return None
-
-
-@functools.lru_cache(maxsize=_CACHED_SPACES)
-def _cache_cell(*key: Any) -> list[tuple[Layout, Space]]:
-    return []
 
 
 def _read_space(bounds: Any, x0: Any, integrality: Any, logistic: bool) -> tuple[Layout, Space]:

@@ -1,9 +1,8 @@
 """A JAX function of the user's, traced once and then evaluated on batches of points."""
 
-import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -13,11 +12,14 @@ import numpy as np
 from jax import Array
 
 from gdsjax._arrays import is_traced
+from gdsjax._cells import cells
 from gdsjax._problem.cost import Cost, estimate
 from gdsjax._problem.layout import Constants, Layout, Skeleton, Static, split
+from gdsjax._problem.products import with_points_last
 from gdsjax._problem.values import as_values
 
 CACHED_FUNCTIONS = 64
+_cache_cell = cells(CACHED_FUNCTIONS)
 _KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 _BLACKBOX = "or wrap it: gdsjax.blackbox(fun)"
 
@@ -47,7 +49,8 @@ class TracedFunction:
 
     def __call__(self, points: Array, keys: Array | None, block: int) -> Array:
         """Values along the last axis, for `points` of shape `(n, count)`, `block` at a time."""
-        batched = jax.vmap(self.at, in_axes=-1, out_axes=-1)
+        jaxpr = with_points_last(self.jaxpr, [True] if keys is None else [True, True])
+        batched = jax.vmap(replace(self, jaxpr=jaxpr).at, in_axes=-1, out_axes=-1)
         count = points.shape[1]
         if block >= count:
             return batched(points, keys)
@@ -83,11 +86,6 @@ def trace(
     if not cell and not is_traced(closed.consts):  # a closed-over tracer is good for one call
         cell.append((closed, cost))
     return TracedFunction([*closed.consts, *operands], closed.jaxpr, cost)
-
-
-@functools.lru_cache(maxsize=CACHED_FUNCTIONS)
-def _cache_cell(signature: Any, settings: Any) -> list[Any]:
-    return []
 
 
 def _abstract(array: Any) -> jax.ShapeDtypeStruct:

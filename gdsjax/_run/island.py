@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gdsjax._arrays import stored
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.draws import Stream
@@ -80,7 +81,7 @@ def ask(plan: Plan, terms: Terms, island: Island) -> Batch:
         points = jnp.concatenate([points, box.place(island.contest.entrants)], 1)
         words = island.stream.bits(_KEY_DRAW, (2, 1, plan.lanes))
         keys = jnp.broadcast_to(words, (2, *points.shape[1:])).reshape(2, -1)
-    points = points.reshape(plan.layout.n, -1)
+    points = stored(points, lambda points: points.reshape(plan.layout.n, -1))
     if start is not None:  # x0 itself, not its image under two roundings
         here = first & (island.number == 0) & (jnp.arange(points.shape[1]) == 0)
         points = jnp.where(here[None], start.x[:, None], points)

@@ -12,6 +12,7 @@ import numpy as np
 
 from gdsjax._methods.base import Method, Terrain
 from gdsjax._problem.constraints import Limits
+from gdsjax._problem.cost import Cost
 from gdsjax._problem.layout import Layout
 from gdsjax._problem.space import Space
 from gdsjax._run import noise
@@ -45,6 +46,7 @@ class Plan:
     noisy: bool
     block: int  # points evaluated at once
     side_by_side: bool  # a device runs its islands under vmap, not one after another
+    long_sums: bool  # the user's functions hold one
 
     @property
     def rows(self) -> int:
@@ -82,8 +84,8 @@ def make_plan(
     restarts: Any,
     budget: int,
     *,
+    cost: Cost,
     noisy: bool = False,
-    bytes_per_point: int = 1,
     block_size: Any = None,
     devices: tuple[jax.Device, ...] | None = None,
 ) -> Plan:
@@ -100,9 +102,9 @@ def make_plan(
     lanes = -(-int(restarts) // islands)
     side_by_side = kind == "accelerator"
     if block_size is None:
-        block_size = _BLOCK_BYTES[kind] // bytes_per_point // (islands if side_by_side else 1)
+        block_size = _BLOCK_BYTES[kind] // cost.memory // (islands if side_by_side else 1)
     block = min(max(int(block_size), 1), rows * lanes * islands)
-    plan = Plan(method, layout, islands, lanes, noisy, block, side_by_side)
+    plan = Plan(method, layout, islands, lanes, noisy, block, side_by_side, cost.long_sums)
     _refuse_too_large(plan, restarts, device)
     return plan
 

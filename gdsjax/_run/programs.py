@@ -12,14 +12,18 @@ from gdsjax._run.plan import Plan
 
 CACHED_PROGRAMS = 256
 
+_PASSES_OFF = "xla_disable_hlo_passes"
 _CPU_OPTIONS: dict[str, str | bool] = {
     # XLA's older code generator compiles this loop in two thirds of the time, and runs it as fast.
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    # The library's matrix products are quick, and its reductions of small arrays are slow.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # The engines keep the cores busy. Handing single operations to other threads only waits.
     "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    _PASSES_OFF: "cpu-parallel-task-assigner",
 }
+# A sum in a tree cannot fuse with its terms, which costs from a fifth to two thirds of a run.
+_TREE_SUMS = "tree_reduction_rewriter"
 
 
 @functools.cache
@@ -32,10 +36,13 @@ def _accepted(option: str) -> bool:
     return True
 
 
-def compiler_options() -> dict[str, Any] | None:
+def compiler_options(long_sums: bool = False) -> dict[str, Any] | None:
     if jax.default_backend() != "cpu":
         return None
-    return {option: value for option, value in _CPU_OPTIONS.items() if _accepted(option)}
+    options = {option: value for option, value in _CPU_OPTIONS.items() if _accepted(option)}
+    if _PASSES_OFF in options and not long_sums:
+        options[_PASSES_OFF] = f"{options[_PASSES_OFF]},{_TREE_SUMS}"
+    return options
 
 
 @functools.lru_cache(maxsize=CACHED_PROGRAMS)
@@ -50,7 +57,7 @@ def program(
     bound = functools.partial(function, plan)
     functools.update_wrapper(bound, function, assigned=("__name__",))
     del bound.__wrapped__  # type: ignore[attr-defined]
-    return jax.jit(bound, compiler_options=compiler_options() if outermost else None)
+    return jax.jit(bound, compiler_options=compiler_options(plan.long_sums) if outermost else None)
 
 
 def under_transformation(*inputs: Any) -> bool:

@@ -9,11 +9,12 @@ from dataclasses import dataclass, fields
 import jax.numpy as jnp
 from jax import Array
 
+from gdsjax._arrays import stored
 from gdsjax._methods.adaptive import converge, explore, frame, poll, smooth, starts
 from gdsjax._methods.adaptive.fold import fold, periods
 from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Ledger, Poll
 from gdsjax._methods.archive import Archive, Outcome
-from gdsjax._methods.base import Place, Terrain, choose, stored
+from gdsjax._methods.base import Place, Terrain, choose
 from gdsjax._methods.draws import Stream
 
 PACE_MEMORY = 0.3
@@ -55,7 +56,7 @@ class Adaptive:
         return starts.begin(first, None, terrain, _reach(start, terrain, stream), ledger)
 
     def propose(self, lanes: Lanes, terrain: Terrain, place: Place) -> Array:
-        return stored(place(fold(poll.points(lanes, terrain))))
+        return place(fold(poll.points(lanes, terrain)))
 
     def update(
         self, lanes: Lanes, terrain: Terrain, values: Array, record: Array, stream: Stream

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gdsjax._arrays import stored
 from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.fold import fold, unfold
 from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SMOOTH, Lanes, Ledger
 from gdsjax._methods.archive import Archive, column, near
-from gdsjax._methods.base import HALF_WIDTH, Terrain, choose, stored
+from gdsjax._methods.base import HALF_WIDTH, Terrain, choose
 from gdsjax._methods.draws import Stream
 
 # The share of all ticks that smoothing gets while it holds the record, and while it does not.

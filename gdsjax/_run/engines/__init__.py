@@ -22,7 +22,7 @@ def make_engine(
         return Stepper(plan, terms, functions)
     if devices:
         return Devices(plan, terms, functions, devices)
-    shareable = (functions.operations - _COPY_OPERATIONS * plan.layout.n) * plan.batch
+    shareable = (functions.cost.operations - _COPY_OPERATIONS * plan.layout.n) * plan.batch
     if shareable >= _COSTLY_TICK and not plan.side_by_side and plan.islands < usable_cores():
         return SharedPoll(plan, terms, functions)
     return (OneIsland if plan.islands == 1 else Cores)(plan, terms, functions)

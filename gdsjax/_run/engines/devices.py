@@ -57,7 +57,7 @@ def _sharded_program(plan: Plan, devices: tuple[jax.Device, ...], variant: Any) 
     return jax.jit(
         functools.partial(sharded(devices), plan),
         out_shardings=NamedSharding(_mesh(devices), PartitionSpec()),
-        compiler_options=compiler_options(),
+        compiler_options=compiler_options(plan.long_sums),
     )
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gdsjax._cells import cells
 from gdsjax._problem.problem import Functions
 from gdsjax._result import Status
 from gdsjax._run import loop
@@ -19,6 +20,7 @@ from gdsjax._run.programs import program
 from gdsjax._run.report import Summary, summarise
 
 _CACHED_BLANKS = 16
+_cache_cell = cells(_CACHED_BLANKS)
 
 
 def _init(plan: Plan, terms: Terms) -> Island:
@@ -34,11 +36,6 @@ def _slice(
     ahead = loop.ticks_ahead(plan, terms, group.clock, group.record, signs)
     result, facts = summarise(plan, terms, group, np.int32(Status.MAX_EVALS), None)
     return group, Summary(result, jnp.append(facts, ahead))
-
-
-@functools.lru_cache(maxsize=_CACHED_BLANKS)
-def _cache_cell(plan: Plan, constraints: int) -> list[Island]:
-    return []
 
 
 def _blank(plan: Plan, terms: Terms) -> Island:
