@@ -61,7 +61,7 @@ def test_long_sums_are_noticed(add, precision):
 
 
 def test_a_long_sum_keeps_its_precision_in_float32():
-    """One after another, a million tenths add up to 100,958."""
+    """Added one after another, a million tenths are off in the fourth digit."""
     tenths = np.full(10**6, 0.1, np.float32)
     result = gdsjax.minimize(
         lambda x, data: (data + x[0] ** 2).sum(), [(-1, 1)], (tenths,), x0=[0.0], max_evals=6

@@ -107,7 +107,9 @@ def following(lanes: Lanes, ended: Array, archive: Archive, stream: Stream, part
     active = lanes.phase == SMOOTH
     room = active.mean(dtype=dtype) < smoothing_share(ledger) + 0.1
     smoothing = (ledger.credit > 0) & room & parts.smooth
-    local = smoothing & (draws.kind < LOCAL_SMOOTHING) & (known > 0)
+    # A short run has time to smooth only once, and the whole box is then the better place.
+    surveyed = (ledger.best_smoothed < jnp.inf) & (known > 0)
+    local = smoothing & (draws.kind < LOCAL_SMOOTHING) & surveyed
     wide = smoothing & ~local
     probing = ~smoothing & active.any() & (draws.probe < PROBE) & parts.cooperate
     direct = ~smoothing & ~probing
