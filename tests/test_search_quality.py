@@ -31,6 +31,22 @@ def test_accuracy_follows_the_float_type(precision):
     np.testing.assert_allclose(result.x, 1, atol={"float32": 1e-3, "float64": 1e-9}[precision])
 
 
+def test_a_narrow_valley_near_the_bounds_is_followed_quickly(x64):
+    """Rounding the box's corners widely would bend the valley, and slow the search."""
+
+    def valley(x, centre, axes):
+        return jnp.sum(((x - centre) @ axes) ** 2)
+
+    def iterations(key):
+        rng = np.random.default_rng(key)
+        axes = np.linalg.qr(rng.normal(size=(10, 10)))[0] * np.logspace(0, 3, 10)
+        centre = rng.uniform(-4.9, 4.9, 10)
+        options = {"restarts": 1, "target": 1e-6, "key": key}
+        return gdsjax.minimize(valley, BOX[:1] * 10, (centre, axes), **options).nit
+
+    assert np.median([iterations(key) for key in range(100)]) < 95
+
+
 def test_all_minima_of_himmelblau(method):
     minima = gdsjax.minimize(himmelblau, BOX[:2], method=method).minima
     found = np.asarray(minima.x)[np.isfinite(minima.fun)]

@@ -18,7 +18,9 @@ from gdsjax._methods.base import Terrain
 
 MOST_STRETCH = 2.0
 CONCAVE_STRETCH = 1.15
-SECANT_TRUST = 100.0  # how far the curvature along a step may differ from that along the edges
+# A secant is believed if the curvature along its step, over that along the edges, is in this range,
+LEAST_SECANT, MOST_SECANT = 0.01, 10.0
+LEAST_COSINE = 0.35  # and the slope has changed along the step. Others flatten the frame
 EDGE_PER_STEP = 0.043  # the edges follow the length of the step
 LEAST_ZOOM, MOST_ZOOM = 0.3, 1.6
 RESOLVED = 1000.0  # epsilons of the float type: the least size while steps succeed
@@ -76,7 +78,8 @@ def _equalising(curve: Array, curvature: Array, blocked: Array) -> Array:
 def _secant_shear(step: Array, change: Array) -> Array:
     """`a` such that multiplying the frame by `I + step a'` is the BFGS update of a unit Hessian."""
     along, length = _dot(step, change), _dot(step, step)
-    credible = (along * SECANT_TRUST > length) & (along < SECANT_TRUST * length)
+    credible = (along > LEAST_SECANT * length) & (along < MOST_SECANT * length)
+    credible &= along > LEAST_COSINE * jnp.sqrt(length * _dot(change, change))
     return jnp.where(credible, (step * jnp.sqrt(along / length) - change) * (1 / along), 0)
 
 

@@ -9,7 +9,8 @@ from jax import Array
 
 from gdsjax._methods.base import HALF_WIDTH
 
-MARGIN = 0.05  # half the width of the rounded zone at each bound
+# The share of the box that is rounded at each bound. It is thin, since it bends straight valleys.
+MARGIN = 0.005
 _MIRROR = HALF_WIDTH + MARGIN
 _CORNER = HALF_WIDTH - MARGIN
 
