@@ -5,7 +5,9 @@ python -m benchmarks.scaling [hardware restarts size slices workers]
 
 import contextlib
 import functools
+import itertools
 import os
+import statistics
 import sys
 import time
 
@@ -27,6 +29,7 @@ from gdsjax._run.programs import compiler_options
 
 SLOW_SECONDS = 0.01
 COSTLY_STEPS = 2000
+SLICE_PAIRS = 7
 
 
 def costly(x, shift):
@@ -95,17 +98,24 @@ def size() -> None:
     sizes_table([*larger, *((n, 4, 4 * 10**5) for n in (250, 500, 1000))])
 
 
-def slice_cost(count: int) -> float:
-    run = functools.partial(solve, function_problem("Rosenbrock", 10), restarts=count)
-    run = functools.partial(run, max_evals=1e6 if count < RESTARTS else 1e7)
-    whole = jax.jit(lambda key: run(key=key), compiler_options=compiler_options())
-    sliced, unsliced = best_times(run, lambda: whole(0), repeats=4)
-    return sliced / unsliced - 1
+def slice_cost(count: int, budget: int) -> float:
+    """The median over pairs of runs. One program uses two cores as two devices."""
+    problem, devices = function_problem("Rosenbrock", 10), jax.devices()
+    run = functools.partial(solve, problem, restarts=count, max_evals=budget)
+    unsliced = functools.partial(run, devices=devices if len(devices) > 1 else None)
+    whole = jax.jit(lambda key: unsliced(key=key), compiler_options=compiler_options())
+    ratios = [timed(run)[1] / timed(lambda: whole(0))[1] for _ in range(SLICE_PAIRS + 1)]
+    return statistics.median(ratios[1:]) - 1
 
 
 def slices() -> None:
-    rows = ([c, f"{in_new_process(slice_cost, c, cores=1):+.1%}"] for c in (4, RESTARTS))
-    print_table(["restarts, one core", "time of slices against one program"], rows)
+    def row(cores: int, count: int, budget: int) -> list:
+        cost = in_new_process(slice_cost, count, budget, cores=cores, devices=cores)
+        return [cores, count, f"{budget:.0e}", f"{cost:+.1%}"]
+
+    cases = [(1, 4, 10**6), (1, RESTARTS, 10**7), (2, RESTARTS, 10**7), (2, RESTARTS, 10**8)]
+    header = ["cores", "restarts", "evaluations", "time of slices against one program"]
+    print_table(header, itertools.starmap(row, cases))
 
 
 def workers() -> None:

@@ -78,27 +78,34 @@ assert len(jax.devices()) == 2
             child.kill()
 
 
-def test_the_number_of_cores(monkeypatch):
-    results = []
-    for count in (1, 3):
-        monkeypatch.setattr(engines.cores, "usable_cores", lambda count=count: count)
-        results.append(solve())
-    assert_same(*results)
+@pytest.fixture
+def on_one_core_and_three(monkeypatch):
+    """Checks that the results are equal, and gives the engines that made them."""
+
+    def compare(**arguments):
+        results, kinds, drive = [], [], _minimize.drive
+        monkeypatch.setattr(_minimize, "drive", lambda e, *rest: kinds.append(e) or drive(e, *rest))
+        for count in (1, 3):
+            for module in (engines, engines.cores, engines.stepper):
+                monkeypatch.setattr(module, "usable_cores", lambda count=count: count)
+            results.append(solve(**arguments))
+        assert_same(*results)
+        return [type(engine).__name__ for engine in kinds]
+
+    return compare
 
 
-def test_a_costly_poll_is_shared_among_the_cores(monkeypatch):
+@pytest.mark.parametrize("end", [{}, {"target": 1e-4}, {"max_evals": None}, {"max_time": 600}])
+def test_the_number_of_cores(on_one_core_and_three, end):
+    assert on_one_core_and_three(**end) == ["OneCore", "Cores"]
+
+
+def test_a_costly_poll_is_shared_among_the_cores(on_one_core_and_three):
     def costly(x):
         return jax.lax.fori_loop(0, 50_000, lambda _, v: jnp.maximum(v, -v), rastrigin(x))
 
-    results, kinds = [], []
-    drive = _minimize.drive
-    monkeypatch.setattr(_minimize, "drive", lambda e, *rest: kinds.append(e) or drive(e, *rest))
-    for count in (1, 3):
-        for module in (engines, engines.cores, engines.stepper):
-            monkeypatch.setattr(module, "usable_cores", lambda count=count: count)
-        results.append(solve(restarts=8, fun=costly, max_evals=4000))
-    assert [type(engine).__name__ for engine in kinds] == ["OneIsland", "SharedPoll"]
-    assert_same(*results)
+    kinds = on_one_core_and_three(restarts=8, fun=costly, max_evals=4000)
+    assert kinds == ["OneCore", "SharedPoll"]
 
 
 def test_blocks_change_nothing():

@@ -51,7 +51,7 @@ class _Driver:
         engine, halt = self.engine, Status.RUNNING
         ahead = engine.advance(0) if resumed else loop.first_ticks(self.plan, self.terms)
         while ahead:
-            ticks = min(ahead, self.pace.ticks)
+            ticks = self.pace.of(ahead)
             if self.watch.callback is not None and (tick := self.tick()) < STEADY_FROM:
                 ticks = min(ticks, int(to_meeting(tick)))
             halt, ticks = self.agree(halt, ticks)

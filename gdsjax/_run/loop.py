@@ -111,23 +111,38 @@ def first_ticks(plan: Plan, terms: Terms) -> int:
     return ticks if plan.islands == 1 else min(ticks, int(to_meeting(0)))
 
 
-def run(plan: Plan, terms: Terms, functions: Functions, advance: Advance = advance) -> Island:
-    """The whole run as one program, for use under a transformation."""
+def epochs(
+    plan: Plan,
+    terms: Terms,
+    functions: Functions,
+    group: Island,
+    most: Array | None,
+    advance: Advance = advance,
+) -> tuple[Island, Array]:
+    """Run and meet in turn, to the end or for `most` ticks. Return also `ticks_ahead`."""
 
     def ahead(group: Island, signs: Signs) -> Array:
         return ticks_ahead(plan, terms, group.clock, group.record, signs)
 
-    def epoch(carry: tuple[Island, Array]) -> tuple[Island, Array]:
-        group, ticks = carry
+    def allowed(ticks: Array, left: Array | None) -> Array:
+        return ticks if left is None else jnp.minimum(ticks, left)
+
+    def epoch(carry: tuple[Island, Array, Any]) -> tuple[Island, Array, Any]:
+        group, ticks, left = carry[0], allowed(*carry[1:]), carry[2]
         news = meet(plan, group.clock.latest().tick, group.archive)
         group, signs = advance(plan, terms, functions, group, news, ticks)
-        return group, ahead(group, signs)
+        return group, ahead(group, signs), None if left is None else left - ticks
 
+    start = (group, ahead(group, signs(plan, terms, group)), most)
+    return lax.while_loop(lambda carry: allowed(*carry[1:]) > 0, epoch, start)[:2]
+
+
+def run(plan: Plan, terms: Terms, functions: Functions, advance: Advance = advance) -> Island:
+    """The whole run as one program, for use under a transformation."""
     # Constants would be folded into the arithmetic, and round differently from a plain call's.
     terms, functions = lax.optimization_barrier((terms, functions))
     group = init(plan, terms, jnp.arange(plan.islands, dtype=jnp.int32))
-    start = (group, ahead(group, signs(plan, terms, group)))
-    return lax.while_loop(lambda carry: carry[1] > 0, epoch, start)[0]
+    return epochs(plan, terms, functions, group, None, advance)[0]
 
 
 def ask(plan: Plan, terms: Terms, group: Island) -> Batch:

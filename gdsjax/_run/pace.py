@@ -21,6 +21,10 @@ class Pace:
         self._known = known
         self.ticks = max(known[0] // _CAUTION, 1)
 
+    def of(self, ahead: int) -> int:
+        """The next slice. It stretches by up to a half, rather than leave a stub."""
+        return ahead if ahead <= self.ticks + self.ticks // 2 else self.ticks
+
     def note(self, ticks: int, seconds: float, complete: bool) -> None:
         affordable = int(ticks * SLICE_SECONDS / max(seconds, 1e-9))
         if complete or affordable < self.ticks:

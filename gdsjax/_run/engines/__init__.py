@@ -6,7 +6,7 @@ from gdsjax._problem.problem import Functions
 from gdsjax._run.engines.base import Engine
 from gdsjax._run.engines.cores import Cores
 from gdsjax._run.engines.devices import Devices
-from gdsjax._run.engines.one_island import OneIsland
+from gdsjax._run.engines.one_core import OneCore
 from gdsjax._run.engines.stepper import SharedPoll, Stepper
 from gdsjax._run.plan import Plan, Terms, usable_cores
 
@@ -25,4 +25,4 @@ def make_engine(
     shareable = (functions.cost.operations - _COPY_OPERATIONS * plan.layout.n) * plan.batch
     if shareable >= _COSTLY_TICK and not plan.side_by_side and plan.islands < usable_cores():
         return SharedPoll(plan, terms, functions)
-    return (OneIsland if plan.islands == 1 else Cores)(plan, terms, functions)
+    return (OneCore if min(plan.islands, usable_cores()) == 1 else Cores)(plan, terms, functions)

@@ -8,7 +8,7 @@ import numpy as np
 
 from gdsjax._problem.problem import Functions
 from gdsjax._run import loop
-from gdsjax._run.engines.base import Engine, joined, resident
+from gdsjax._run.engines.base import Engine, joined
 from gdsjax._run.island import Island
 from gdsjax._run.loop import Signs
 from gdsjax._run.plan import Plan, Terms, usable_cores
@@ -47,7 +47,7 @@ class Cores(Engine):
     def __init__(self, plan: Plan, terms: Terms, functions: Functions) -> None:
         super().__init__(plan, terms, functions)
         self._advance = program(loop.advance, plan, jax.tree.structure(functions))
-        self._operands = (terms, resident(functions))
+        self._operands = jax.device_put((terms, functions))
         self._threads = Threads(plan.islands)
 
     def _parts(self) -> list[slice]:

@@ -1,4 +1,7 @@
-"""A small run's time goes on calls, so a single one begins, advances, judges and sums up."""
+"""With nothing to share among cores, one call begins, advances, holds the meetings and sums up.
+
+Much of a small run's time would otherwise go on calls.
+"""
 
 import functools
 from collections.abc import Callable
@@ -24,7 +27,7 @@ _cache_cell = cells(_CACHED_BLANKS)
 
 
 def _init(plan: Plan, terms: Terms) -> Island:
-    return loop.init(plan, terms, jnp.zeros(1, jnp.int32))
+    return loop.init(plan, terms, jnp.arange(plan.islands, dtype=jnp.int32))
 
 
 def _slice(
@@ -32,8 +35,12 @@ def _slice(
 ) -> tuple[Island, Summary]:
     """The ticks ahead ride at the end of the summary's facts."""
     group = lax.cond(fresh, lambda: _init(plan, terms), lambda: group)
-    group, signs = loop.advance(plan, terms, functions, group, None, ticks)
-    ahead = loop.ticks_ahead(plan, terms, group.clock, group.record, signs)
+    if plan.islands == 1:  # it meets no one, and one loop compiles sooner than two
+        group, signs = loop.advance(plan, terms, functions, group, None, ticks)
+        ahead = loop.ticks_ahead(plan, terms, group.clock, group.record, signs)
+    else:
+        group, ahead = loop.epochs(plan, terms, functions, group, ticks)
+        ahead = jnp.where(ahead > 0, group.clock.latest().until(terms.budget), 0)
     result, facts = summarise(plan, terms, group, np.int32(Status.MAX_EVALS), None)
     return group, Summary(result, jnp.append(facts, ahead))
 
@@ -47,7 +54,7 @@ def _blank(plan: Plan, terms: Terms) -> Island:
     return cell[0]
 
 
-class OneIsland(Engine):
+class OneCore(Engine):
     def __init__(self, plan: Plan, terms: Terms, functions: Functions) -> None:
         super().__init__(plan, terms, functions)
         self._slice = program(_slice, plan, jax.tree.structure(functions))
