@@ -19,7 +19,7 @@ from benchmarks.functions import Problem, function_problem
 
 RESTARTS = 256
 POPULATIONS = (16, 128, 1024, 8192)
-FITS, FITS_BY_SCIPY = 1000, 100
+FITS = 1000
 FIT_BOUNDS = [(0, 5), (0, 2), (0, 10)]
 FIT_TIMES = np.linspace(0, 4, 25)
 FIT_BUDGETS = (400, 500, 600, 700, 1000, 1400, 2000)
@@ -148,13 +148,13 @@ def fits() -> None:
 
         return jax.vmap(fit)(data, jnp.arange(FITS)).fun
 
-    values, seconds = timed(lambda: np.array([evolve(y) for y in data[:FITS_BY_SCIPY]]))
-    theirs, success = seconds * FITS / FITS_BY_SCIPY, np.mean(values <= good[:FITS_BY_SCIPY])
-    rows = [[f"SciPy DE, {FITS_BY_SCIPY} fits scaled up", f"{success:.1%}", f"{theirs:.2f}", ""]]
+    values, theirs = timed(lambda: np.array([evolve(y) for y in data]))
+    success = np.mean(values <= good)
+    rows = [["SciPy DE", f"{success:.1%}", f"{theirs:.2f}", ""]]
     for budget in FIT_BUDGETS:
         share = np.mean(fit_all(data, budget) <= good)
         (ours,) = best_times(functools.partial(fit_all, data, budget), repeats=3)
-        rows.append([f"gdsjax, {budget}", f"{share:.1%}", f"{ours:.2f}", f"{theirs / ours:.0f}×"])
+        rows.append([f"gdsjax, {budget}", f"{share:.1%}", f"{ours:.3f}", f"{theirs / ours:.0f}×"])
         if share >= success:
             break
     print_table([f"{FITS} fits", "success", "seconds", "lead"], rows)
