@@ -58,7 +58,9 @@ def speedups() -> list[list[str]]:
     cores, cheap = sorted(os.sched_getaffinity(0)), function_problem("Rosenbrock", 10)
     cases = {
         f"adaptive, {RESTARTS} restarts": (cheap, "adaptive", RESTARTS, 6e6),
+        f"adaptive, {RESTARTS} restarts, long": (cheap, "adaptive", RESTARTS, 3e7),
         f"gds, {RESTARTS} restarts": (cheap, "gds", RESTARTS, 3e7),
+        f"gds, {RESTARTS} restarts, long": (cheap, "gds", RESTARTS, 1.5e8),
         "adaptive, 4 restarts": (cheap, "adaptive", 4, 5e5),
         "adaptive, 4 restarts, costly": (cheap._replace(fun=costly), "adaptive", 4, 2e3),
     }
@@ -70,12 +72,12 @@ def speedups() -> list[list[str]]:
             calls.append((cores[:2], functools.partial(run, devices=jax.devices())))
         one, *more = best_times(*(functools.partial(on_cores, *call) for call in calls))
         gains = [f"{one / seconds:.2f}×" for seconds in more] + [""] * (3 - len(calls))
-        rows.append([name, f"{budget / one / 1e6:.3g}", *gains])
+        rows.append([name, f"{budget:.1e}", f"{budget / one / 1e6:.3g}", *gains])
     return rows
 
 
 def hardware() -> None:
-    header = ["run", "one core, million a second", "two cores", "two devices"]
+    header = ["run", "evaluations", "one core, million a second", "two cores", "two devices"]
     print_table(header, in_new_process(speedups, devices=2))
 
 

@@ -95,7 +95,9 @@ def on_one_core_and_three(monkeypatch):
     return compare
 
 
-@pytest.mark.parametrize("end", [{}, {"target": 1e-4}, {"max_evals": None}, {"max_time": 600}])
+@pytest.mark.parametrize(
+    "end", [{"restarts": 192}, {"target": 1e-4}, {"max_evals": None}, {"max_time": 600}]
+)
 def test_the_number_of_cores(on_one_core_and_three, end):
     assert on_one_core_and_three(**end) == ["OneCore", "Cores"]
 

@@ -14,7 +14,7 @@ MAX_TICKS = LAP * (2**31 - 1)
 
 # (from this tick on, islands meet this often): soon at first, so that little is spent after one
 # of them reaches the target, then seldom enough that the meetings cost nothing.
-_MEETINGS = ((0, 16), (128, 32), (512, 128), (2048, 512))
+_MEETINGS = ((0, 16), (128, 32), (512, 128), (2048, 512), (8192, 2048))
 STEADY_FROM = _MEETINGS[-1][0]
 
 HISTORY_LENGTH = 200

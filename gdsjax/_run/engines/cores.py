@@ -15,6 +15,12 @@ from gdsjax._run.plan import Plan, Terms, usable_cores
 from gdsjax._run.programs import program
 
 
+def equal_pieces(total: int, most: int) -> int:
+    """The fewest that keep the cores as busy as any. Equal pieces share one program."""
+    counts = [count for count in range(1, most + 1) if total % count == 0]
+    return min(counts, key=lambda count: -(-count // usable_cores()) / count)
+
+
 class Threads:
     """Calls one compiled program many times, on a thread for each core. JAX releases the GIL."""
 
@@ -42,16 +48,18 @@ class Threads:
 
 
 class Cores(Engine):
-    """One program for one island, which each core runs on the next island that waits."""
+    """One program for a group of islands, which each core runs on the next group that waits."""
 
     def __init__(self, plan: Plan, terms: Terms, functions: Functions) -> None:
         super().__init__(plan, terms, functions)
         self._advance = program(loop.advance, plan, jax.tree.structure(functions))
         self._operands = jax.device_put((terms, functions))
-        self._threads = Threads(plan.islands)
+        self._pieces = equal_pieces(plan.islands, plan.islands)
+        self._threads = Threads(self._pieces)
 
     def _parts(self) -> list[slice]:
-        return [slice(i, i + 1) for i in range(self.plan.islands)]
+        size = self.plan.islands // self._pieces
+        return [slice(first, first + size) for first in range(0, self.plan.islands, size)]
 
     def advance(self, ticks: int) -> int:
         news = self._news()

@@ -10,7 +10,7 @@ from jax import Array
 from gdsjax._problem.problem import Functions, Measured
 from gdsjax._run import loop
 from gdsjax._run.engines.base import Engine, resident
-from gdsjax._run.engines.cores import Threads
+from gdsjax._run.engines.cores import Threads, equal_pieces
 from gdsjax._run.island import Batch, Island
 from gdsjax._run.plan import Plan, Terms, usable_cores
 from gdsjax._run.programs import program
@@ -71,9 +71,7 @@ class SharedPoll(Stepper):
 
     def __init__(self, plan: Plan, terms: Terms, functions: Functions) -> None:
         super().__init__(plan, terms, functions)
-        # Equal pieces share one program.
-        counts = [count for count in range(1, 2 * usable_cores()) if plan.batch % count == 0]
-        self._pieces = min(counts, key=lambda count: -(-count // usable_cores()) / count)
+        self._pieces = equal_pieces(plan.batch, 2 * usable_cores() - 1)
         self._threads = Threads(self._pieces)
         self._program = program(_measure, plan, jax.tree.structure(functions))
         self._operands = resident(functions)
