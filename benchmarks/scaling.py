@@ -115,7 +115,7 @@ def slices() -> None:
         cost = in_new_process(slice_cost, count, budget, cores=cores, devices=cores)
         return [cores, count, f"{budget:.0e}", f"{cost:+.1%}"]
 
-    cases = [(1, 4, 10**6), (1, RESTARTS, 10**7), (2, RESTARTS, 10**7), (2, RESTARTS, 10**8)]
+    cases = [(1, 4, 10**6), (1, RESTARTS, 10**7), (2, RESTARTS, 10**7), (2, RESTARTS, 5 * 10**7)]
     header = ["cores", "restarts", "evaluations", "time of slices against one program"]
     print_table(header, itertools.starmap(row, cases))
 
