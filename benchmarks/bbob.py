@@ -10,10 +10,10 @@ from collections import defaultdict
 import numpy as np
 
 import gdsjax
-from benchmarks import coco
-from benchmarks.coco import Run
 from benchmarks.common import in_parallel, print_table, save_figure
-from benchmarks.peers import PEERS, RECORDS
+from benchmarks.peers.recorded import PEERS, RECORDS
+from benchmarks.problems import coco
+from benchmarks.problems.coco import Run
 
 CELLS = ("10:1e3", "10:1e4", "10:1e5", "20:1e4", "2:1e3", "2:1e4", "5:1e3", "5:1e4", "40:1e3")
 PARTS = ("explore", "learn", "smooth", "cooperate")

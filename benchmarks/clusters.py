@@ -7,7 +7,7 @@ import argparse
 
 import gdsjax
 from benchmarks.common import print_table, timed, use_float64
-from benchmarks.functions import CLUSTER_ENERGIES, cluster_problem
+from benchmarks.problems.functions import CLUSTER_ENERGIES, cluster_problem
 
 BUDGET = 10**8
 TOLERANCE = 1e-6  # the published energies have six decimals

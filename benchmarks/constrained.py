@@ -11,7 +11,7 @@ import scipy.optimize
 
 import gdsjax
 from benchmarks.common import in_parallel, print_solved
-from benchmarks.designs import DESIGNS, Design
+from benchmarks.problems.designs import DESIGNS, Design
 
 EVALS_PER_VARIABLE = 10**5
 KEYS = range(3)

@@ -9,7 +9,7 @@ import jax
 
 import gdsjax
 from benchmarks.common import print_table, timed
-from benchmarks.functions import function_problem
+from benchmarks.problems.functions import function_problem
 
 TICKS = 200
 

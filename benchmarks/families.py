@@ -16,8 +16,9 @@ import jax
 import numpy as np
 
 import gdsjax
-from benchmarks import coco, peers
 from benchmarks.common import in_parallel, print_table
+from benchmarks.peers import recorded
+from benchmarks.problems import coco
 
 N, BUDGET = 10, 10**4
 MIXTURES = 40
@@ -60,7 +61,9 @@ def many_affine(index: int) -> list[float]:
         values = np.concatenate([errors(part, instance) for part in padded])[: len(rows)]
         return values.reshape(np.shape(xs)[:-1])[()]
 
-    theirs = (peers.run_peer(name, coco.Recorder(error, N, BUDGET), index) for name in AFFINE_PEERS)
+    theirs = (
+        recorded.run_peer(name, coco.Recorder(error, N, BUDGET), index) for name in AFFINE_PEERS
+    )
     return [ours(coco.Recorder(error, N, BUDGET), [coco.BOX] * N, index), *(e[-1] for e in theirs)]
 
 
@@ -73,14 +76,14 @@ def mixint_cma(recorder: coco.Recorder, bounds: np.ndarray, rng) -> None:
         "seed": int(rng.integers(1, 2**31)),
         "verbose": -9,
     }
-    many = peers.stopping(recorder, lambda xs: list(recorder.many(np.array(xs))))
+    many = recorded.stopping(recorder, lambda xs: list(recorder.many(np.array(xs))))
     cma.fmin2(
         None, lambda: rng.uniform(*bounds.T), 0.2, options, parallel_objective=many, restarts=9
     )
 
 
 def mixint_evolution(recorder: coco.Recorder, bounds: np.ndarray, rng) -> None:
-    peers.differential_evolution(recorder, rng, bounds, np.arange(N) < INTEGERS)
+    recorded.differential_evolution(recorder, rng, bounds, np.arange(N) < INTEGERS)
 
 
 def mixint_suite():

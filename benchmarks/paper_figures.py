@@ -15,9 +15,9 @@ import scipy.optimize
 from matplotlib.figure import Figure
 
 import gdsjax
-from benchmarks import coco
 from benchmarks.common import in_parallel, print_table, save_figure
 from benchmarks.paper_tables import BUDGETS
+from benchmarks.problems import coco
 
 LARGE_FUNCTIONS, LARGE_DIMENSIONS = (2, 3, 4, 5), (100, 200)
 LARGE_BUDGETS = (10**4, 10**5, 10**6, 10**7)

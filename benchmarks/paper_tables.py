@@ -12,8 +12,9 @@ import jax
 import numpy as np
 
 import gdsjax
-from benchmarks import coco, peers
 from benchmarks.common import DOCS, in_parallel
+from benchmarks.peers import recorded
+from benchmarks.problems import coco
 
 BUDGETS = {5: (10**3, 10**4), 10: (10**3, 10**4), 20: (10**4, 10**5), 40: (10**4, 10**5)}
 INSTANCES = range(1, 16)
@@ -58,7 +59,7 @@ def medians(job: tuple[int, int]) -> np.ndarray:
         values = [r.many(xs) for r, xs in zip(ours, np.asarray(points), strict=True)]
         states, points = step(states, np.array(values))
     for recorder in direct:
-        peers.run_peer("direct", recorder, 0)
+        recorded.run_peer("direct", recorder, 0)
     errors = [[recorder.errors_at(BUDGETS[n]) for recorder in runs] for runs in (ours, direct)]
     return np.maximum(np.median(errors, 1), coco.SOLVED)
 

@@ -9,8 +9,8 @@ import math
 import statistics
 
 from benchmarks.common import print_table, timed, use_float64
-from benchmarks.functions import Problem, cluster_problem, function_problem
-from benchmarks.runners import RUNNERS
+from benchmarks.peers.timed import RUNNERS
+from benchmarks.problems.functions import Problem, cluster_problem, function_problem
 
 ERROR = 1e-6
 FUNCTIONS = ("Rosenbrock", "Rastrigin", "ellipsoid", "Ackley")

@@ -23,9 +23,9 @@ from benchmarks.common import (
     timed,
     use_float64,
 )
-from benchmarks.functions import function_problem
+from benchmarks.problems.functions import function_problem
 from benchmarks.speed import RESTARTS, solve
-from gdsjax._run.programs import compiler_options
+from gdsjax._host.programs import compiler_options
 
 SLOW_SECONDS = 0.01
 COSTLY_STEPS = 2000

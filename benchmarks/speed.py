@@ -15,7 +15,7 @@ import scipy.optimize
 
 import gdsjax
 from benchmarks.common import best_times, in_new_process, print_table, timed, use_float64
-from benchmarks.functions import Problem, function_problem
+from benchmarks.problems.functions import Problem, function_problem
 
 RESTARTS = 256
 POPULATIONS = (16, 128, 1024, 8192)
@@ -32,9 +32,9 @@ def solve(problem: Problem, **options):
 
 def evosax_loop(problem: Problem, population: int):
     """Importing the peers starts JAX's threads, which must wait until the cores are chosen."""
-    from benchmarks import runners
+    from benchmarks.peers.timed import evosax_loop
 
-    return runners.evosax_loop(problem, population)
+    return evosax_loop(problem, population)
 
 
 def first_call(runner: str, cache: str | None = None) -> tuple[float, int]:

@@ -58,9 +58,9 @@ def test_resuming_after_kill_9(path):
     child = start_python(
         """
         import sys, gdsjax
-        from gdsjax._run import host
+        from gdsjax._host import driver
         from tests.support import BOX, rastrigin
-        host.SAVE_SECONDS = 0  # so that the kill is likely to fall within a save
+        driver.SAVE_SECONDS = 0  # so that the kill is likely to fall within a save
         gdsjax.minimize(rastrigin, BOX, restarts=64, max_evals=2**60, checkpoint=sys.argv[1],
                         callback=lambda r: r.nit == 64 and print("running", flush=True))
         """,

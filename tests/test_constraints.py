@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import gdsjax
-from benchmarks.designs import DESIGNS
+from benchmarks.problems.designs import DESIGNS
 from gdsjax import Constraint, Status
 from tests.support import BOX, CENTRE, Logged, bowl
 

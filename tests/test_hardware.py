@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 
 import gdsjax
-from gdsjax import _minimize
+from gdsjax._front import minimize as _minimize
+from gdsjax._host import engines
+from gdsjax._host.planning import make_plan
 from gdsjax._problem.cost import Cost
 from gdsjax._problem.space import make_space
-from gdsjax._run import engines
-from gdsjax._run.plan import make_plan
 from tests.support import BOX, assert_same, output_of, rastrigin, start_python
 
 RUNS = [("adaptive", 96), ("gds", 150)]  # 3 and 5 islands, which neither 2 nor 4 devices divide

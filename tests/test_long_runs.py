@@ -8,7 +8,7 @@ import pytest
 
 import gdsjax
 from gdsjax import Status
-from gdsjax._run.clock import LAP, Clock
+from gdsjax._search.clock import LAP, Clock
 from tests.support import BOX, output_of, rastrigin, start_python
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import gdsjax
-from gdsjax._run.programs import compiler_options
+from gdsjax._host.programs import compiler_options
 from tests.support import BOX, CENTRE, assert_same, bowl, rastrigin
 
 

@@ -23,7 +23,7 @@ Place = Callable[[Array], Array]
 """Maps unit coordinates, along the first axis, to the user's. Each is mapped on its own."""
 
 
-class Terrain(NamedTuple):
+class Traits(NamedTuple):
     """All that a method knows about the problem."""
 
     cell: Array | None  # (n, 1): the width of one integer, 0 for reals; None without integers
@@ -39,21 +39,21 @@ class Method(Protocol):
     def lane_floats(self, n: int) -> int:
         """About how many numbers a lane keeps."""
 
-    def init(self, start: Array, given: Array, terrain: Terrain, stream: Stream) -> Any:
+    def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Any:
         """Lanes that begin at `start`. `given` marks a start that is the user's, not random."""
 
-    def propose(self, lanes: Any, terrain: Terrain, place: Place) -> Array:
+    def propose(self, lanes: Any, traits: Traits, place: Place) -> Array:
         """Points of shape `(n, rows, lanes)`. At the first tick, row 0 is the start."""
 
     def update(
-        self, lanes: Any, terrain: Terrain, values: Array, record: Array, stream: Stream
+        self, lanes: Any, traits: Traits, values: Array, record: Array, stream: Stream
     ) -> tuple[Any, Outcome]:
         """Learn from values of shape `(rows, lanes)`. `record` is the best minimum known."""
 
     def restart(
         self,
         lanes: Any,
-        terrain: Terrain,
+        traits: Traits,
         ended: Array,
         again: Array | None,
         archive: Archive,

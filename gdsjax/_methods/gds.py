@@ -14,7 +14,7 @@ from jax import Array
 
 from gdsjax._arrays import stored
 from gdsjax._methods.archive import Archive, Outcome
-from gdsjax._methods.base import HALF_WIDTH, Place, Terrain, first_minimum
+from gdsjax._methods.base import HALF_WIDTH, Place, Traits, first_minimum
 from gdsjax._methods.draws import Stream
 
 # What the present tick evaluates. A shrinkage ends a pass, so its poll counts as FIRST.
@@ -88,28 +88,28 @@ class GDS:
     def lane_floats(self, n: int) -> int:
         return 2 * n + 3
 
-    def init(self, start: Array, given: Array, terrain: Terrain, stream: Stream) -> Lanes:
+    def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
         unknown = jnp.full(given.shape, jnp.inf, start.dtype)
         zero = jnp.zeros(given.shape, jnp.int32)
         # With R = 0 even the first execution is from a random point, as `start` is by default.
         edge = self._first_edge(start, stream)
         return Lanes(zero + CENTRE, start, unknown, edge, zero, zero, ~given, start, unknown)
 
-    def propose(self, lanes: Lanes, terrain: Terrain, place: Place) -> Array:
+    def propose(self, lanes: Lanes, traits: Traits, place: Place) -> Array:
         """The vertices ξ + Δ e_i. Each differs from the centre in one coordinate."""
         n = len(lanes.centre)
-        own = jnp.arange(n)[:, None] == jnp.arange(self.rows(n, terrain.noisy))[None]
-        moved, centre = stored((place(self._moved(lanes, terrain)), place(lanes.centre)))
+        own = jnp.arange(n)[:, None] == jnp.arange(self.rows(n, traits.noisy))[None]
+        moved, centre = stored((place(self._moved(lanes, traits)), place(lanes.centre)))
         return jnp.where(own[..., None], moved[:, None], centre[:, None])
 
     def update(
-        self, lanes: Lanes, terrain: Terrain, values: Array, record: Array, stream: Stream
+        self, lanes: Lanes, traits: Traits, values: Array, record: Array, stream: Stream
     ) -> tuple[Lanes, Outcome]:
         """Lines 16 to 33 of Algorithm 1: from one poll to the operation before the next."""
         n = len(lanes.centre)
         least, axis = first_minimum(values[:n])
         polled = lanes.stage != CENTRE
-        value = values[n] if terrain.noisy else jnp.where(polled, lanes.value, least)
+        value = values[n] if traits.noisy else jnp.where(polled, lanes.value, least)
         decreased = polled & (least < value - self.c * (lanes.edge / self.P) ** 2)
 
         at_while = decreased | (lanes.stage == FIRST)
@@ -123,7 +123,7 @@ class GDS:
         on_axis = translate[None] & (jnp.arange(n, dtype=jnp.int32)[:, None] == axis[None])
         lanes = lanes._replace(
             stage=jnp.select([decreased, rotate], [jnp.int32(EXPANDED), jnp.int32(ROTATED)], FIRST),
-            centre=jnp.where(on_axis, self._moved(lanes, terrain), lanes.centre),
+            centre=jnp.where(on_axis, self._moved(lanes, traits), lanes.centre),
             value=jnp.where(translate, least, value),
             edge=edge,
             passes=lanes.passes + (at_while & ~ended).astype(jnp.int32),
@@ -133,7 +133,7 @@ class GDS:
     def restart(
         self,
         lanes: Lanes,
-        terrain: Terrain,
+        traits: Traits,
         ended: Array,
         again: Array | None,
         archive: Archive,
@@ -170,11 +170,11 @@ class GDS:
             return jnp.full(count, self.P * self.delta0, like.dtype)
         return (1 + stream.uniform(_EDGE_DRAW, (count,), like.dtype)) * max(self.P / 2, n)
 
-    def _moved(self, lanes: Lanes, terrain: Terrain) -> Array:
+    def _moved(self, lanes: Lanes, traits: Traits) -> Array:
         """Coordinate i of vertex i. While the centre is measured, every vertex is the centre."""
         edge = lanes.edge[None]
-        if terrain.cell is not None:
-            edge = jnp.copysign(jnp.maximum(jnp.abs(edge), terrain.cell), edge)
+        if traits.cell is not None:
+            edge = jnp.copysign(jnp.maximum(jnp.abs(edge), traits.cell), edge)
         moved = self._wrap(lanes.centre + self._wrap(edge))
         return jnp.where((lanes.stage == CENTRE)[None], lanes.centre, moved)
 

@@ -25,8 +25,10 @@ class Measured(NamedTuple):
 
 
 class Functions(NamedTuple):
-    objective: Function
-    constraints: tuple[Function, ...]
+    """Empty where the caller does the evaluating."""
+
+    objective: Any = None  # a Function
+    constraints: tuple[Function, ...] = ()
 
     @property
     def hosted(self) -> bool:
@@ -34,7 +36,7 @@ class Functions(NamedTuple):
 
     @property
     def cost(self) -> Cost:
-        return together([f.cost for f in (self.objective, *self.constraints)])
+        return together([f.cost for f in (self.objective, *self.constraints) if f is not None])
 
     def measure(self, points: Any, keys: Any, block: int) -> Measured:
         """Evaluate `points`, of shape `(n, count)`. Only a noisy objective has `keys`."""

@@ -12,9 +12,9 @@ from jax import Array
 from gdsjax._arrays import stored
 from gdsjax._methods.adaptive import converge, explore, frame, poll, smooth, starts
 from gdsjax._methods.adaptive.fold import fold, periods
-from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Ledger, Poll
+from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Poll, Shares
 from gdsjax._methods.archive import Archive, Outcome
-from gdsjax._methods.base import Place, Terrain, choose
+from gdsjax._methods.base import Place, Traits, choose
 from gdsjax._methods.draws import Stream
 
 PACE_MEMORY = 0.3
@@ -49,23 +49,23 @@ class Adaptive:
     def lane_floats(self, n: int) -> int:
         return frame.floats(n) + _VECTORS * n + _SCALARS
 
-    def init(self, start: Array, given: Array, terrain: Terrain, stream: Stream) -> Lanes:
+    def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
         zero = jnp.zeros((), start.dtype)
-        ledger = Ledger(zero, zero, zero + jnp.inf, zero + jnp.inf)
+        shares = Shares(zero, zero, zero + jnp.inf, zero + jnp.inf)
         first = starts.first(start, given, self._parts)
-        return starts.begin(first, None, terrain, _reach(start, terrain, stream), ledger)
+        return starts.begin(first, None, traits, _reach(start, traits, stream), shares)
 
-    def propose(self, lanes: Lanes, terrain: Terrain, place: Place) -> Array:
-        return place(fold(poll.points(lanes, terrain)))
+    def propose(self, lanes: Lanes, traits: Traits, place: Place) -> Array:
+        return place(fold(poll.points(lanes, traits)))
 
     def update(
-        self, lanes: Lanes, terrain: Terrain, values: Array, record: Array, stream: Stream
+        self, lanes: Lanes, traits: Traits, values: Array, record: Array, stream: Stream
     ) -> tuple[Lanes, Outcome]:
-        if terrain.noisy:
+        if traits.noisy:
             lanes = lanes._replace(value=values[len(LINE)])
-        polled = stored(poll.read(lanes, terrain, stored(values)))
+        polled = stored(poll.read(lanes, traits, stored(values)))
         exploring, converging, smoothing = (lanes.phase == p for p in (EXPLORE, CONVERGE, SMOOTH))
-        descent = converge.move(lanes, polled, terrain, self.learn)
+        descent = converge.move(lanes, polled, traits, self.learn)
         moved = _take_best(lanes, polled, ~converging | descent.trusted)
         explored = exploring & explore.is_over(moved.age, moved.idle)
         leap, sound = explore.move(lanes, polled, explored)
@@ -78,10 +78,10 @@ class Adaptive:
         size = frame.size(edges)
         edges = frame.turn(edges, smoothing)
 
-        over, converged = converge.verdict(moved, polled, descent.promise, size, record, terrain)
+        over, converged = converge.verdict(moved, polled, descent.promise, size, record, traits)
         ended = (converging & over) | (explored & (moved.idle == moved.age))
         smoothed = smoothing & smooth.is_over(moved, polled, size, record)
-        if terrain.cell is not None:
+        if traits.cell is not None:
             edges = choose(smoothed, frame.along_axes(size, len(centre)), edges)
         handover, strayed = explored | smoothed, periods(moved.base)
         lanes = moved._replace(
@@ -91,33 +91,33 @@ class Adaptive:
             centre=choose(handover, moved.base, centre) - strayed,
             frame=edges,
             size=size,
-            reach=_reach(centre, terrain, stream),
+            reach=_reach(centre, traits, stream),
             step=jnp.where(handover[None], 0, choose(smoothing, drift.path, move.step)),
             slope=choose(smoothing, drift.fade * lanes.slope + drift.gain * shift, descent.slope),
             retry=handover | ~descent.trusted,
             converged=converging & converged,
-            ledger=_booked(moved, smoothing, ended),
+            shares=_booked(moved, smoothing, ended),
         )
         # Under noise the base is only the luckiest point, and the centre is the estimate.
-        point = choose(smoothing, centre, lanes.base) if terrain.noisy else lanes.base
+        point = choose(smoothing, centre, lanes.base) if traits.noisy else lanes.base
         verdict = (lanes.converged, lanes.converged & lanes.checking)
         return lanes, Outcome(ended, fold(point), lanes.value, *verdict, lanes.independent)
 
     def restart(
         self,
         lanes: Lanes,
-        terrain: Terrain,
+        traits: Traits,
         ended: Array,
         again: Array | None,
         archive: Archive,
         stream: Stream,
     ) -> Lanes:
         start = starts.following(lanes, ended, archive, stream, self._parts)
-        if not terrain.noisy:
+        if not traits.noisy:
             start = starts.checked(lanes, start, ended, archive)
         if again is not None:
             start, ended = starts.resumed(lanes, start, again), ended | again
-        return choose(ended, starts.begin(start, lanes, terrain, lanes.reach, lanes.ledger), lanes)
+        return choose(ended, starts.begin(start, lanes, traits, lanes.reach, lanes.shares), lanes)
 
     def finished(self, lanes: Lanes) -> Array:
         return jnp.asarray(False)
@@ -127,8 +127,8 @@ class Adaptive:
         return starts.Parts(self.explore, self.smooth, self.cooperate)
 
 
-def _reach(like: Array, terrain: Terrain, stream: Stream) -> Array:
-    return explore.reach(stream.uniform(_REACH_DRAW, like.shape, like.dtype), terrain.cell)
+def _reach(like: Array, traits: Traits, stream: Stream) -> Array:
+    return explore.reach(stream.uniform(_REACH_DRAW, like.shape, like.dtype), traits.cell)
 
 
 def _signs(like: Array, stream: Stream) -> Array:
@@ -152,16 +152,16 @@ def _take_best(lanes: Lanes, polled: Poll, allowed: Array) -> Lanes:
     )
 
 
-def _booked(lanes: Lanes, smoothing: Array, ended: Array) -> Ledger:
-    ledger = lanes.ledger
+def _booked(lanes: Lanes, smoothing: Array, ended: Array) -> Shares:
+    shares = lanes.shares
     results = jnp.where(ended, lanes.value, jnp.inf)
     smoothed = jnp.where(lanes.smoothed & lanes.independent, results, jnp.inf)
-    spent = smoothing.mean(dtype=ledger.credit.dtype)
-    return Ledger(
-        ticks=ledger.ticks + 1,
-        credit=ledger.credit + starts.smoothing_share(ledger) - spent,
-        best_smoothed=jnp.minimum(ledger.best_smoothed, smoothed.min()),
+    spent = smoothing.mean(dtype=shares.credit.dtype)
+    return Shares(
+        ticks=shares.ticks + 1,
+        credit=shares.credit + starts.smoothing_share(shares) - spent,
+        best_smoothed=jnp.minimum(shares.best_smoothed, smoothed.min()),
         best_direct=jnp.minimum(
-            ledger.best_direct, jnp.where(lanes.smoothed, jnp.inf, results).min()
+            shares.best_direct, jnp.where(lanes.smoothed, jnp.inf, results).min()
         ),
     )

@@ -14,7 +14,7 @@ from jax import Array
 
 from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.state import LINE, Lanes, Move, Poll
-from gdsjax._methods.base import Terrain
+from gdsjax._methods.base import Traits
 
 MOST_STRETCH = 2.0
 CONCAVE_STRETCH = 1.15
@@ -49,11 +49,11 @@ def _dot(a: Array, b: Array) -> Array:
     return (a * b).sum(0, keepdims=True)
 
 
-def _differences(poll: Poll, terrain: Terrain) -> tuple[Array, Array, Array]:
+def _differences(poll: Poll, traits: Traits) -> tuple[Array, Array, Array]:
     """Slope and curvature along each edge, and which edges reach a point with no value."""
     curve = (poll.plus - poll.centre[None]) + (poll.minus - poll.centre[None])
     blocked = ~jnp.isfinite(curve)
-    ignored = blocked if terrain.cell is None else blocked | (terrain.cell > 0)
+    ignored = blocked if traits.cell is None else blocked | (traits.cell > 0)
     slope = jnp.where(ignored, 0, 0.5 * (poll.plus - poll.minus))
     return slope, jnp.where(ignored, 0, curve), blocked
 
@@ -83,12 +83,12 @@ def _secant_shear(step: Array, change: Array) -> Array:
     return jnp.where(credible, (step * jnp.sqrt(along / length) - change) * (1 / along), 0)
 
 
-def move(lanes: Lanes, poll: Poll, terrain: Terrain, learn: bool) -> Descent:
+def move(lanes: Lanes, poll: Poll, traits: Traits, learn: bool) -> Descent:
     """Learn from a poll near the best point, or else fall back along the line."""
     n = len(lanes.step)
     advanced = poll.line_value < lanes.value
     trusted = lanes.retry | (advanced & (poll.line_multiple > min(LINE)))
-    polled, curve, blocked = _differences(poll, terrain)
+    polled, curve, blocked = _differences(poll, traits)
     curvature = _curvature(curve, polled)
 
     # The base moves to the best point, whose slope is inferred unless it is the centre.
@@ -135,14 +135,14 @@ def move(lanes: Lanes, poll: Poll, terrain: Terrain, learn: bool) -> Descent:
 
 
 def verdict(
-    lanes: Lanes, poll: Poll, promise: Array, size: Array, record: Array, terrain: Terrain
+    lanes: Lanes, poll: Poll, promise: Array, size: Array, record: Array, traits: Traits
 ) -> tuple[Array, Array]:
     """For lanes that have moved: whether the execution is over, and whether at a minimum."""
     eps = jnp.finfo(size.dtype).eps
     flat = poll.spread <= _ROUNDING * eps * jnp.abs(lanes.value)
     tiny = ~(size > eps * (jnp.abs(lanes.base).max(0) + _NEAR_ZERO))
     converged = flat | tiny | (lanes.checking & (lanes.idle >= CHECK_PATIENCE))
-    if terrain.cell is not None:
+    if traits.cell is not None:
         converged &= lanes.idle >= INTEGER_PATIENCE
     gap = lanes.value - record
     hopeless = (lanes.age > LEAST_AGE) & (HORIZON * lanes.pace < gap)

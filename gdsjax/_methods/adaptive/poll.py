@@ -5,7 +5,7 @@ from jax import Array
 
 from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Poll
-from gdsjax._methods.base import Terrain, first_minimum
+from gdsjax._methods.base import Traits, first_minimum
 
 
 def line(noisy: bool) -> tuple[float, ...]:
@@ -13,34 +13,34 @@ def line(noisy: bool) -> tuple[float, ...]:
     return (*LINE, 0.0) if noisy else LINE
 
 
-def lengths(lanes: Lanes, terrain: Terrain) -> Array:
+def lengths(lanes: Lanes, traits: Traits) -> Array:
     """What each edge is multiplied by. Integers go on exploring while the reals converge."""
     multiples = jnp.where((lanes.phase == EXPLORE)[None], lanes.reach, 1)
-    if terrain.cell is None:
+    if traits.cell is None:
         return multiples
-    stepping = (lanes.phase == CONVERGE)[None] & (terrain.cell > 0)
+    stepping = (lanes.phase == CONVERGE)[None] & (traits.cell > 0)
     return jnp.where(stepping, lanes.reach / frame.diagonal(lanes.frame), multiples)
 
 
-def points(lanes: Lanes, terrain: Terrain) -> Array:
+def points(lanes: Lanes, traits: Traits) -> Array:
     """Unfolded, as `(n, rows, lanes)`."""
-    edges = frame.edges(lanes.frame, lanes.phase == SMOOTH) * lengths(lanes, terrain)[:, None]
+    edges = frame.edges(lanes.frame, lanes.phase == SMOOTH) * lengths(lanes, traits)[:, None]
     edges = edges.swapaxes(0, 1)
-    beyond = jnp.asarray(line(terrain.noisy), edges.dtype) - 1
+    beyond = jnp.asarray(line(traits.noisy), edges.dtype) - 1
     search = beyond[None, :, None] * (lanes.centre - lanes.base)[:, None]
     return lanes.centre[:, None] + jnp.concatenate([search, edges, -edges], 1)
 
 
-def read(lanes: Lanes, terrain: Terrain, values: Array) -> Poll:
+def read(lanes: Lanes, traits: Traits, values: Array) -> Poll:
     n = len(lanes.base)
     vertices = values[-2 * n :]
     line_value, along = first_minimum(values[: len(LINE)])
     vertex_value, row = first_minimum(vertices)
-    edge, length = jnp.arange(n, dtype=jnp.int32)[:, None], lengths(lanes, terrain)
+    edge, length = jnp.arange(n, dtype=jnp.int32)[:, None], lengths(lanes, traits)
     vertex = jnp.where(edge == row[None], length, jnp.where(edge + n == row[None], -length, 0))
     plus, minus = vertices[:n], vertices[n:]
-    if terrain.cell is not None:  # steps between integers never shrink, so they do not count
-        stepping = (lanes.phase == CONVERGE)[None] & (terrain.cell > 0)
+    if traits.cell is not None:  # steps between integers never shrink, so they do not count
+        stepping = (lanes.phase == CONVERGE)[None] & (traits.cell > 0)
         vertices = jnp.where(jnp.concatenate([stepping, stepping]), values[:1], vertices)
     multiple = jnp.ones_like(line_value)
     for index in range(1, len(LINE)):

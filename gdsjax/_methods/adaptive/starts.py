@@ -8,9 +8,9 @@ from jax import Array
 from gdsjax._arrays import stored
 from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.fold import fold, unfold
-from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SMOOTH, Lanes, Ledger
+from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SMOOTH, Lanes, Shares
 from gdsjax._methods.archive import Archive, column, near
-from gdsjax._methods.base import HALF_WIDTH, Terrain, choose
+from gdsjax._methods.base import HALF_WIDTH, Traits, choose
 from gdsjax._methods.draws import Stream
 
 # The share of all ticks that smoothing gets while it holds the record, and while it does not.
@@ -78,9 +78,9 @@ def first(point: Array, given: Array, parts: Parts) -> Start:
     return Start(unfold(point), _phases(exploring, smoothing), size, none, zero, ~given, none)
 
 
-def smoothing_share(ledger: Ledger) -> Array:
-    ahead = ledger.best_smoothed < ledger.best_direct
-    return jnp.where(ahead, SMOOTHING_AHEAD, jnp.asarray(SMOOTHING_BEHIND, ledger.ticks.dtype))
+def smoothing_share(shares: Shares) -> Array:
+    ahead = shares.best_smoothed < shares.best_direct
+    return jnp.where(ahead, SMOOTHING_AHEAD, jnp.asarray(SMOOTHING_BEHIND, shares.ticks.dtype))
 
 
 def _offspring(archive: Archive, known: Array, draws: _Draws, noise: Array, kind: Array) -> Array:
@@ -99,16 +99,16 @@ def _offspring(archive: Archive, known: Array, draws: _Draws, noise: Array, kind
 def following(lanes: Lanes, ended: Array, archive: Archive, stream: Stream, parts: Parts) -> Start:
     """The next start of each lane, were it to end now."""
     n, count = lanes.base.shape
-    dtype, ledger = lanes.base.dtype, lanes.ledger
+    dtype, shares = lanes.base.dtype, lanes.shares
     draws = _Draws(*stream.uniform(_CHOICE_DRAW, (len(_Draws._fields), count), dtype))
     noise = stream.uniform(_POINT_DRAW, (n, count), dtype) - HALF_WIDTH
     known = (archive.values < jnp.inf).sum(dtype=dtype) * float(parts.cooperate)
 
     active = lanes.phase == SMOOTH
-    room = active.mean(dtype=dtype) < smoothing_share(ledger) + 0.1
-    smoothing = (ledger.credit > 0) & room & parts.smooth
+    room = active.mean(dtype=dtype) < smoothing_share(shares) + 0.1
+    smoothing = (shares.credit > 0) & room & parts.smooth
     # A short run has time to smooth only once, and the whole box is then the better place.
-    surveyed = (ledger.best_smoothed < jnp.inf) & (known > 0)
+    surveyed = (shares.best_smoothed < jnp.inf) & (known > 0)
     local = smoothing & (draws.kind < LOCAL_SMOOTHING) & surveyed
     wide = smoothing & ~local
     probing = ~smoothing & active.any() & (draws.probe < PROBE) & parts.cooperate
@@ -132,7 +132,7 @@ def following(lanes: Lanes, ended: Array, archive: Archive, stream: Stream, part
     size = jnp.where(exploring, 1, jnp.where(wide, WIDE_SIZE * n**0.5, size))
 
     # Slower as the run grows older, like the growing population of IPOP-CMA-ES.
-    slowest = jnp.minimum(jnp.log(RAMP / (ledger.ticks + 1)), 0)
+    slowest = jnp.minimum(jnp.log(RAMP / (shares.ticks + 1)), 0)
     log_rate = slowest * jnp.where(wide, 1 - RATE_SPREAD * draws.rate**2, draws.rate)
     independent = fresh | wide
     shaped = ~independent & ~exploring
@@ -164,12 +164,12 @@ def _in_place(lanes: Lanes) -> Start:
     return Start(lanes.base, phase, size, shaped, zero, lanes.independent, lanes.checking)
 
 
-def begin(start: Start, old: Lanes | None, terrain: Terrain, reach: Array, ledger: Ledger) -> Lanes:
+def begin(start: Start, old: Lanes | None, traits: Traits, reach: Array, shares: Shares) -> Lanes:
     start = stored(start)
     edges = frame.along_axes(start.size, len(start.point))
     if old is not None:
         shaped = start.shaped & (old.size > 0) & (old.size < jnp.inf)
-        if terrain.cell is not None:  # converging needs the integers' edges on their axes
+        if traits.cell is not None:  # converging needs the integers' edges on their axes
             shaped &= start.phase == SMOOTH
         inherited = old.frame * jnp.broadcast_to(start.size / old.size, old.frame.shape)
         edges = choose(shaped, inherited, edges)
@@ -195,5 +195,5 @@ def begin(start: Start, old: Lanes | None, terrain: Terrain, reach: Array, ledge
         smoothed=start.phase == SMOOTH,
         checking=start.checking,
         converged=none > 0,
-        ledger=ledger,
+        shares=shares,
     )

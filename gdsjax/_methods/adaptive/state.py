@@ -10,7 +10,7 @@ EXPLORE, CONVERGE, SMOOTH = 0, 1, 2
 LINE = (1.0, 2.2, 0.45, 0.1)
 
 
-class Ledger(NamedTuple):
+class Shares(NamedTuple):
     """What the island has spent on smoothing, and what it has had for it."""
 
     ticks: Array
@@ -41,7 +41,7 @@ class Lanes(NamedTuple):
     smoothed: Array  # the execution began by smoothing
     checking: Array  # the execution began where another converged, to see if that is a minimum
     converged: Array  # at the last tick
-    ledger: Ledger
+    shares: Shares
 
 
 class Poll(NamedTuple):

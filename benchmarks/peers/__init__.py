@@ -1,0 +1,1 @@
+"""Other optimisers, set up as their users would."""

@@ -1,0 +1,118 @@
+"""Checks the arguments that set a run's limits, and builds the task."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gdsjax._arrays import is_array, is_traced, namespace
+from gdsjax._methods.adaptive import Adaptive
+from gdsjax._methods.base import Method
+from gdsjax._methods.gds import GDS
+from gdsjax._problem.constraints import Limits
+from gdsjax._problem.problem import Functions
+from gdsjax._problem.space import Space
+from gdsjax._search.clock import MAX_TICKS, Clock
+from gdsjax._search.summary import MOST_FINAL_DRAWS
+from gdsjax._search.task import Plan, Task
+
+_METHODS: dict[str, Method] = {"adaptive": Adaptive(), "gds": GDS()}
+_FINAL_SHARE = 20  # of the budget, for the fresh estimate of a noisy result
+UNLIMITED = 2**100
+
+
+def as_method(method: Any) -> Method:
+    if isinstance(method, Adaptive | GDS):
+        return method
+    if isinstance(method, str) and method.lower() in _METHODS:
+        return _METHODS[method.lower()]
+    raise ValueError(
+        f"method is {method!r}: it must be 'adaptive', 'gds', gdsjax.Adaptive(...) or "
+        "gdsjax.GDS(...)."
+    )
+
+
+def as_number(name: str, value: Any) -> Any:
+    """A Python number, or a tracer."""
+    if is_array(value) and value.shape == ():
+        if is_traced(value):
+            return value
+        value = value.item()
+    if not isinstance(value, Real):
+        raise TypeError(f"{name} is {value!r}: it must be a number, or None.")
+    if value != value:
+        raise ValueError(f"{name} is NaN: it must be a number, or None.")
+    return value
+
+
+def as_evaluations(max_evals: Any) -> Any:
+    count = as_number("max_evals", max_evals)
+    if is_traced(count):
+        return count
+    return int(min(max(count, -UNLIMITED), UNLIMITED))
+
+
+def key_words(key: Any) -> Any:
+    """An int, and the JAX keys of either style that are made from it, give the same words."""
+    if isinstance(key, Integral):
+        return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
+    if is_array(key):
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+            if key.shape == ():
+                words = jax.random.key_data(key)
+                return words if len(words) == 2 else words[:2] + words[-2:]
+        elif key.shape == (2,) and key.dtype == np.uint32:
+            return key
+        elif key.shape == () and jnp.issubdtype(key.dtype, jnp.integer):
+            return key_words(jax.random.key(key) if is_traced(key) else int(key))
+    raise TypeError(f"key is {key!r}: it must be an int or one JAX key. For several, use jax.vmap.")
+
+
+def make_task(
+    plan: Plan,
+    space: Space,
+    functions: Functions,
+    limits: Limits | None,
+    key: Any,
+    evaluations: Any = UNLIMITED,
+    target: Any = None,
+    stops_itself: bool = False,
+) -> Task:
+    """Only whole ticks are run, so `nfev` falls short of the budget by less than one."""
+    least = plan.batch + plan.noisy
+    if is_traced(evaluations):
+        draws = jnp.clip(evaluations // _FINAL_SHARE, 1, MOST_FINAL_DRAWS) * int(plan.noisy)
+        ticks = jnp.maximum(evaluations - draws, 0) // plan.batch
+    elif evaluations < least:
+        raise ValueError(
+            f"max_evals is {evaluations}, too few for one poll of each restart "
+            f"(restarts={plan.islands * plan.lanes}). The least that works is {least}."
+        )
+    else:
+        spare = min(evaluations // _FINAL_SHARE, MOST_FINAL_DRAWS, evaluations - plan.batch)
+        draws = max(spare, 1) * plan.noisy
+        ticks = min((evaluations - draws) // plan.batch, MAX_TICKS)
+    return Task(
+        plan=plan,
+        space=space,
+        functions=functions,
+        limits=limits,
+        key=key_words(key),
+        target=_rounded_down(-math.inf if target is None else as_number("target", target), plan),
+        budget=Clock.of(ticks),
+        stops_itself=np.bool_(stops_itself),
+        final_draws=namespace(draws).asarray(draws).astype(np.int32),
+    )
+
+
+def _rounded_down(target: Any, plan: Plan) -> Any:
+    """So that a value which reaches it in float32 also does when the user compares them."""
+    dtype = plan.layout.dtype
+    if is_traced(target):
+        return target.astype(dtype)
+    with np.errstate(over="ignore"):
+        rounded = dtype.type(target)
+    return np.nextafter(rounded, dtype.type(-np.inf)) if float(rounded) > target else rounded

@@ -1,0 +1,102 @@
+"""Ask and tell, for a loop of the user's own."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gdsjax._front.arguments import as_method, make_task
+from gdsjax._host.planning import make_plan
+from gdsjax._host.programs import program, under_transformation
+from gdsjax._host.report import report
+from gdsjax._methods.adaptive import Adaptive
+from gdsjax._methods.gds import GDS
+from gdsjax._problem.cost import Cost
+from gdsjax._problem.problem import Functions, Measured
+from gdsjax._problem.space import make_space
+from gdsjax._result import Result, Status
+from gdsjax._search import loop
+from gdsjax._search.island import Island
+from gdsjax._search.task import Task
+
+
+class SearchState(NamedTuple):
+    islands: Island
+    points: Array  # the batch that waits for its values, as (n, points)
+
+
+class Search:
+    """The search of `minimize`, with the evaluations left to the caller.
+
+    `ask` and `tell` are pure and work under `jit` and `lax.scan`. The state is a pytree of
+    arrays. The arguments are those of `minimize`; one restart suits costly evaluations.
+    """
+
+    def __init__(
+        self,
+        bounds: Any,
+        *,
+        x0: Any = None,
+        method: str | Adaptive | GDS = "adaptive",
+        restarts: int | None = None,
+        key: int | Array = 0,
+        integrality: Any = None,
+    ) -> None:
+        layout, space = make_space(bounds, x0, integrality)
+        plan = make_plan(as_method(method), layout, restarts, budget=0, cost=Cost())
+        self._task = make_task(plan, space, Functions(), None, key)
+
+    @property
+    def batch_size(self) -> int:
+        """How many points each `ask` returns."""
+        return self._task.plan.batch
+
+    def init(self) -> SearchState:
+        return self._call(_init)
+
+    def ask(self, state: SearchState) -> Any:
+        """The next points, along a leading axis. Asking twice gives the same ones."""
+        return self._task.plan.layout.skeleton.fill(self._call(_ask, self._checked(state).points))
+
+    def tell(self, state: SearchState, values: Any) -> SearchState:
+        """The state after the points of `ask(state)` have had these values. NaN means none."""
+        values = values if isinstance(values, Array) else jnp.asarray(values)
+        if values.shape not in ((self.batch_size,), (self.batch_size, 1)):
+            raise ValueError(
+                f"values has shape {values.shape}: tell needs one number for each point that "
+                f"ask returned, so shape ({self.batch_size},)."
+            )
+        if jnp.iscomplexobj(values):
+            raise TypeError("values is complex: pass real numbers.")
+        return self._call(_tell, self._checked(state), values)
+
+    def result(self, state: SearchState) -> Result:
+        """The best so far."""
+        return report(self._task, self._checked(state).islands, Status.RUNNING)
+
+    def _checked(self, state: Any) -> SearchState:
+        if not isinstance(state, SearchState):
+            raise TypeError(
+                f"state is a {type(state).__name__}: pass what init or tell returned, first."
+            )
+        return state
+
+    def _call(self, step: Any, *arguments: Any) -> Any:
+        outermost = not under_transformation(self._task, arguments)
+        return program(step, self._task, outermost=outermost)(self._task, *arguments)
+
+
+def _init(task: Task) -> SearchState:
+    group = loop.init(task)
+    return SearchState(group, loop.ask(task, group).points)
+
+
+def _ask(task: Task, points: Array) -> list[Array]:
+    return jax.vmap(task.plan.layout.arrays, (1, None))(points, task.space.constants)
+
+
+def _tell(task: Task, state: SearchState, values: Array) -> SearchState:
+    measured = Measured(values.ravel().astype(task.plan.layout.dtype), None)
+    group = loop.tell(task, state.islands, state.points, measured)
+    return SearchState(group, loop.ask(task, group).points)

@@ -1,0 +1,118 @@
+"""gdsjax as a custom method of `scipy.optimize.minimize`."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdsjax._front.minimize import minimize
+from gdsjax._methods.gds import GDS
+from gdsjax._problem.traced import UntraceableError
+from gdsjax._problem.wrappers import BlackBox, Noisy, blackbox
+from gdsjax._result import Result
+
+_PASSED_ON = frozenset(inspect.signature(minimize).parameters) - {"fun", "bounds", "args", "x0"}
+_ALIASES = {"maxfev": "max_evals", "maxfun": "max_evals", "seed": "key", "disp": "progress"}
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    **options: Any,
+) -> Any:
+    """Pass this as `method=` to `scipy.optimize.minimize`. It returns an `OptimizeResult`.
+
+    `options` takes the keywords of `gdsjax.minimize`. Derivatives are ignored. `tol` is `eps`
+    for `"gds"`; the adaptive method always converges as far as floats allow, so it meets any.
+
+    The search is in float64, whatever JAX's setting. A function that returns a JAX array at `x0`
+    is compiled; any other is called from Python, and never sees a tracer.
+    """
+    from scipy.optimize import OptimizeResult, OptimizeWarning
+
+    options = {_ALIASES.get(name, name): value for name, value in options.items()}
+    if unknown := sorted(set(options) - _PASSED_ON):
+        message = f"Unknown solver options: {', '.join(unknown)}. The budget is max_evals."
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
+    options = {name: value for name, value in options.items() if name in _PASSED_ON}
+    if tol is not None and options.get("method") == "gds":
+        options["method"] = GDS(eps=tol)
+
+    def converted(result: Result) -> Any:
+        return OptimizeResult(
+            x=np.array(result.x),
+            fun=float(result.fun),
+            nfev=result.nfev,
+            nit=result.nit,
+            success=result.success,
+            status=result.status,
+            message=result.message,
+            maxcv=float(result.maxcv),
+        )
+
+    if callback is not None:
+        options["callback"] = _adapted(callback, converted)
+    start = _inside(np.array(x0, np.float64), bounds, options.get("integrality"))
+    with jax.enable_x64(True):
+
+        def run(objective: Callable[..., Any]) -> Any:
+            result = minimize(objective, bounds, args, x0=start, constraints=constraints, **options)
+            return converted(result)
+
+        if isinstance(fun, BlackBox | Noisy):
+            return run(fun)
+        first = fun(start.copy(), *args)
+        if isinstance(first, jax.Array):
+            try:
+                return run(fun)
+            except UntraceableError:
+                pass
+        return run(blackbox(_Remembering(fun, start, first)))
+
+
+class _Remembering:
+    """Answers the first call, at `x0`, from the trial call, so that `nfev` stays exact."""
+
+    def __init__(self, fun: Callable[..., Any], x0: np.ndarray, value: Any) -> None:
+        self._fun, self._x0, self._unused = fun, x0, [value]
+
+    def __call__(self, x: np.ndarray, *args: Any) -> Any:
+        if self._unused and np.array_equal(x, self._x0):
+            return self._unused.pop()
+        return self._fun(x, *args)
+
+
+def _inside(x0: np.ndarray, bounds: Any, integrality: Any) -> np.ndarray:
+    """SciPy's methods clip a start that is outside, and `basinhopping` relies on it."""
+    if integrality is not None:
+        x0 = np.where(integrality, np.round(x0), x0)
+    if bounds is None:
+        return x0
+    sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else zip(*bounds, strict=True)
+    low, high = (np.array(side, np.float64) for side in sides)  # None becomes NaN, which is skipped
+    if low.size not in (1, x0.size):
+        raise ValueError(f"bounds has {low.size} pairs, but x0 has {x0.size} variables.")
+    return np.fmin(np.fmax(x0, low), high)
+
+
+def _adapted(callback: Callable[..., Any], converted: Callable[[Result], Any]) -> Any:
+    """SciPy hands a custom method the callback as it is, in either of its two styles."""
+    try:
+        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except (TypeError, ValueError):
+        wants_result = False
+    if wants_result:
+        return lambda result: callback(intermediate_result=converted(result))
+    return lambda result: callback(np.array(result.x))

@@ -1,0 +1,1 @@
+"""What runs in Python around the compiled program."""

@@ -1,0 +1,67 @@
+"""Islands on the cores of a CPU."""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdsjax._host.engines.base import Engine, split
+from gdsjax._host.planning import usable_cores
+from gdsjax._host.programs import program
+from gdsjax._search import loop
+from gdsjax._search.island import Island, Migrant
+from gdsjax._search.loop import Stops
+from gdsjax._search.task import Task
+
+
+def equal_pieces(total: int, most: int) -> int:
+    """The fewest that keep the cores as busy as any. Equal pieces share one program."""
+    counts = [count for count in range(1, most + 1) if total % count == 0]
+    return min(counts, key=lambda count: -(-count // usable_cores()) / count)
+
+
+class Threads:
+    """Calls one compiled program many times, on a thread for each core. JAX releases the GIL."""
+
+    def __init__(self, tasks: int) -> None:
+        count = min(tasks, usable_cores())
+        self._pool = ThreadPoolExecutor(count) if count > 1 else None
+        self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        self._warm = False
+
+    def map(self, call: Any, items: list[Any]) -> list[Any]:
+        def run(item: Any) -> Any:
+            with jax.enable_x64(self._x64):  # the setting belongs to the calling thread
+                result = call(item)
+            jax.tree.leaves(result)[-1].block_until_ready()
+            return result
+
+        # The first call compiles, and other threads would only compile the same again.
+        first = [] if self._warm else [run(items[0])]
+        self._warm = True
+        return [*first, *(self._pool.map if self._pool else map)(run, items[len(first) :])]
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Cores(Engine):
+    """One program for a group of islands, which each core runs on the next group that waits."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self._advance = functools.partial(program(loop.advance, task), jax.device_put(task))
+        self._pieces = equal_pieces(task.plan.islands, task.plan.islands)
+        self._threads = Threads(self._pieces)
+
+    def _placed(self, group: Island) -> list[Island]:
+        return split(group, self._pieces, 0)
+
+    def _run(self, migrant: Migrant | None, ticks: np.int32) -> list[tuple[Island, Stops]]:
+        return self._threads.map(lambda group: self._advance(group, migrant, ticks), self.groups)
+
+    def close(self) -> None:
+        self._threads.close()

@@ -1,0 +1,86 @@
+"""Islands spread over devices, on one host or several."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from gdsjax._host.engines.base import Engine
+from gdsjax._host.programs import CACHED_PROGRAMS, compiler_options
+from gdsjax._search import loop
+from gdsjax._search.island import Island, Migrant
+from gdsjax._search.loop import Stops
+from gdsjax._search.task import Plan, Task
+
+_AXIS = "islands"
+
+
+@functools.lru_cache(maxsize=CACHED_PROGRAMS)
+def sharded(devices: tuple[jax.Device, ...]) -> loop.Advance:
+    """`loop.advance` with the islands spread over devices. No collective runs inside it."""
+    mesh = _mesh(devices)
+    split, shared = PartitionSpec(_AXIS), PartitionSpec()
+
+    def advance(task: Task, group: Island, migrant: Any, ticks: Array) -> tuple[Island, Stops]:
+        spare = -task.plan.islands % len(devices)
+
+        def padded(leaf: Array) -> Array:
+            return jnp.concatenate([leaf, jnp.repeat(leaf[:1], spare, 0)])
+
+        # Copies that fill the last devices run for no ticks.
+        allowed = jnp.where(jnp.arange(task.plan.islands + spare) < task.plan.islands, ticks, 0)
+        advanced = jax.shard_map(
+            loop.advance,
+            mesh=mesh,
+            in_specs=(shared, split, shared, split),
+            out_specs=split,
+            check_vma=False,
+        )(task, jax.tree.map(padded, group), migrant, allowed)
+        return jax.tree.map(lambda leaf: leaf[: task.plan.islands], advanced)
+
+    return advance
+
+
+def _mesh(devices: tuple[jax.Device, ...]) -> Mesh:
+    return Mesh(np.array(devices), (_AXIS,), axis_types=(jax.sharding.AxisType.Auto,))
+
+
+@functools.lru_cache(maxsize=CACHED_PROGRAMS)
+def _sharded_program(
+    plan: Plan, devices: tuple[jax.Device, ...], variant: Any, long_sums: bool
+) -> Any:
+    return jax.jit(
+        functools.partial(sharded(devices)),
+        out_shardings=NamedSharding(_mesh(devices), PartitionSpec()),
+        compiler_options=compiler_options(long_sums),
+    )
+
+
+class Devices(Engine):
+    """Between slices every device holds every island, so that any host can read them."""
+
+    def __init__(self, task: Task, devices: tuple[jax.Device, ...]) -> None:
+        super().__init__(task)
+        self._everywhere = NamedSharding(_mesh(devices), PartitionSpec())
+        long_sums = task.functions.cost.long_sums
+        advance = _sharded_program(task.plan, devices, jax.tree.structure(task), long_sums)
+        self._advance = functools.partial(advance, self._replicated(task))
+
+    def _placed(self, group: Island) -> list[Island]:
+        return [self._replicated(group)]
+
+    def _run(self, migrant: Migrant | None, ticks: np.int32) -> list[tuple[Island, Stops]]:
+        return [self._advance(self.groups[0], *self._replicated((migrant, ticks)))]
+
+    def _replicated(self, tree: Any) -> Any:
+        def put(leaf: Any) -> Array:
+            if self._everywhere.is_fully_addressable:
+                return jax.device_put(leaf, self._everywhere)
+            local = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+            return jax.make_array_from_callback(local.shape, self._everywhere, local.__getitem__)
+
+        return jax.tree.map(put, tree)

@@ -1,1 +1,0 @@
-"""Other ways in: ask and tell, SciPy, and differentiation."""

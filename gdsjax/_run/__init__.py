@@ -1,1 +1,0 @@
-"""The loop that drives a method, and the hardware and the host around it."""

@@ -1,0 +1,1 @@
+"""What is compiled: the tick, the loop, constraints, noise, stopping and derivatives."""

@@ -1,0 +1,184 @@
+"""One tick of one island: `ask` for points, and `tell` their values. Every driver uses these."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gdsjax._arrays import stored
+from gdsjax._methods.archive import Archive, Outcome
+from gdsjax._methods.base import HALF_WIDTH
+from gdsjax._methods.draws import Stream
+from gdsjax._problem.problem import Measured
+from gdsjax._search import lagrangian, noise
+from gdsjax._search.clock import Clock
+from gdsjax._search.lagrangian import Penalty
+from gdsjax._search.noise import Tournament
+from gdsjax._search.record import Log, Record, improved
+from gdsjax._search.stopping import Evidence, take_in
+from gdsjax._search.task import Task
+
+_START_DRAW, _SURVEY_DRAW, _KEY_DRAW = 200, 201, 202
+
+
+class Island(NamedTuple):
+    """Restarts that share an archive. Islands hear from each other only at meetings."""
+
+    number: Array
+    clock: Clock
+    stream: Stream
+    lanes: NamedTuple  # the method's
+    archive: Archive
+    evidence: Evidence
+    record: Record
+    log: Log
+    penalty: Penalty | None
+    tournament: Tournament | None
+
+
+class Batch(NamedTuple):
+    points: Array  # (n, rows * lanes), in the user's coordinates
+    keys: Array | None  # (2, rows * lanes), for a noisy objective
+
+
+def init(task: Task, index: Array) -> Island:
+    n, dtype, space = task.plan.layout.n, task.plan.layout.dtype, task.space
+    stream = Stream.of(task.key, index)
+    start = stream.uniform(_START_DRAW, (n, task.plan.lanes), dtype) - HALF_WIDTH
+    given = jnp.zeros(task.plan.lanes, bool)
+    if space.start is not None:
+        given = (index == 0) & (jnp.arange(task.plan.lanes) == 0)
+        start = jnp.where(given[None], space.start.unit[:, None], start)
+    unknown = jnp.asarray(jnp.inf, dtype)
+    penalty = violation = None
+    if task.limits is not None:
+        penalty = Penalty.initial(len(task.limits.tol), task.plan.lanes, dtype, stream)
+        violation = unknown
+    return Island(
+        number=index,
+        clock=Clock(jnp.int32(0), jnp.int32(0)),
+        stream=stream.next(),
+        lanes=task.plan.method.init(start, given, task.traits, stream),
+        archive=Archive.empty(n, dtype),
+        evidence=Evidence.empty(dtype),
+        record=Record(space.box.place(start[:, 0]), unknown, violation, violation),
+        log=Log.empty(dtype),
+        penalty=penalty,
+        tournament=Tournament.initial(start) if task.plan.noisy else None,
+    )
+
+
+def ask(task: Task, island: Island) -> Batch:
+    box, start = task.space.box, task.space.start
+    first = island.clock.tick == 0
+    points = task.plan.method.propose(island.lanes, task.traits, box.place)
+    keys = None
+    if island.penalty is not None:  # the first batch only finds the constraints' scales
+        survey = island.stream.uniform(_SURVEY_DRAW, points.shape, points.dtype) - HALF_WIDTH
+        points = jnp.where(first, box.place(survey), points)
+    if island.tournament is not None:
+        points = jnp.concatenate([points, box.place(island.tournament.entrants)], 1)
+        words = island.stream.bits(_KEY_DRAW, (2, 1, task.plan.lanes))
+        keys = jnp.broadcast_to(words, (2, *points.shape[1:])).reshape(2, -1)
+    points = stored(points, lambda points: points.reshape(task.plan.layout.n, -1))
+    if start is not None:  # x0 itself, not its image under two roundings
+        here = first & (island.number == 0) & (jnp.arange(points.shape[1]) == 0)
+        points = jnp.where(here[None], start.x[:, None], points)
+    return Batch(points, keys)
+
+
+def tell(task: Task, island: Island, points: Array, measured: Measured) -> Island:
+    # The one place where NaN is dealt with: from here on it is infinity, which ranks last.
+    values = jnp.where(jnp.isnan(measured.values), jnp.inf, measured.values)
+    measured = measured._replace(values=values)
+    violations = task.limits.violation(measured.constraints) if task.limits else (None, None)
+    batch = Record(points, values, *violations)
+    if island.tournament is None:
+        island = island._replace(record=improved(island.record, batch))
+    island = island._replace(clock=island.clock._replace(tick=island.clock.tick + 1))
+
+    if island.penalty is None:
+        island = _step(task, island, batch, measured)
+    else:
+        penalty = island.penalty
+        island = lax.cond(
+            island.clock.tick == 1,
+            lambda: island._replace(penalty=lagrangian.calibrated(penalty, measured)),
+            lambda: _step(task, island, batch, measured),
+        )
+    best = island.record.feasible_value()
+    return island._replace(
+        stream=island.stream.next(),
+        evidence=island.evidence.noting(island.clock.tick, best),
+        log=island.log.after(island.clock.tick, best),
+    )
+
+
+def _step(task: Task, island: Island, batch: Record, measured: Measured) -> Island:
+    """Tell the method its values, as the noise and the constraints make them, and move on."""
+    method, traits, stream = task.plan.method, task.traits, island.stream
+    tournament, penalty, record = island.tournament, island.penalty, island.record
+    own_rows = method.rows(task.plan.layout.n, task.plan.noisy)
+    values = measured.values.reshape(task.plan.rows, task.plan.lanes)
+    merits = values = (
+        values if tournament is None else noise.relative(tournament, values)[:own_rows]
+    )
+    if penalty is not None and task.limits is not None:
+        constraints = measured.constraints.reshape(-1, task.plan.rows, task.plan.lanes)[
+            :, :own_rows
+        ]
+        merits = lagrangian.merit(penalty, task.limits, values, constraints)
+
+    lanes, outcome = method.update(
+        island.lanes, traits, merits, island.archive.values.min(), stream
+    )
+    again = None
+    if penalty is not None and task.limits is not None:
+        poll = Measured(values, constraints)
+        penalty, outcome, again = lagrangian.conclude(
+            penalty, task.limits, outcome, merits, poll, stream
+        )
+    if tournament is not None:
+        entrants = jax.tree.map(lambda field: field[..., own_rows * task.plan.lanes :], batch)
+        tournament, record = noise.judged(
+            tournament, record, entrants, outcome.point, island.archive.best()[0], island.clock.tick
+        )
+
+    def turn_over() -> tuple[NamedTuple, Archive, Evidence]:
+        archive, evidence = take_in(island.archive, island.evidence, outcome, island.clock.tick)
+        return (
+            method.restart(lanes, traits, outcome.ended, again, archive, stream),
+            archive,
+            evidence,
+        )
+
+    # Most ticks end no execution.
+    anything = (outcome.ended if again is None else outcome.ended | again).any()
+    lanes, archive, evidence = lax.cond(
+        anything, turn_over, lambda: (lanes, island.archive, island.evidence)
+    )
+    return island._replace(
+        lanes=lanes,
+        archive=archive,
+        evidence=evidence,
+        record=record,
+        penalty=penalty,
+        tournament=tournament,
+    )
+
+
+class Migrant(NamedTuple):
+    """The best minimum of any island. An infinite value is none."""
+
+    point: Array
+    value: Array
+    settled: Array
+
+
+def hear(island: Island, migrant: Migrant) -> Island:
+    told = (migrant.value < island.archive.values.min())[None]
+    settled, own = migrant.settled[None], jnp.zeros(1, bool)
+    outcome = Outcome(told, migrant.point[:, None], migrant.value[None], settled, settled, own)
+    archive, evidence = take_in(island.archive, island.evidence, outcome, island.clock.tick)
+    return island._replace(archive=archive, evidence=evidence)

@@ -1,0 +1,171 @@
+"""The search loop. A group is a pytree of islands, stacked along the first axis."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gdsjax._arrays import namespace
+from gdsjax._problem.problem import Measured
+from gdsjax._search import island as one
+from gdsjax._search.clock import LAP, at_meeting, to_meeting
+from gdsjax._search.island import Batch, Island, Migrant
+from gdsjax._search.record import best_index
+from gdsjax._search.task import Task
+
+
+class Stops(NamedTuple):
+    """Each island's reasons to stop, other than the budget."""
+
+    reached: Any  # the target
+    finished: Any  # the method's own limit
+    agreed: Any  # the default rule
+
+
+Advance = Callable[[Task, Island, Migrant | None, Array], tuple[Island, Stops]]
+
+
+def each(task: Task, function: Callable[..., Any], *groups: Any) -> Any:
+    """Apply `function` to every island.
+
+    A CPU takes them in turn: each then stays in the cache, and runs the same code however many
+    share a core, which keeps results independent of the hardware.
+    """
+    if len(jax.tree.leaves(groups)[0]) == 1:
+        alone = function(*jax.tree.map(lambda leaf: lax.squeeze(leaf, (0,)), groups))
+        return jax.tree.map(lambda leaf: lax.expand_dims(leaf, (0,)), alone)
+    if task.plan.side_by_side:
+        return jax.vmap(function)(*groups)
+    return lax.map(lambda members: function(*members), groups)
+
+
+def init(task: Task) -> Island:
+    numbers = jnp.arange(task.plan.islands, dtype=jnp.int32)
+    return each(task, lambda number: one.init(task, number), numbers)
+
+
+def _stops(task: Task, island: Island) -> Stops:
+    value = island.record.feasible_value()
+    if island.tournament is not None:
+        value = jnp.maximum(value, island.tournament.ceiling)
+    agreed = task.stops_itself & island.evidence.agreed(island.clock.tick)
+    return Stops(value <= task.target, task.plan.method.finished(island.lanes), agreed)
+
+
+def stops(task: Task, group: Island) -> Stops:
+    return jax.vmap(lambda island: _stops(task, island))(group)
+
+
+def advance(
+    task: Task, group: Island, migrant: Migrant | None, ticks: Array
+) -> tuple[Island, Stops]:
+    """The hot loop: run each island until it halts, or for `ticks` (one count, or one each)."""
+
+    def run(island: Island, ticks: Array) -> tuple[Island, Stops]:
+        end = island.clock.tick + ticks
+
+        def going(island: Island) -> Array:
+            reached, finished, agreed = _stops(task, island)
+            # Among several islands, agreement is judged only once they have compared minima.
+            halted = reached | finished | (agreed & (task.plan.islands == 1))
+            return (island.clock.tick < end) & ~halted
+
+        def tick(island: Island) -> Island:
+            batch = one.ask(task, island)
+            measured = task.measure(*batch)
+            return one.tell(task, island, batch.points, measured)
+
+        island = lax.while_loop(
+            going, tick, island if migrant is None else one.hear(island, migrant)
+        )
+        return island._replace(clock=island.clock.carried()), _stops(task, island)
+
+    return each(task, run, group, jnp.broadcast_to(ticks, group.number.shape))
+
+
+def meet(task: Task, tick: Any, archives: Any) -> Migrant | None:
+    """What the islands tell each other before this tick. It takes NumPy or JAX arrays."""
+    if (
+        task.plan.islands == 1 or task.plan.noisy
+    ):  # noisy islands measure from champions of their own
+        return None
+    island, slot = divmod(archives.values.argmin(), archives.values.shape[1])
+    value = archives.values[island, slot]
+    value = namespace(archives, tick).where(at_meeting(tick), value, jnp.inf).astype(value.dtype)
+    return Migrant(archives.points[island, :, slot], value, archives.settled[island, slot])
+
+
+def ticks_ahead(task: Task, clocks: Any, records: Any, stops: Stops) -> Any:
+    """How far the islands may run before they next confer: 0 once the run is over."""
+    xp = namespace(task.budget, clocks, stops)
+    clock = clocks.latest()
+    ticks = clock.until(task.budget)
+    ended = stops.reached.any() | stops.agreed[best_index(records.value, records.infeasibility)]
+    if task.plan.islands > 1:
+        ticks = xp.minimum(ticks, to_meeting(clock.tick))
+        ended = ended & at_meeting(clock.tick)
+    over = ended | (stops.reached | stops.finished).all() | ~task.space.valid
+    return xp.where(over, 0, ticks)
+
+
+def first_ticks(task: Task) -> int:
+    """`ticks_ahead` of a new run, for the host, which need not wait for the islands to know it."""
+    ticks = LAP if task.budget.laps else int(task.budget.tick)
+    return ticks if task.plan.islands == 1 else min(ticks, int(to_meeting(0)))
+
+
+class Epoch(NamedTuple):
+    """Between two meetings."""
+
+    group: Island
+    ahead: Array  # see `ticks_ahead`
+    left: Array | None  # of the ticks that this call may run
+
+    @property
+    def allowed(self) -> Array:
+        return self.ahead if self.left is None else jnp.minimum(self.ahead, self.left)
+
+
+def epochs(task: Task, group: Island, most: Array | None, advance: Advance = advance) -> Epoch:
+    """Run and meet in turn, to the end or for `most` ticks."""
+
+    def ahead(group: Island, stops: Stops) -> Array:
+        return ticks_ahead(task, group.clock, group.record, stops)
+
+    def following(epoch: Epoch) -> Epoch:
+        ticks = epoch.allowed
+        migrant = meet(task, epoch.group.clock.latest().tick, epoch.group.archive)
+        group, stops = advance(task, epoch.group, migrant, ticks)
+        return Epoch(group, ahead(group, stops), None if epoch.left is None else epoch.left - ticks)
+
+    first = Epoch(group, ahead(group, stops(task, group)), most)
+    return lax.while_loop(lambda epoch: epoch.allowed > 0, following, first)
+
+
+def run(task: Task, advance: Advance = advance) -> Island:
+    """The whole run as one program, for use under a transformation."""
+    # Constants would be folded into the arithmetic, and round differently from a plain call's.
+    task = lax.optimization_barrier(task)
+    return epochs(task, init(task), None, advance).group
+
+
+def ask(task: Task, group: Island) -> Batch:
+    """The points of every island as one batch, for a caller that evaluates them itself."""
+    batches = each(task, lambda island: one.ask(task, island), group)
+    return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(a.shape[1], -1), batches)
+
+
+def tell(task: Task, group: Island, points: Array, measured: Measured) -> Island:
+    migrant = meet(task, group.clock.latest().tick, group.archive)
+
+    def step(island: Island, points: Array, measured: Measured) -> Island:
+        island = island if migrant is None else one.hear(island, migrant)
+        island = one.tell(task, island, points, measured)
+        return island._replace(clock=island.clock.carried())
+
+    def by_island(array: Array) -> Array:
+        return jnp.moveaxis(array.reshape(*array.shape[:-1], task.plan.islands, -1), -2, 0)
+
+    return each(task, step, group, *jax.tree.map(by_island, (points, measured)))

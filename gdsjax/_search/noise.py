@@ -1,0 +1,96 @@
+"""Noise: the best point is a champion that must keep beating challengers on shared draws.
+
+For a round, every lane measures the champion, the archive's best, and the mean of its own
+positions in the round before, all with the random numbers of its poll. The best mean wins.
+Rounds grow with the run, so the comparisons sharpen.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gdsjax._methods.base import choose
+from gdsjax._search.record import Record, best_index
+
+ROWS = 3
+_ROUND_SHARE = 8  # a round lasts this fraction of the run so far
+_LONGEST_ROUND = 4096
+_LEAST_DRAWS = 16  # behind an estimate that may count as reaching the target
+_STANDARD_ERRORS = 3
+
+
+class Tournament(NamedTuple):
+    entrants: Array  # (n, ROWS, lanes), in the unit box; row 0 is the champion
+    positions: Array  # (n, lanes): the sum over this round
+    gaps: Array  # (ROWS, lanes): the sum of each entrant's value less the champion's
+    total: Array  # the sum of the champion's values
+    squares: Array  # and of their squares, about the last estimate
+    ticks: Array  # into this round
+    length: Array
+    level: Array  # the champion's mean less the first champion's
+    ceiling: Array  # a value that the champion's mean is very likely below
+
+    @staticmethod
+    def initial(start: Array) -> "Tournament":
+        n, lanes = start.shape
+        zero = jnp.zeros((), start.dtype)
+        return Tournament(
+            entrants=jnp.broadcast_to(start[:, :1, None], (n, ROWS, lanes)),
+            positions=jnp.zeros_like(start),
+            gaps=jnp.zeros((ROWS, lanes), start.dtype),
+            total=zero,
+            squares=zero,
+            ticks=jnp.int32(0),
+            length=jnp.int32(1),
+            level=zero,
+            ceiling=zero + jnp.inf,
+        )
+
+
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def relative(tournament: Tournament, values: Array) -> Array:
+    """Values less the champion's on the same draw. Noise that only adds cancels exactly."""
+    return values - _finite(values[-ROWS])[None] + tournament.level
+
+
+def judged(
+    tournament: Tournament,
+    record: Record,
+    entrants: Record,
+    positions: Array,
+    best: Array,
+    tick: Array,
+) -> tuple[Tournament, Record]:
+    """Count one tick's draws of the entrants, and close the round if it is due."""
+    values = entrants.value.reshape(tournament.gaps.shape)
+    lanes = values.shape[1]
+    tournament = tournament._replace(
+        positions=tournament.positions + positions,
+        gaps=tournament.gaps + (values - _finite(values[:1])),
+        total=tournament.total + _finite(values[0]).sum(),
+        squares=tournament.squares + ((values[0] - _finite(record.value)) ** 2).sum(),
+        ticks=tournament.ticks + 1,
+    )
+    ticks = tournament.ticks.astype(values.dtype)
+    means = tournament.gaps / ticks
+    shared = jnp.broadcast_to(means[:-1].mean(1, keepdims=True), (ROWS - 1, lanes))
+    gaps = jnp.concatenate([shared, means[-1:]]).ravel()
+    winner = best_index(gaps, entrants.infeasibility)
+
+    draws = ticks * lanes
+    estimate = tournament.total / draws + gaps[winner]
+    error = jnp.sqrt(tournament.squares) / draws
+    champion = tournament.entrants.reshape(len(positions), -1)[:, winner]
+    rows = (champion[:, None], best[:, None], tournament.positions / ticks)
+    reopened = Tournament.initial(positions)._replace(
+        entrants=jnp.stack(jnp.broadcast_arrays(*rows), 1),
+        length=jnp.clip(tick // _ROUND_SHARE, 1, _LONGEST_ROUND),
+        level=tournament.level + _finite(gaps[winner]),
+        ceiling=jnp.where(draws >= _LEAST_DRAWS, estimate + _STANDARD_ERRORS * error, jnp.inf),
+    )
+    crowned = entrants.at(winner)._replace(value=estimate)
+    return choose(tournament.ticks >= tournament.length, (reopened, crowned), (tournament, record))

@@ -1,0 +1,67 @@
+"""The best point evaluated, and its value over time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from gdsjax._arrays import namespace
+from gdsjax._methods.archive import column
+from gdsjax._methods.base import choose
+from gdsjax._search.clock import HISTORY_LENGTH, HISTORY_MARKS
+
+
+class Record(NamedTuple):
+    """One point, or many along the last axis. Feasibility ranks first, and then the value."""
+
+    x: Array  # in the user's coordinates
+    value: Array
+    maxcv: Array | None  # None without constraints
+    infeasibility: Array | None  # maxcv, but 0 if every constraint is within its tolerance
+
+    def at(self, index: Array) -> "Record":
+        return jax.tree.map(lambda field: column(field, index), self)
+
+    def feasible_value(self) -> Array:
+        if self.infeasibility is None:
+            return self.value
+        return namespace(self).where(self.infeasibility == 0, self.value, jnp.inf)
+
+
+def best_index(value: Any, infeasibility: Any) -> Any:
+    """Of a vector of points. One that has no value ranks last, however feasible."""
+    if infeasibility is None:
+        return value.argmin()
+    xp = namespace(value, infeasibility)
+    infeasibility = xp.where(value < jnp.inf, infeasibility, jnp.inf)
+    return xp.where(infeasibility == infeasibility.min(), value, jnp.inf).argmin()
+
+
+def improved(record: Record, batch: Record) -> Record:
+    if batch.infeasibility is None or record.infeasibility is None:
+        # Most ticks set no record, and the search for its position does not vectorise.
+        return lax.cond(
+            batch.value.min() < record.value, lambda: batch.at(batch.value.argmin()), lambda: record
+        )
+    best = batch.at(best_index(batch.value, batch.infeasibility))
+    values = jnp.stack([record.value, best.value])
+    infeasibilities = jnp.stack([record.infeasibility, jnp.asarray(best.infeasibility)])
+    return choose(best_index(values, infeasibilities) == 1, best, record)
+
+
+class Log(NamedTuple):
+    """The best feasible value at each of `HISTORY_MARKS`, up to `slot`."""
+
+    values: Array
+    slot: Array
+
+    @staticmethod
+    def empty(dtype: DTypeLike) -> "Log":
+        return Log(jnp.full(HISTORY_LENGTH, jnp.inf, dtype), jnp.int32(0))
+
+    def after(self, tick: Array, value: Array) -> "Log":
+        values = lax.dynamic_update_index_in_dim(self.values, value, self.slot, 0)
+        passed = tick >= column(jnp.asarray(HISTORY_MARKS), self.slot)
+        return Log(values, self.slot + passed.astype(jnp.int32))

@@ -1,0 +1,120 @@
+"""The part of a result that is worked out on the device."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gdsjax._arrays import is_traced
+from gdsjax._methods.archive import CAPACITY, SAME_PLACE, near
+from gdsjax._methods.draws import Stream
+from gdsjax._problem.problem import evaluate
+from gdsjax._result import History, Minima, Result, Status
+from gdsjax._search import loop
+from gdsjax._search.clock import HISTORY_LENGTH
+from gdsjax._search.island import Island
+from gdsjax._search.record import Record, best_index
+from gdsjax._search.task import Task
+
+_FINAL_STREAM = -1  # an island that does not exist, so its draws are fresh
+MOST_FINAL_DRAWS = 256
+
+
+class Summary(NamedTuple):
+    """All of a result that is worked out on the device."""
+
+    result: Result  # without counts or status, and with the arrays of its points in lists
+    facts: Any  # status, success, each island's laps, each one's tick: one transfer, not four
+
+
+def best_record(group: Island) -> Record:
+    """It takes NumPy or JAX arrays."""
+    records = group.record
+    best = best_index(records.value, records.infeasibility)
+    return jax.tree.map(lambda field: field[best], records)
+
+
+def fresh_estimate(task: Task, x: Any) -> Any:
+    """The mean of a noisy objective at `x`, over draws that the search has not seen."""
+    stream = Stream.of(jnp.asarray(task.key), jnp.int32(_FINAL_STREAM))
+    if not is_traced((task, x, stream)):
+        draws = int(task.final_draws)
+        keys = stream.bits(0, (draws, 2)).T
+        return evaluate(
+            task.functions.objective, np.repeat(x[:, None], draws, 1), keys, draws
+        ).mean()
+
+    def add(draw: Array, total: Array) -> Array:
+        keys = lax.dynamic_slice_in_dim(stream.bits(0, (MOST_FINAL_DRAWS, 2)), draw, 1).T
+        return total + evaluate(task.functions.objective, x[:, None], keys, 1)[0]
+
+    total = lax.fori_loop(0, task.final_draws, add, jnp.zeros((), x.dtype))
+    return total / task.final_draws.astype(x.dtype)
+
+
+def _minima(task: Task, group: Island, best: Record) -> tuple[Array, Array]:
+    """The best point, then the archives' settled minima that differ from it and each other."""
+    archives, box = group.archive, task.space.box
+    points = archives.points.swapaxes(0, 1).reshape(task.plan.layout.n, -1)
+    # Under noise an archive's values are single draws, which rank nothing.
+    values = jnp.where(archives.settled & (not task.plan.noisy), archives.values, jnp.inf).ravel()
+    # The best point is known only in the user's terms, and the map to them is monotonic.
+    below, above = box.place(points - SAME_PLACE), box.place(points + SAME_PLACE)
+    is_best = ((below <= best.x[:, None]) & (best.x[:, None] <= above)).all(0)
+
+    def take(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        index = left.argmin()
+        point = points[:, index]
+        return jnp.where(near(points, point), jnp.inf, left), (point, left[index])
+
+    _, (units, funs) = lax.scan(take, jnp.where(is_best, jnp.inf, values), length=CAPACITY - 1)
+    xs = jnp.where((funs < jnp.inf)[:, None], box.place(units.T).T, best.x[None])
+    funs = jnp.maximum(funs, best.value)  # a method may value a point it reached by rounding
+    return jnp.concatenate([best.x[None], xs]), jnp.append(best.feasible_value(), funs)
+
+
+def _status(task: Task, group: Island, best: Record, halt: Array) -> Array:
+    stops = loop.stops(task, group)
+    agreed = stops.agreed[best_index(group.record.value, group.record.infeasibility)]
+    stopped = halt != Status.RUNNING
+    infeasible = False if best.infeasibility is None else best.infeasibility > 0
+    reasons = {
+        Status.INVALID_BOUNDS: ~jnp.asarray(task.space.valid),
+        Status.NO_FINITE_VALUE: stopped & ~(best.value < jnp.inf),
+        Status.INFEASIBLE: stopped & infeasible,
+        Status.UNBOUNDED: best.value == -jnp.inf,
+        Status.TARGET_REACHED: stops.reached.any(),
+        Status.CONVERGED: (halt == Status.MAX_EVALS) & (agreed | stops.finished.all()),
+    }
+    status = halt
+    for reason, holds in reversed(reasons.items()):
+        status = jnp.where(holds, np.int32(reason), status)
+    return status
+
+
+def summarise(task: Task, group: Island, halt: Any, estimate: Any) -> Summary:
+    best = best_record(group)
+    best = best if estimate is None else best._replace(value=estimate)
+    constants = task.space.constants
+    xs, funs = _minima(task, group, best)
+    logged = jnp.arange(HISTORY_LENGTH, dtype=jnp.int32)[None] < group.log.slot[:, None]
+    history = jnp.where(logged, group.log.values, group.record.feasible_value()[:, None]).min(0)
+    value = best.feasible_value()
+    aimed = task.target > -jnp.inf
+    success = jnp.isfinite(value) & (~aimed | (value <= task.target))
+    status = _status(task, group, best, halt)
+    result = Result(
+        x=task.plan.layout.arrays(best.x, constants),
+        fun=best.value,
+        nfev=None,
+        nit=None,
+        success=None,
+        status=None,
+        maxcv=jnp.zeros_like(value) if best.maxcv is None else best.maxcv,
+        history=History(None, history),
+        minima=Minima(jax.vmap(task.plan.layout.arrays, (0, None))(xs, constants), funs),
+    )
+    verdict = jnp.stack([status, success.astype(jnp.int32)])
+    return Summary(result, jnp.concatenate([verdict, *group.clock]))

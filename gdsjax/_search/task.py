@@ -1,0 +1,68 @@
+"""All that a compiled search is handed."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+
+from gdsjax._methods.base import Method, Traits
+from gdsjax._problem.constraints import Limits
+from gdsjax._problem.layout import Layout
+from gdsjax._problem.problem import Functions, Measured
+from gdsjax._problem.space import Space
+from gdsjax._search import noise
+from gdsjax._search.clock import Clock
+
+
+def rows_of(method: Method, n: int, noisy: bool) -> int:
+    """Points for each lane in a tick."""
+    return method.rows(n, noisy) + noisy * noise.ROWS
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The shape of a search. Its restarts are `islands * lanes`."""
+
+    method: Method
+    layout: Layout
+    islands: int
+    lanes: int
+    noisy: bool
+    block: int  # points evaluated at once
+    side_by_side: bool  # a device runs its islands under vmap, not one after another
+
+    @property
+    def rows(self) -> int:
+        return rows_of(self.method, self.layout.n, self.noisy)
+
+    @property
+    def batch(self) -> int:
+        """Points in a tick."""
+        return self.islands * self.lanes * self.rows
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Task:
+    """A problem, and how to search it. As a pytree, its arrays change without a new program."""
+
+    plan: Plan = field(metadata={"static": True})
+    space: Space
+    functions: Functions
+    limits: Limits | None
+    key: Any  # two uint32 words
+    target: Any  # -inf for none
+    budget: Clock
+    stops_itself: Any
+    final_draws: Any  # evaluations kept for the fresh estimate of a noisy result
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(self.space.box.cell, self.plan.noisy)
+
+    def measure(self, points: Any, keys: Any) -> Measured:
+        return self.functions.measure(points, keys, self.plan.block)
+
+    def without_functions(self) -> "Task":
+        """For steps that evaluate nothing, whose programs then serve every objective."""
+        return replace(self, functions=Functions())
