@@ -12,7 +12,7 @@ from benchmarks.problems import coco
 from benchmarks.problems.coco import Run
 
 # (n, budget, peers). A peer's run also gives its errors at every smaller budget, except that
-# BiteOpt is set up by the budget.
+# BiteOpt and ARRDE are set up by the budget.
 STRONG = ("BIPOP-CMA-ES", "BiteOpt", "differential_evolution")
 WEAK = ("direct", "dual_annealing")
 PLAN = [
@@ -23,6 +23,9 @@ PLAN = [
     *((n, 10**4, WEAK) for n in (10, 2, 5)),
     (40, 10**3, WEAK),
     (20, 10**4, WEAK),
+    *((n, 10**3, ["ARRDE"]) for n in (2, 5, 10, 40)),
+    *((n, 10**4, ["ARRDE"]) for n in (2, 5, 10, 20)),
+    (10, 10**5, ["ARRDE"]),
 ]
 
 

@@ -4,7 +4,6 @@ python -m benchmarks.speed [first rate gds fits warm]
 """
 
 import functools
-import statistics
 import sys
 import tempfile
 
@@ -161,13 +160,23 @@ def fits() -> None:
 
 
 def warm() -> None:
-    problem = function_problem("Rosenbrock", 10)
-    plain = functools.partial(solve, problem, max_evals=100)
-    jitted, key = jax.jit(lambda key: plain(key=key)), jax.random.key(0)
-    rounds = [[timed(plain)[1], timed(lambda: jitted(key))[1]] for _ in range(1000)]
-    whole, inner = (1000 * statistics.median(times) for times in zip(*rounds, strict=True))
-    header = ["warm call, median ms", "under jit", "difference"]
-    print_table(header, [[f"{ms:.2f}" for ms in (whole, inner, whole - inner)]])
+    """What it costs to trace `fun` in every call, and to find its program from the trace."""
+    from benchmarks.problems.predators import lynx_hare_problem
+
+    def row(problem: Problem) -> list[str]:
+        def trace():
+            return jax.make_jaxpr(lambda x: problem.fun(x, *problem.args))(problem.bounds[:, 0])
+
+        plain = functools.partial(solve, problem, max_evals=24)
+        jitted, key = jax.jit(lambda key: plain(key=key)), jax.random.key(0)
+        rounds = [
+            [timed(call)[1] for call in (plain, lambda: jitted(key), trace)] for _ in range(300)
+        ]
+        whole, run, tracing = 1000 * np.median(rounds, 0)
+        return [problem.name, *(f"{ms:.2f}" for ms in (whole, run, tracing, whole - run - tracing))]
+
+    header = ["median ms", "warm call", "the run under jit", "tracing fun", "the rest"]
+    print_table(header, map(row, [function_problem("Rosenbrock", 10), lynx_hare_problem()]))
 
 
 if __name__ == "__main__":

@@ -7,13 +7,14 @@ from gdsjax._front.ask_tell import Search
 from gdsjax._front.minimize import minimize
 from gdsjax._front.paper import bgds, gds, lds
 from gdsjax._front.scipy import scipy_method
-from gdsjax._host.checkpoint import CheckpointError
+from gdsjax._host.checkpoints.errors import CheckpointError
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._problem.constraints import Constraint
 from gdsjax._problem.variables import Bounds, Integer, Real
 from gdsjax._problem.wrappers import blackbox, noisy
 from gdsjax._result import Interrupted, Result, Status
+from gdsjax._warnings import GdsjaxWarning
 
 __version__ = "0.1.0"
 
@@ -23,6 +24,7 @@ __all__ = [
     "Bounds",
     "CheckpointError",
     "Constraint",
+    "GdsjaxWarning",
     "Integer",
     "Interrupted",
     "Real",

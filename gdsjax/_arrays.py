@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
+
+from gdsjax._jax import Tracer
 
 Tree = TypeVar("Tree")
 
@@ -26,6 +27,18 @@ def is_array(value: Any) -> bool:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree_util.tree_leaves(tree))
+
+
+def loose_leaves(args: Any) -> list[Any]:
+    """Of a black box's arguments, which need not be a pytree: a dict's keys may not sort."""
+    try:
+        return jax.tree.leaves(args)
+    except (TypeError, ValueError, RecursionError):
+        return []
+
+
+def holds_tracers(args: Any) -> bool:
+    return is_traced(loose_leaves(args))
 
 
 def namespace(*trees: Any) -> ModuleType:

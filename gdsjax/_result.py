@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from gdsjax._jax import Tracer
+
 
 class Status(enum.IntEnum):
     """Why a run stopped."""
@@ -109,7 +111,7 @@ class Result:
     @property
     def message(self) -> str:
         """`status` as a sentence that says what to try after a failure."""
-        if isinstance(self.status, jax.core.Tracer):
+        if isinstance(self.status, Tracer):
             return "The status is traced; read the message outside the transformation."
         codes, successes = np.ravel(self.status).tolist(), np.ravel(self.success).tolist()
         sentences = Counter(map(_sentence, codes, successes))
@@ -131,7 +133,7 @@ class Result:
         fields = (self.fun, self.status)
         return all(
             isinstance(field, Array | np.ndarray | np.generic | int)
-            and not isinstance(field, jax.core.Tracer)
+            and not isinstance(field, Tracer)
             for field in fields
         )
 

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import is_array
-from gdsjax._problem.layout import Layout, names
-from gdsjax._problem.problem import evaluate, make_functions
-from gdsjax._problem.space import Space, make_space
+from gdsjax._front.posing import posed
+from gdsjax._problem.layout import Layout, searched_names
+from gdsjax._problem.space import Space
 from gdsjax._problem.wrappers import Noisy
 from gdsjax._result import Result
 
@@ -84,18 +84,18 @@ def landscape(
         variables: One or two names or positions. By default, the first that are not fixed.
         resolution: Points along each axis.
     """
-    layout, space = make_space(bounds, None if result is None else _single(result).x)
-    labels = [_label(name) for name in np.array(names(layout.slots))[_searched(layout)]]
-    chosen = _chosen(variables, labels)
-    base = np.asarray(space.box.place(np.zeros(layout.n, layout.dtype)))  # type: ignore[arg-type]
-    base = base if space.start is None else np.asarray(space.start.x)
-    grid = np.meshgrid(*(_samples(space, base, i, resolution) for i in chosen))
-    points = np.repeat(base[:, None], grid[0].size, 1)
-    points[chosen] = np.reshape(grid, (len(chosen), -1))
-    args = args if isinstance(args, tuple) else (args,)
-    objective = make_functions(fun, args, (), layout, space)[0].objective
-    keys = np.zeros((2, grid[0].size), np.uint32) if isinstance(fun, Noisy) else None
-    values = np.ma.masked_invalid(evaluate(objective, points, keys, _BLOCK)).reshape(grid[0].shape)
+    with posed(fun, bounds, args, None if result is None else _single(result).x) as problem:
+        layout, space = problem.layout, problem.space
+        labels = [_label(name) for name in searched_names(layout)]
+        chosen = _chosen(variables, labels)
+        base = np.asarray(space.box.place(np.zeros(layout.n, layout.dtype)))  # type: ignore[arg-type]
+        base = base if space.start is None else np.asarray(space.start.x)
+        grid = np.meshgrid(*(_samples(space, base, i, resolution) for i in chosen))
+        points = np.repeat(base[:, None], grid[0].size, 1)
+        points[chosen] = np.reshape(grid, (len(chosen), -1))
+        keys = np.zeros((2, grid[0].size), np.uint32) if isinstance(fun, Noisy) else None
+        measured = problem.functions.measure(points, keys, _BLOCK)
+        values = np.ma.masked_invalid(measured.values).reshape(grid[0].shape)
 
     ax = _axes(ax)
     if len(chosen) == 1:

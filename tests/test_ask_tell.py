@@ -8,7 +8,7 @@ from tests.support import BOX, CENTRE, Logged, bowl, rastrigin
 
 @pytest.mark.parametrize("restarts", [8, 64])
 def test_it_visits_the_points_of_minimize(method, restarts):
-    options = {"method": method, "restarts": restarts, "key": 3, "x0": [1, 2, 3]}
+    options = {"method": method, "restarts": restarts, "key": 3, "x0": np.float32([1, 2, 3])}
     search, measure = gdsjax.Search(BOX, **options), jax.jit(jax.vmap(rastrigin))
     state, asked = search.init(), []
     for _ in range(60):

@@ -1,7 +1,9 @@
 import errno
+import json
 import os
 import shutil
 import time
+import tracemalloc
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 
 import gdsjax
 from gdsjax import CheckpointError
+from gdsjax._host.checkpoints import migrations
 from tests.support import BOX, ROOT, assert_same, bowl, rastrigin, start_python
 
 FORMAT_1 = ROOT / "tests" / "checkpoints"
@@ -22,6 +25,8 @@ KINDS = {
         "integrality": [1, 0, 0],
     },
     "noisy": {"restarts": 8, "fun": gdsjax.noisy(lambda x, key: rastrigin(x))},
+    "blackbox": {"restarts": 8, "fun": gdsjax.blackbox(lambda x: np.abs(x - 1).sum())},
+    "uneven": {"restarts": 250, "method": "gds"},
 }
 
 
@@ -46,12 +51,134 @@ def test_a_larger_budget_continues_a_finished_run(path, arguments):
 @pytest.mark.parametrize("kind", KINDS)
 def test_format_1_opens_whole(path, kind):
     shutil.copy(FORMAT_1 / f"{kind}.npz", path)
-    result = run(path, **KINDS[kind])
+    result = run(path, **KINDS[kind] | {"restarts": None})
     with np.load(FORMAT_1 / f"{kind}.npz") as old, np.load(path) as new:
-        assert old["format"] == 1
-        assert_same(dict(old), dict(new))
-        np.testing.assert_array_equal(result.x, old["state/record/x"][0])
+        assert (old["format"], new["format"]) == (1, 2)
+        for name in old.keys() - {"format", "problem"}:
+            np.testing.assert_array_equal(new[in_format_2(name)], old[name], strict=True)
+        best = old["state/record/value"].argmin()
+        np.testing.assert_array_equal(result.x, old["state/record/x"][best])
+        assert result.nit == old["state/clock/tick"].max()
+    assert result.nfev == RELEASED_NFEV[kind]
     assert run(path, **KINDS[kind], max_evals=40_000).fun <= result.fun
+
+
+RELEASED_NFEV = {
+    "adaptive": 2960,
+    "gds": 3000,
+    "constrained": 2960,
+    "noisy": 2950,
+    "blackbox": 2960,
+    "uneven": 2304,
+}
+
+
+def in_format_2(name):
+    for old, new in {
+        "state/record/value": "found/fun",
+        "state/record/": "found/",
+        "state/archive/points": "found/minima/unit",
+        "state/archive/values": "found/minima/fun",
+        "state/archive/": "found/minima/",
+        "state/log/values": "found/history/fun",
+        "state/log/slot": "found/history/length",
+        "tally/news": "evidence/changed",
+        "tally": "evidence",
+        "contest": "tournament",
+        "ledger": "shares",
+    }.items():
+        name = name.replace(old, new)
+    return name
+
+
+def test_the_split_into_islands_is_the_files(path):
+    options = {"method": "gds", "max_evals": 9000}
+    run(path, method="gds", restarts=250)
+    assert_same(run(path, restarts=None, **options), run(None, restarts=250, **options))
+
+
+def rewrite(path, without=lambda name: False, **search):
+    """As another release might have written it."""
+    with np.load(path) as saved:
+        arrays = {name: saved[name] for name in saved if not without(name)}
+    np.savez(path, **arrays | {"search": json.dumps(json.loads(str(arrays["search"])) | search)})
+    return arrays
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"without": lambda name: name == "state/lanes/pace"},
+        {"without": lambda name: name.startswith("state/")},
+        {"settings": {"explore": True}},
+        {"state version": 0},
+    ],
+)
+def test_what_a_file_lacks_takes_its_default(path, change):
+    first = run(path)
+    before = rewrite(path, **change)
+    assert_same(run(path), first)
+    with np.load(path) as after:
+        np.testing.assert_allclose(after["found/positions"], before["found/positions"], atol=1e-6)
+    assert run(path, max_evals=40_000).fun < 1e-4
+
+
+def test_a_dropped_setting_has_a_migration(path, monkeypatch):
+    def dropped(saved):
+        return saved._replace(search=saved.search | {"settings": {}})
+
+    run(path)
+    version = gdsjax.Adaptive.state_version - 1
+    rewrite(path, settings={"haste": 3}, **{"state version": version})
+    monkeypatch.setitem(migrations.MIGRATIONS, ("Adaptive", version), dropped)
+    assert_same(run(path, max_evals=9000), run(None, max_evals=9000))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"without": lambda name: name == "found/minima/fun"}, "damaged: found/minima/fun"),
+        ({"lanes": 10**9}, "damaged"),
+        ({"settings": {"haste": 3}}, "haste.*Upgrade"),
+        ({"state version": 99}, "version 99.*Upgrade"),
+    ],
+)
+def test_what_cannot_take_a_default(path, change, message):
+    run(path)
+    rewrite(path, **change)
+    assert_refused(path, message)
+
+
+@pytest.mark.parametrize("shift", [0.5, 1e-3, -9])
+def test_a_changed_constraint_is_noticed(path, shift):
+    def options(shift):
+        return KINDS["constrained"] | {
+            "constraints": gdsjax.Constraint(lambda x: x.sum() + shift, upper=2)
+        }
+
+    run(path, **options(0.0))
+    assert_refused(path, "another problem.*constraints", **options(shift))
+    shutil.copy(FORMAT_1 / "constrained.npz", path)
+    assert_refused(path, "another problem.*constraints", **options(5.0))
+
+
+def test_a_second_run_on_the_file_is_refused(path):
+    def second(result):
+        assert_refused(path, "in use")
+        return True
+
+    assert run(path, callback=second).status == gdsjax.Status.CALLBACK
+    assert_same(run(path), run(None))
+
+
+@pytest.mark.parametrize("name", ["data", "format", "state/x"])
+def test_another_archive_is_not_unpacked(path, name):
+    np.savez_compressed(path, **{"format": 1, name: np.zeros(2**22)})
+    tracemalloc.start()
+    assert_refused(path, "not a gdsjax checkpoint")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**24
 
 
 def test_resuming_after_kill_9(path):
@@ -67,11 +194,13 @@ def test_resuming_after_kill_9(path):
         path,
     )
     child.stdout.readline()
+    with pytest.raises(CheckpointError, match="in use"):
+        run(path)
     time.sleep(0.05)
     child.kill()
     child.communicate()
     with np.load(path) as saved:
-        ticks = int(saved["state/clock/tick"].max())
+        ticks = int(saved["found/ticks"].max())
     assert ticks >= 64
     arguments = {"restarts": 64, "max_evals": 640 * (ticks + 300)}
     assert_same(run(path, **arguments), run(None, **arguments))

@@ -70,8 +70,8 @@ def test_constraints_get_args_under_vmap():
 def test_published_designs(x64, lenient, name):
     design = next(design for design in DESIGNS if design.parts.__name__ == name)
     constraints = [
-        Constraint(lambda x: design.parts(jnp, x)[1] or [0.0]),
-        Constraint(lambda x: design.parts(jnp, x)[2] or [0.0], 0, 0),
+        Constraint(lambda x: design.parts(jnp, x)[1]),
+        Constraint(lambda x: design.parts(jnp, x)[2], 0, 0),
     ]
     result = gdsjax.minimize(
         lambda x: design.parts(jnp, x)[0],

@@ -21,7 +21,8 @@ def anchors(text):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(PAGES[p])], ids=lambda p: p.name)
 def test_code_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.delenv("SLURM_NTASKS", raising=False)
-    code = "\n".join([*blocks(PAGES[page]), "print('ran to the end')"])
+    strict = "import warnings, gdsjax; warnings.simplefilter('error', gdsjax.GdsjaxWarning)"
+    code = "\n".join([strict, *blocks(PAGES[page]), "print('ran to the end')"])
     assert output_of(start_python(code, cwd=tmp_path)).endswith("ran to the end\n")
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import gdsjax
-from gdsjax._problem.cost import estimate
-from gdsjax._problem.problem import make_functions
+from gdsjax._problem.problem import make_problem
 from gdsjax._problem.space import make_space
+from gdsjax._problem.tracing.cost import estimate
 from tests.support import BOX, CENTRE
 
 MATRIX = np.random.default_rng(0).normal(size=(3, 5)).astype(np.float32)
@@ -29,10 +29,10 @@ def test_matrix_products_keep_their_values(product, rewritten):
     def fun(x, a):
         return jnp.cos(product(x, a)).sum()
 
-    functions, _ = make_functions(fun, (MATRIX,), (), *make_space(BOX, None, None))
+    functions = make_problem(fun, (MATRIX,), (), *make_space(BOX)).functions
     points = np.random.default_rng(1).uniform(-1, 1, (3, 6)).astype(np.float32)
     expected = [fun(x, MATRIX) for x in points.T]
-    for block in (2, 6):
+    for block in (1, 2, 6):
         values = functions.measure(points, None, block).values
         np.testing.assert_allclose(values, expected, atol=1e-5)
     batched = jax.make_jaxpr(lambda: functions.measure(points, None, 6))()
@@ -60,10 +60,24 @@ def test_long_sums_are_noticed(add, precision):
     ]
 
 
-def test_a_long_sum_keeps_its_precision_in_float32():
-    """Added one after another, a million tenths are off in the fourth digit."""
-    tenths = np.full(10**6, 0.1, np.float32)
-    result = gdsjax.minimize(
-        lambda x, data: (data + x[0] ** 2).sum(), [(-1, 1)], (tenths,), x0=[0.0], max_evals=6
-    )
-    assert result.fun == pytest.approx(10**5, rel=1e-5)
+@pytest.mark.parametrize(
+    "add",
+    [
+        jnp.sum,
+        lambda r: r.sum(2).sum(1).sum(),
+        lambda r: r.mean(0).T.mean(1).mean() * r.size,
+        lambda r: r.ravel() @ jnp.ones(r.size),
+        lambda r: jax.vmap(jnp.sum)(r.reshape(-1, 100)).reshape(100, -1).sum(1).sum(),
+    ],
+)
+def test_a_long_sum_is_as_precise_as_under_jit(add):
+    """Added one after another, a million terms are off in the fourth or fifth digit."""
+    data = np.random.default_rng(0).uniform(0, 0.2, (100,) * 3).astype(np.float32)
+
+    def fun(x, data):
+        return add(data + x[0] ** 2)
+
+    result = gdsjax.minimize(fun, [(-1, 1)] * 2, (data,), x0=[0.0, 0], method="gds", max_evals=2)
+    exact = data.sum(dtype=float)
+    allowed = abs(float(jax.jit(fun)(result.x, data)) - exact) + 8 * 2.0**-23 * exact
+    assert abs(float(result.fun) - exact) <= allowed

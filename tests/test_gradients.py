@@ -10,7 +10,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 def jacobians(solve, at):
-    return jax.jacrev(lambda p: ((result := solve(p)).x, result.fun))(at)
+    return jax.jit(jax.jacrev(lambda p: ((result := solve(p)).x, result.fun)))(at)
 
 
 def test_ridge_regression_against_its_closed_form(method):
@@ -79,3 +79,71 @@ def test_closed_over_data_under_jit_and_vmap():
 def test_what_cannot_be_differentiated_raises(fun):
     with pytest.raises(TypeError, match="cannot be differentiated"):
         jax.grad(lambda c: gdsjax.minimize(fun, BOX, (c,), method="gds", max_evals=99).fun)(CENTRE)
+
+
+@pytest.mark.parametrize("idle", [(), gdsjax.Constraint(lambda x: x[0], -1, 4000)])
+def test_a_minimum_near_a_limit_of_a_wide_range_is_free(precision, idle):
+    def best(c):
+        options = {"constraints": idle, "max_evals": 5000, "method": "gds"}
+        return gdsjax.minimize(lambda x: (x[0] - c) ** 2, [(0, 5000)], **options).x[0]
+
+    slopes = jax.jit(jax.vmap(jax.grad(best)))(jnp.array([2.0, 0.05, 3999.0, -0.5]))
+    np.testing.assert_allclose(slopes, [1, 1, 1, 0], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("sides", "lower"),
+    [
+        (lambda s: [s - 3, 3 - s], -np.inf),
+        (lambda s: [s - 3, 2 * s - 6], 0),
+        (lambda s: [2.9999 - s, 3 - s, 6 - 2 * s], -np.inf),
+    ],
+    ids=["two inequalities", "twice", "parallel"],
+)
+def test_dependent_constraints(sides, lower):
+    def solve(centre):
+        plane = gdsjax.Constraint(lambda x: sides(x.sum()), lower, 0)
+        return gdsjax.minimize(bowl, BOX, (centre,), constraints=plane, max_evals=20_000).x
+
+    np.testing.assert_allclose(jax.jacrev(solve)(CENTRE), np.eye(3) - 1 / 3, atol=1e-4)
+
+
+def test_a_vertex_moves_with_its_bounds_and_limits():
+    def solve(p):
+        row = gdsjax.Constraint(lambda x: x[0] + 2 * x[1], upper=p[1])
+        bounds = gdsjax.Bounds(jnp.zeros(2), jnp.array([p[0], 900.0]))
+        return gdsjax.minimize(lambda x: -x.sum(), bounds, constraints=row, max_evals=20_000)
+
+    dx, dfun = jacobians(solve, jnp.array([1.0, 1.1]))
+    np.testing.assert_allclose(dx, [[1, 0], [-0.5, 0.5]], atol=1e-6)
+    np.testing.assert_allclose(dfun, [-0.5, -0.5], atol=1e-6)
+
+
+@pytest.mark.parametrize("in_python", [False, True])
+def test_a_custom_vjp(in_python):
+    def slope(v):
+        return (
+            jax.pure_callback(np.sinh, v, v, vmap_method="expand_dims")
+            if in_python
+            else jnp.sinh(v)
+        )
+
+    cosh = jax.custom_vjp(jnp.cosh)
+    cosh.defvjp(lambda v: (cosh(v), v), lambda v, g: (g * slope(v),))
+
+    def solve(c):
+        return gdsjax.minimize(lambda x: cosh(x[0] - c) + c * c, [(-5, 5)], max_evals=2000)
+
+    dx, dfun = jacobians(solve, 1.5)
+    assert dfun == pytest.approx(3, abs=1e-6)
+    np.testing.assert_allclose(dx, 1, atol=1e-6)
+
+
+def test_each_call_has_its_own_rule_for_derivatives():
+    def slope(factor):
+        same = jax.custom_jvp(lambda c: c)
+        same.defjvps(lambda tangent, *_: factor * tangent)
+        options = {"method": "gds", "max_evals": 999}
+        return jax.grad(lambda c: gdsjax.minimize(lambda x: bowl(x) + same(c), BOX, **options).fun)
+
+    assert [slope(factor)(1.0) for factor in (2.0, 3.0)] == [2, 3]

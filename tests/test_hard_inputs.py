@@ -48,7 +48,7 @@ def test_minus_infinity_is_a_failure(method):
 def test_a_constant_function_ends(method):
     result = solve(method, edge=-INF, beyond=7, max_evals=None)
     assert (result.fun, result.success) == (7, True)
-    assert result.status == {"adaptive": Status.CONVERGED, "gds": Status.MAX_EVALS}[method]
+    assert result.status == Status.MAX_EVALS  # a dip may hide anywhere
 
 
 @pytest.mark.parametrize("scale", [1e-20, 1e20])

@@ -15,8 +15,8 @@ import gdsjax
 from gdsjax._front import minimize as _minimize
 from gdsjax._host import engines
 from gdsjax._host.planning import make_plan
-from gdsjax._problem.cost import Cost
 from gdsjax._problem.space import make_space
+from gdsjax._problem.tracing.cost import Cost
 from tests.support import BOX, assert_same, output_of, rastrigin, start_python
 
 RUNS = [("adaptive", 96), ("gds", 150)]  # 3 and 5 islands, which neither 2 nor 4 devices divide
@@ -58,7 +58,7 @@ assert_same(jax.jit(gds)(), gds())
     assert outcomes() == last_line(child)
 
 
-def test_two_processes():
+def test_two_processes(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -69,8 +69,23 @@ jax.distributed.initialize(
     coordinator_bind_address=sys.argv[1], cluster_detection_method="deactivate",
 )
 assert len(jax.devices()) == 2
+
+import time, pytest, gdsjax
+from tests.test_hardware import assert_same, solve
+gds = lambda **more: solve("gds", 150, devices=jax.devices(), **more)
+for budget in (9000, 60_000):  # a new file, and then a resumed one
+    time.sleep(jax.process_index())  # process 0 has long begun when this one looks
+    saved = gds(checkpoint=sys.argv[3], max_evals=budget)
+assert_same(saved, gds())
+with pytest.raises(gdsjax.CheckpointError, match="key"):
+    gds(checkpoint=sys.argv[3], key=1)
+with pytest.raises(OSError, match="cannot be written"):
+    gds(checkpoint=sys.argv[3] + "/absent/run.npz")
 """
-    children = [start_python(join + PRINT_RUNS, address, i, JAX_PLATFORMS="cpu") for i in range(2)]
+    children = [
+        start_python(join + PRINT_RUNS, address, i, tmp_path / "run.npz", JAX_PLATFORMS="cpu")
+        for i in range(2)
+    ]
     try:
         assert [outcomes()] * 2 == [last_line(child) for child in children]
     finally:

@@ -9,7 +9,7 @@ import pytest
 import gdsjax
 from gdsjax import Status
 from gdsjax._search.clock import LAP, Clock
-from tests.support import BOX, output_of, rastrigin, start_python
+from tests.support import BOX, Logged, output_of, rastrigin, start_python
 
 
 def run(**arguments):
@@ -39,10 +39,43 @@ def test_max_time_ends_a_run_that_has_no_other_end():
     assert run(max_evals=2**60, max_time=0.3).status == Status.MAX_TIME
 
 
-def test_max_time_is_checked_after_every_batch_of_a_blackbox():
-    slow = gdsjax.blackbox(lambda x: time.sleep(0.05) or x.sum())
-    result = gdsjax.minimize(slow, BOX, method="gds", restarts=1, max_time=0.1)
-    assert (result.status, result.nit) == (Status.MAX_TIME, 1)
+@pytest.mark.parametrize("wrap", [lambda fun: fun, gdsjax.noisy])
+def test_max_time_is_checked_after_every_call_of_a_blackbox(wrap):
+    logged = Logged(lambda x, *key: time.sleep(0.1) or x.sum())
+    result = gdsjax.minimize(wrap(gdsjax.blackbox(logged)), BOX, restarts=8, max_time=0.1)
+    assert (result.status, result.nit, result.nfev) == (Status.MAX_TIME, 1, 1)
+    assert [result.fun] == logged.values
+
+
+def test_max_time_with_workers():
+    slow = gdsjax.blackbox(lambda x: time.sleep(0.1) or x.sum(), workers=2)
+    result = gdsjax.minimize(slow, BOX, restarts=8, max_time=0.1)
+    assert (result.status, result.fun) == (Status.MAX_TIME, result.x.sum())
+    assert 2 <= result.nfev <= 3
+
+
+def test_ctrl_c_keeps_the_best_of_an_unfinished_batch():
+    def dips_and_stops(x):
+        if len(logged.points) == 90:
+            raise KeyboardInterrupt
+        return -1.0 if len(logged.points) == 85 else np.sum(x**2)
+
+    logged, options = Logged(dips_and_stops), {"restarts": 8, "max_evals": 800}
+    with pytest.raises(gdsjax.Interrupted) as stop:
+        gdsjax.minimize(gdsjax.blackbox(logged), BOX, **options)
+    assert (stop.value.result.fun, stop.value.result.nfev) == (-1, 89)
+    np.testing.assert_array_equal(stop.value.result.x, logged.points[84])
+
+
+@pytest.mark.parametrize("returned", [lambda r: r.fun, lambda r: r.nfev, lambda r: [True], id])
+def test_only_a_boolean_stops_the_run(returned):
+    assert run(callback=returned).status == Status.MAX_EVALS
+    assert run(callback=lambda result: result.fun < np.inf).status == Status.CALLBACK
+
+
+def test_a_stream_with_no_isatty(monkeypatch):
+    monkeypatch.setattr("sys.stderr", object())
+    assert run().success
 
 
 def test_progress_is_silent_in_a_pipe_unless_asked(capsys):
@@ -72,7 +105,7 @@ def test_ctrl_c_saves_and_keeps_the_best(tmp_path):
     status, ticks = output_of(child).split()
     assert status == "INTERRUPTED"
     with np.load(tmp_path / "run.npz") as saved:
-        assert saved["state/clock/tick"].max() == int(ticks) >= 16
+        assert saved["found/ticks"].max() == int(ticks) >= 16
 
 
 @pytest.mark.parametrize("now", [0, LAP - 1, 2 * LAP + 5, 2**40])

@@ -87,3 +87,15 @@ def test_basinhopping_compiles_once(lenient, fun, compilations):
 def test_optional_packages_are_not_imported():
     code = "import sys, gdsjax; print({'scipy.optimize', 'matplotlib'} & set(sys.modules))"
     assert output_of(start_python(code)) == "set()\n"
+
+
+def test_one_pair_of_bounds_serves_every_variable():
+    np.testing.assert_allclose(solve(bounds=[(0, 5)]).x, [1, 0, 0.5], atol=1e-6)
+
+
+def test_stop_iteration_is_scipys_status_99():
+    def stop(xk):
+        raise StopIteration
+
+    ours, theirs = solve(callback=stop), optimize.minimize(squares, START, callback=stop)
+    assert (ours.success, ours.status) == (theirs.success, theirs.status) == (False, 99)

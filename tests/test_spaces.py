@@ -110,4 +110,4 @@ def test_properties_of_any_run(real, log, integer, side, fixed, method, x64, bud
     values = np.nan_to_num(logged.values, nan=np.inf)
     assert float(result.fun) == values.min()
     best = [point for point, v in zip(logged.points, values, strict=True) if v == values.min()]
-    assert jax.tree.map(np.asarray, result.x) in best
+    assert result.x in best

@@ -4,6 +4,7 @@ import contextlib
 import warnings
 
 import cma
+import minionpy
 import numpy as np
 import scipy.optimize
 from fcmaes import bitecpp
@@ -68,6 +69,18 @@ def differential_evolution(
     )
 
 
+def minion(recorder: Recorder, rng: np.random.Generator, algorithm="ARRDE", bounds=None) -> None:
+    """With minionpy's defaults. It is told its budget, and plans its population by that."""
+    minionpy.Minimizer(
+        lambda xs: recorder.many(np.array(xs)).tolist(),
+        [tuple(pair) for pair in ([coco.BOX] * recorder.n if bounds is None else bounds)],
+        algo=algorithm,
+        maxevals=recorder.cap - recorder.nfev,
+        callback=lambda result: bool(recorder.finished),
+        seed=int(rng.integers(2**31)),
+    ).optimize()
+
+
 def dual_annealing(recorder: Recorder, rng: np.random.Generator) -> None:
     scipy.optimize.dual_annealing(
         stopping(recorder, recorder.one), [coco.BOX] * recorder.n, maxiter=10**9, rng=rng
@@ -92,6 +105,7 @@ def direct(recorder: Recorder, rng: np.random.Generator) -> None:
 PEERS = {
     "BIPOP-CMA-ES": bipop_cma,
     "BiteOpt": biteopt,
+    "ARRDE": minion,
     "differential_evolution": differential_evolution,
     "dual_annealing": dual_annealing,
     "direct": direct,

@@ -41,8 +41,8 @@ def marks(budget: int) -> np.ndarray:
 class Recorder:
     """Counts the calls of a function whose minimum is 0, and notes each improvement."""
 
-    def __init__(self, error, n: int, budget: int):
-        self.error, self.n, self.budget = error, n, budget
+    def __init__(self, error, n: int, budget: int, solved: float = SOLVED):
+        self.error, self.n, self.budget, self.solved = error, n, budget, solved
         self.cap = n * budget
         self.nfev = 0
         self.best = np.inf
@@ -50,7 +50,7 @@ class Recorder:
 
     @property
     def finished(self) -> bool:
-        return self.nfev >= self.cap or self.best <= SOLVED
+        return self.nfev >= self.cap or self.best <= self.solved
 
     def one(self, x: np.ndarray) -> float:
         value = self.error(x)
@@ -62,7 +62,7 @@ class Recorder:
 
     def many(self, xs: np.ndarray) -> np.ndarray:
         values = np.atleast_1d(self.error(np.array(xs, float, order="C")))
-        best = int(np.argmin(values))
+        best = int(np.argmin(np.where(np.isnan(values), np.inf, values)))
         if values[best] < self.best:
             self.best = values[best]
             self.improvements.append((self.nfev + best + 1, self.best))

@@ -1,5 +1,6 @@
 """Checks the arguments that set a run's limits, and builds the task."""
 
+import inspect
 import math
 from numbers import Integral, Real
 from typing import Any
@@ -12,16 +13,17 @@ from gdsjax._arrays import is_array, is_traced, namespace
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.base import Method
 from gdsjax._methods.gds import GDS
-from gdsjax._problem.constraints import Limits
-from gdsjax._problem.problem import Functions
-from gdsjax._problem.space import Space
+from gdsjax._problem.problem import Problem, accepts
 from gdsjax._search.clock import MAX_TICKS, Clock
 from gdsjax._search.summary import MOST_FINAL_DRAWS
 from gdsjax._search.task import Plan, Task
+from gdsjax._warnings import warn
 
 _METHODS: dict[str, Method] = {"adaptive": Adaptive(), "gds": GDS()}
 _FINAL_SHARE = 20  # of the budget, for the fresh estimate of a noisy result
 UNLIMITED = 2**100
+
+Devices = tuple[jax.Device, ...] | None
 
 
 def as_method(method: Any) -> Method:
@@ -55,6 +57,32 @@ def as_evaluations(max_evals: Any) -> Any:
     return int(min(max(count, -UNLIMITED), UNLIMITED))
 
 
+def check_monitors(max_time: Any, callback: Any) -> None:
+    if max_time is not None and not is_traced(max_time) and as_number("max_time", max_time) <= 0:
+        raise ValueError(f"max_time is {max_time!r}: it must be a positive number of seconds.")
+    if callback is None:
+        return
+    ours = (
+        "It is called with one Result, as callback(result), and returns True to stop the run. "
+        "What differential_evolution passes as xk is result.x."
+    )
+    if not callable(callback) or not accepts(callback, None):
+        raise TypeError(f"callback is {callback!r}, which cannot take one argument. {ours}")
+    if inspect.isfunction(callback) and "convergence" in inspect.signature(callback).parameters:
+        warn(f"callback has the parameters that differential_evolution passes. {ours}")
+
+
+def as_devices(devices: Any) -> Devices:
+    if devices is None:
+        return None
+    listed = tuple(np.ravel(devices))
+    if not listed or not all(isinstance(device, jax.Device) for device in listed):
+        raise ValueError(f"devices is {devices!r}: pass JAX devices, such as jax.devices().")
+    if len(set(listed)) < len(listed):
+        raise ValueError("devices names a device twice: list each one once.")
+    return listed
+
+
 def key_words(key: Any) -> Any:
     """An int, and the JAX keys of either style that are made from it, give the same words."""
     if isinstance(key, Integral):
@@ -73,9 +101,7 @@ def key_words(key: Any) -> Any:
 
 def make_task(
     plan: Plan,
-    space: Space,
-    functions: Functions,
-    limits: Limits | None,
+    problem: Problem,
     key: Any,
     evaluations: Any = UNLIMITED,
     target: Any = None,
@@ -97,9 +123,9 @@ def make_task(
         ticks = min((evaluations - draws) // plan.batch, MAX_TICKS)
     return Task(
         plan=plan,
-        space=space,
-        functions=functions,
-        limits=limits,
+        space=problem.space,
+        functions=problem.functions,
+        limits=problem.limits,
         key=key_words(key),
         target=_rounded_down(-math.inf if target is None else as_number("target", target), plan),
         budget=Clock.of(ticks),

@@ -12,9 +12,10 @@ from gdsjax._host.programs import program, under_transformation
 from gdsjax._host.report import report
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
-from gdsjax._problem.cost import Cost
-from gdsjax._problem.problem import Functions, Measured
+from gdsjax._problem.functions import Functions, Measured
+from gdsjax._problem.problem import Problem
 from gdsjax._problem.space import make_space
+from gdsjax._problem.tracing.cost import Cost
 from gdsjax._result import Result, Status
 from gdsjax._search import loop
 from gdsjax._search.island import Island
@@ -45,7 +46,7 @@ class Search:
     ) -> None:
         layout, space = make_space(bounds, x0, integrality)
         plan = make_plan(as_method(method), layout, restarts, budget=0, cost=Cost())
-        self._task = make_task(plan, space, Functions(), None, key)
+        self._task = make_task(plan, Problem(layout, space, Functions()), key)
 
     @property
     def batch_size(self) -> int:

@@ -1,5 +1,6 @@
 """The front door: check, build, run, report."""
 
+import contextlib
 import dataclasses
 import functools
 import time
@@ -7,12 +8,20 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax import lax
 
 from gdsjax._arrays import is_traced
-from gdsjax._front.arguments import UNLIMITED, as_evaluations, as_method, as_number, make_task
-from gdsjax._host.checkpoint import Checkpoint
+from gdsjax._front.arguments import (
+    UNLIMITED,
+    Devices,
+    as_devices,
+    as_evaluations,
+    as_method,
+    check_monitors,
+    make_task,
+)
+from gdsjax._front.posing import posed
+from gdsjax._host.checkpoints import Checkpoint
 from gdsjax._host.driver import Monitors, drive
 from gdsjax._host.engines import make_engine
 from gdsjax._host.engines.devices import sharded
@@ -22,7 +31,7 @@ from gdsjax._host.progress import Progress
 from gdsjax._host.report import report
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
-from gdsjax._problem.problem import make_functions
+from gdsjax._problem.problem import Problem, as_args
 from gdsjax._problem.space import is_one_point, make_space
 from gdsjax._problem.wrappers import Noisy
 from gdsjax._result import Result, Status
@@ -30,8 +39,6 @@ from gdsjax._search import loop
 from gdsjax._search.derivatives import differentiable
 from gdsjax._search.island import Island
 from gdsjax._search.task import Task
-
-Devices = tuple[jax.Device, ...] | None
 
 
 def minimize(
@@ -64,7 +71,8 @@ def minimize(
             in JAX, or wrapped in `blackbox`.
         bounds: A list of `(low, high)` pairs, one pair for all of `x0`, `Bounds(lower, upper)`,
             or a pytree of pairs, `Real` and `Integer`. `None` leaves a side open.
-        args: Further arguments of `fun`. New arrays of the same shape do not recompile.
+        args: Further arguments of `fun`. New floats, and arrays of the same shape, do not
+            recompile.
         x0: A known good point. The result is never worse.
         method: `"adaptive"`, `"gds"` (the paper's), `Adaptive(...)` or `GDS(...)`.
         restarts: How many searches run side by side. The default follows from the budget.
@@ -86,62 +94,74 @@ def minimize(
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best so far.
     """
     started = time.monotonic()
-    chosen = as_method(method)
-    args = args if isinstance(args, tuple) else (args,)
+    chosen, used = as_method(method), as_devices(devices)
     evaluations = None if max_evals is None else as_evaluations(max_evals)
-    _check_monitors(max_time, callback)
-    used = _as_devices(devices)
-    layout, space = make_space(bounds, x0, integrality)
-    functions, limits = make_functions(fun, args, constraints, layout, space)
-
-    traced = under_transformation(space, functions, limits, key, target, evaluations)
-    if traced:
-        _refuse_host(
-            max_time=max_time, callback=callback, progress=progress or None, checkpoint=checkpoint
-        )
-    file = None if checkpoint is None else Checkpoint(checkpoint)
-    if restarts is None and file is not None:
-        restarts = file.restarts
-
-    noisy = isinstance(fun, Noisy)
-    default_cap = DEFAULT_EVALS_PER_VARIABLE * layout.n
-    one_point = is_one_point(space) and not noisy
-    plan = make_plan(
-        GDS() if one_point else chosen,
-        layout,
-        1 if one_point else restarts,
-        default_cap if evaluations is None or is_traced(evaluations) else evaluations,
-        noisy=noisy,
-        cost=functions.cost,
-        block_size=block_size,
-        devices=used,
-    )
-    if evaluations is None:
-        evaluations = max(default_cap, plan.batch + 1) if max_time is None else UNLIMITED
-    if one_point and not is_traced(evaluations):
-        evaluations = min(evaluations, 1)
-    task = make_task(plan, space, functions, limits, key, evaluations, target, max_evals is None)
-    if used is None and plan.side_by_side and not traced:
-        used = tuple(jax.local_devices()[: plan.islands])
-    if traced:
-        return run_traced(task, used)[0]
-
-    bar = Progress(progress, None if evaluations == UNLIMITED else evaluations, max_time)
+    check_monitors(max_time, callback)
     several_hosts = len({device.process_index for device in used or ()}) > 1
-    monitors = Monitors(started, max_time, callback, bar, file, several_hosts)
-    saved = None if file is None else file.restore(task, args)
-    result = drive(make_engine(task, used), monitors, saved)
+    hosted = {
+        "max_time": max_time,
+        "callback": callback,
+        "progress": progress or None,
+        "checkpoint": checkpoint,
+    }
+    others = (key, target, evaluations)
+    with contextlib.ExitStack() as stack:
+        file = None
+        if checkpoint is not None and not under_transformation(others):
+            file = Checkpoint(checkpoint, stack, several_hosts)
+        problem = stack.enter_context(
+            posed(
+                fun,
+                bounds,
+                args,
+                x0,
+                constraints=constraints,
+                read_space=functools.partial(make_space, integrality=integrality),
+                others=others,
+                widen=not (file and file.in_float32),
+            )
+        )
+        layout, noisy = problem.layout, isinstance(fun, Noisy)
+        default_cap = DEFAULT_EVALS_PER_VARIABLE * layout.n
+        one_point = is_one_point(problem.space) and not noisy
+        restarts = 1 if one_point else restarts
+        plan = make_plan(
+            GDS() if one_point else chosen,
+            layout,
+            restarts,
+            default_cap if evaluations is None or is_traced(evaluations) else evaluations,
+            noisy=noisy,
+            cost=problem.functions.cost,
+            block_size=block_size,
+            devices=used,
+            grid=file.grid if file else None,
+        )
+        if evaluations is None:
+            evaluations = max(default_cap, plan.batch + 1) if max_time is None else UNLIMITED
+        if one_point and not is_traced(evaluations):
+            evaluations = min(evaluations, 1)
+        task = make_task(plan, problem, key, evaluations, target, max_evals is None)
+        if under_transformation(task):
+            _refuse_host(hosted)
+            return run_traced(task, problem, used)[0]
+
+        if used is None and plan.side_by_side:
+            used = tuple(jax.local_devices()[: plan.islands])
+        bar = Progress(progress, None if evaluations == UNLIMITED else evaluations, max_time)
+        monitors = Monitors(started, max_time, callback, bar, file, several_hosts)
+        saved = file.restore(task, as_args(fun, args), restarts) if file else None
+        result = drive(make_engine(task, used), monitors, saved)
     if one_point and result.status == Status.MAX_EVALS:
         return dataclasses.replace(result, status=Status.CONVERGED)
     return result
 
 
-def run_traced(task: Task, devices: Devices = None) -> tuple[Result, Island]:
+def run_traced(task: Task, problem: Problem, devices: Devices = None) -> tuple[Result, Island]:
     """The run as part of the caller's program. Derivatives come from the optimum alone."""
     frozen = lax.stop_gradient(task)
     group = program(_whole_run(devices), frozen, outermost=False)(frozen)
     result = report(frozen, group, Status.MAX_EVALS)
-    return differentiable(task, group, result), group
+    return differentiable(task, problem.originals, group, result), group
 
 
 @functools.cache
@@ -152,28 +172,10 @@ def _whole_run(devices: Devices) -> Callable[..., Any]:
     return run
 
 
-def _check_monitors(max_time: Any, callback: Any) -> None:
-    if max_time is not None and not is_traced(max_time) and as_number("max_time", max_time) <= 0:
-        raise ValueError(f"max_time is {max_time!r}: it must be a positive number of seconds.")
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback is {callback!r}: it must be a function of one Result.")
-
-
-def _refuse_host(**arguments: Any) -> None:
+def _refuse_host(arguments: dict[str, Any]) -> None:
     for name, value in arguments.items():
         if value is not None:
             raise ValueError(
                 f"{name} needs the host, so it cannot be used under jit, vmap or grad. "
                 "Leave it out, or call minimize outside the transformation: it compiles itself."
             )
-
-
-def _as_devices(devices: Any) -> Devices:
-    if devices is None:
-        return None
-    listed = tuple(np.ravel(devices))
-    if not listed or not all(isinstance(device, jax.Device) for device in listed):
-        raise ValueError(f"devices is {devices!r}: pass JAX devices, such as jax.devices().")
-    if len(set(listed)) < len(listed):
-        raise ValueError("devices names a device twice: list each one once.")
-    return listed

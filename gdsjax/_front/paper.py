@@ -1,6 +1,7 @@
 """The paper's algorithms, one function each. They drive the same steps as `minimize`."""
 
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,8 @@ import numpy as np
 from gdsjax._arrays import namespace
 from gdsjax._front.arguments import UNLIMITED, as_evaluations, make_task
 from gdsjax._front.minimize import run_traced
+from gdsjax._front.posing import posed
+from gdsjax._host.arrays import in_numpy
 from gdsjax._host.driver import Monitors, drive
 from gdsjax._host.engines import make_engine
 from gdsjax._host.engines.stepper import Stepper
@@ -19,12 +22,15 @@ from gdsjax._host.planning import DEFAULT_EVALS_PER_VARIABLE, make_plan
 from gdsjax._host.programs import under_transformation
 from gdsjax._methods.gds import CENTRE, GDS, LDS
 from gdsjax._problem.box import Box
+from gdsjax._problem.functions import Measured
 from gdsjax._problem.layout import Layout
-from gdsjax._problem.problem import Measured, make_functions
 from gdsjax._problem.space import Space, Start, make_space
 from gdsjax._problem.wrappers import Noisy
 from gdsjax._result import Result, Simplices
 from gdsjax._search.island import Batch, Island
+from gdsjax._search.task import Task
+
+_logistic_space = functools.partial(make_space, logistic=True)
 
 
 def lds(
@@ -48,12 +54,15 @@ def lds(
     if not (isinstance(delta, int | float | np.number) and delta > 0):
         raise ValueError(f"delta is {delta!r}: it must be a positive number.")
     method = LDS(P=1, N=1, rho=rho, sigma=sigma, c=c, eps=eps, delta0=delta)
-    layout, space = make_space(None, xi0)
+    return _run(method, phi, None, args, xi0, 0, max_evals, None, record, _whole_space)
+
+
+def _whole_space(bounds: None, xi0: Any) -> tuple[Layout, Space]:
+    layout, space = make_space(bounds, xi0)
     assert space.start is not None
     zero = namespace(space).zeros_like(space.box.middle)
     identity = Box(space.box.lower, space.box.upper, zero, zero + 0.5)
-    space = space._replace(box=identity, start=Start(space.start.x, space.start.x))
-    return _run(method, phi, args, layout, space, 0, max_evals, None, record)
+    return layout, space._replace(box=identity, start=Start(space.start.x, space.start.x))
 
 
 def bgds(
@@ -72,8 +81,7 @@ def bgds(
 
     `parameters` are those of `GDS`. `nit` counts the passes through the paper's `while` loop.
     """
-    layout, space = make_space(bounds, x0, logistic=True)
-    return _run(GDS(N=1, **parameters), fun, args, layout, space, key, max_evals, target, record)
+    return _run(GDS(N=1, **parameters), fun, bounds, args, x0, key, max_evals, target, record)
 
 
 def gds(
@@ -93,43 +101,45 @@ def gds(
     `parameters` are those of `GDS`. With neither limit it stops as `minimize` does. Open sides
     go through the paper's logistic map, which reaches about 17 in float32 and 37 in float64.
     """
-    layout, space = make_space(bounds, x0, logistic=True)
-    return _run(GDS(**parameters), fun, args, layout, space, key, max_evals, target, record)
+    return _run(GDS(**parameters), fun, bounds, args, x0, key, max_evals, target, record)
 
 
 def _run(
     method: GDS,
     fun: Callable[..., Any],
+    bounds: Any,
     args: Any,
-    layout: Layout,
-    space: Space,
+    x0: Any,
     key: Any,
     max_evals: Any,
     target: Any,
     record: bool,
+    read_space: Callable[[Any, Any], tuple[Layout, Space]] = _logistic_space,
 ) -> Result:
     if isinstance(fun, Noisy):
         raise TypeError("fun is noisy, which the paper does not cover: use gdsjax.minimize.")
-    args = args if isinstance(args, tuple) else (args,)
-    functions, _ = make_functions(fun, args, (), layout, space)
-    plan = make_plan(method, layout, 1, 0, cost=functions.cost)
-    stops_itself = max_evals is None and method.N is None
-    cap = DEFAULT_EVALS_PER_VARIABLE * layout.n if stops_itself else UNLIMITED
-    evaluations = cap if max_evals is None else as_evaluations(max_evals)
-    task = make_task(plan, space, functions, None, key, evaluations, target, stops_itself)
-    if under_transformation(task):
+    others = (key, target, max_evals)
+    with posed(fun, bounds, args, x0, read_space=read_space, others=others) as problem:
+        plan = make_plan(method, problem.layout, 1, 0, cost=problem.functions.cost)
+        stops_itself = max_evals is None and method.N is None
+        cap = DEFAULT_EVALS_PER_VARIABLE * problem.layout.n if stops_itself else UNLIMITED
+        evaluations = cap if max_evals is None else as_evaluations(max_evals)
+        task = make_task(plan, problem, key, evaluations, target, stops_itself)
+        if not under_transformation(task):
+            return _on_host(method, task, record)
         if record:
             raise ValueError("record needs the host, so it cannot be used under jit or vmap.")
-        result, group = run_traced(task)
+        result, group = run_traced(task, problem)
         return dataclasses.replace(result, nit=_passes(group))
 
-    polls = _Polls(method, space.box)
-    engine = make_engine(task, None)
-    if record:
-        engine = Stepper(task, polls.add)
+
+def _on_host(method: GDS, task: Task, record: bool) -> Result:
+    polls = _Polls(method, task.space.box)
+    engine = Stepper(task, polls.add) if record else make_engine(task, None)
     result = drive(engine, Monitors(time.monotonic()))
     simplices = polls.simplices() if record else None
-    return dataclasses.replace(result, nit=int(_passes(engine.gather())), simplices=simplices)
+    result = dataclasses.replace(result, nit=int(_passes(engine.gather())), simplices=simplices)
+    return in_numpy(result) if task.functions.is_blackbox else result
 
 
 def _passes(group: Any) -> Any:

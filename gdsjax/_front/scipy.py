@@ -1,7 +1,6 @@
 """gdsjax as a custom method of `scipy.optimize.minimize`."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,11 +9,14 @@ import numpy as np
 
 from gdsjax._front.minimize import minimize
 from gdsjax._methods.gds import GDS
-from gdsjax._problem.traced import UntraceableError
+from gdsjax._problem.parse import plain
+from gdsjax._problem.tracing.function import UntraceableError
 from gdsjax._problem.wrappers import BlackBox, Noisy, blackbox
 from gdsjax._result import Result
+from gdsjax._warnings import GdsjaxWarning, warn
 
 _PASSED_ON = frozenset(inspect.signature(minimize).parameters) - {"fun", "bounds", "args", "x0"}
+_STOPPED_BY_CALLBACK = 99  # SciPy's status
 _ALIASES = {"maxfev": "max_evals", "maxfun": "max_evals", "seed": "key", "disp": "progress"}
 
 
@@ -44,11 +46,13 @@ def scipy_method(
 
     options = {_ALIASES.get(name, name): value for name, value in options.items()}
     if unknown := sorted(set(options) - _PASSED_ON):
-        message = f"Unknown solver options: {', '.join(unknown)}. The budget is max_evals."
-        warnings.warn(message, OptimizeWarning, stacklevel=3)
+        category = type("OptimizeWarning", (GdsjaxWarning, OptimizeWarning), {})
+        warn(f"Unknown solver options: {', '.join(unknown)}. The budget is max_evals.", category)
     options = {name: value for name, value in options.items() if name in _PASSED_ON}
     if tol is not None and options.get("method") == "gds":
         options["method"] = GDS(eps=tol)
+
+    raised: list[StopIteration] = []
 
     def converted(result: Result) -> Any:
         return OptimizeResult(
@@ -56,14 +60,17 @@ def scipy_method(
             fun=float(result.fun),
             nfev=result.nfev,
             nit=result.nit,
-            success=result.success,
-            status=result.status,
+            success=result.success and not raised,
+            status=_STOPPED_BY_CALLBACK if raised else result.status,
             message=result.message,
             maxcv=float(result.maxcv),
         )
 
     if callback is not None:
-        options["callback"] = _adapted(callback, converted)
+        options["callback"] = _adapted(callback, converted, raised)
+    bounds = plain("bounds", bounds)
+    if isinstance(bounds, list | tuple | np.ndarray) and len(bounds) == 1:
+        bounds = [tuple(bounds[0])] * np.size(x0)
     start = _inside(np.array(x0, np.float64), bounds, options.get("integrality"))
     with jax.enable_x64(True):
 
@@ -107,12 +114,22 @@ def _inside(x0: np.ndarray, bounds: Any, integrality: Any) -> np.ndarray:
     return np.fmin(np.fmax(x0, low), high)
 
 
-def _adapted(callback: Callable[..., Any], converted: Callable[[Result], Any]) -> Any:
+def _adapted(
+    callback: Callable[..., Any], converted: Callable[[Result], Any], raised: list[StopIteration]
+) -> Any:
     """SciPy hands a custom method the callback as it is, in either of its two styles."""
     try:
         wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except (TypeError, ValueError):
         wants_result = False
-    if wants_result:
-        return lambda result: callback(intermediate_result=converted(result))
-    return lambda result: callback(np.array(result.x))
+
+    def adapted(result: Result) -> Any:
+        try:
+            if wants_result:
+                return callback(intermediate_result=converted(result))
+            return callback(np.array(result.x))
+        except StopIteration as stop:
+            raised.append(stop)
+            raise
+
+    return adapted

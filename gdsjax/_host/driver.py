@@ -1,26 +1,38 @@
 """Runs the loop in slices, and between them looks after the time, the user and the disk."""
 
 import contextlib
+import dataclasses
 import math
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from gdsjax._host.checkpoint import Checkpoint
+from gdsjax._host import resolution
+from gdsjax._host.arrays import in_numpy
+from gdsjax._host.checkpoints import Checkpoint
 from gdsjax._host.engines import Engine
-from gdsjax._host.pace import SLICE_SECONDS, pace_of
+from gdsjax._host.pace import SLICE_SECONDS, Pace
 from gdsjax._host.progress import Progress
 from gdsjax._host.report import completed, report
+from gdsjax._problem.precision import as_user, users_x64
+from gdsjax._problem.values import is_boolean
 from gdsjax._result import Interrupted, Result, Status
 from gdsjax._search import loop
 from gdsjax._search.clock import STEADY_FROM, at_meeting, to_meeting
 from gdsjax._search.island import Island
+from gdsjax._search.record import Record
+from gdsjax._search.summary import best_record
+from gdsjax._warnings import warn
 
 SAVE_SECONDS = 5.0
+_RAISED_INSIDE = (
+    "gdsjax: if fun raised this, have it return NaN at such points instead, and the search will "
+    "go on elsewhere. In Diffrax, Optimistix and Lineax, pass throw=False."
+)
+_LADDER_SHARE = 0.1  # of a run's evaluations: the most that checking its resolution may add
 
 
 class Monitors(NamedTuple):
@@ -40,7 +52,10 @@ class _Driver:
     def __init__(self, engine: Engine, monitors: Monitors) -> None:
         self.engine, self.monitors = engine, monitors
         self.task, self.plan = engine.task, engine.task.plan
-        self.pace = pace_of(self.task, timed=monitors.max_time is not None)
+        self.pace = Pace(engine.program if monitors.max_time is None else None)
+        if monitors.max_time is not None and not monitors.several_hosts:
+            engine.deadline = monitors.started + monitors.max_time
+        self.extra = 0  # evaluations after the last tick
         self.saved_at = time.monotonic()
         self.called_at = -math.inf
 
@@ -79,11 +94,13 @@ class _Driver:
             early = (tick := self.tick()) <= STEADY_FROM and at_meeting(tick)
             if last or early or time.monotonic() - self.called_at >= SLICE_SECONDS:
                 try:
-                    stop = monitors.callback(self.result(Status.RUNNING))
+                    result = self.result(Status.RUNNING)
+                    with as_user(users_x64()):
+                        stop = monitors.callback(result)
                 except StopIteration:
                     stop = True
                 self.called_at = time.monotonic()
-                if isinstance(stop, bool | np.bool_ | jax.Array) and stop:
+                if not isinstance(stop, list | tuple) and is_boolean(stop) and np.all(stop):
                     return Status.CALLBACK
         if monitors.max_time is not None and self.elapsed() >= monitors.max_time:
             return Status.MAX_TIME
@@ -98,19 +115,17 @@ class _Driver:
         halts, counts = process_allgather(np.array([halt, ticks], np.int32)).T
         return Status(int(halts.max())), int(counts.min())
 
-    def save(self, must: bool = False) -> None:
+    def save(self, first: bool = False) -> None:
         """A disk that fills must not cost the run, so only the first save may raise."""
         self.saved_at = time.monotonic()
-        checkpoint = self.monitors.checkpoint
-        if checkpoint is None or (self.monitors.several_hosts and jax.process_index() > 0):
+        if self.monitors.checkpoint is None:
             return
         try:
-            checkpoint.save(self.engine.gather())
+            self.monitors.checkpoint.save(self.task, self.engine.gather(), first)
         except OSError as error:
-            if must:
+            if first:
                 raise
-            message = f"{error.strerror}. The last good file is kept, and the run goes on."
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warn(f"{error.strerror}. The last good file is kept, and the run goes on.")
 
     def result(self, halt: Status) -> Result:
         engine = self.engine
@@ -118,7 +133,33 @@ class _Driver:
             return completed(self.plan, engine.summary)
         local = len(engine.groups) == 1 and not self.monitors.several_hosts
         group = engine.groups[0] if local else engine.gather()
-        return report(self.task, group, halt)
+        result = report(self.task, group, halt, engine.unfinished + self.extra)
+        result = dataclasses.replace(result, nit=result.nit + bool(engine.unfinished))
+        return in_numpy(result) if self.task.functions.is_blackbox else result
+
+    def checked(self, halt: Status) -> Result:
+        """The result, with a warning if its minimum is finer than the search can resolve.
+
+        Where the user can see the calls, they are counted, and only a run with no cap makes any.
+        """
+        result, task = self.result(halt), self.task
+        seen = task.functions.hosted or task.functions.cost.calls_back
+        ended = result.status in (Status.CONVERGED, Status.MAX_EVALS)
+        allowed = task.stops_itself and result.status == Status.CONVERGED if seen else ended
+        if self.plan.noisy or not allowed:
+            return result
+        best = best_record(self.engine.gather(lambda group: group.record))
+        ladder = resolution.ladder(task, best.x)
+        if ladder is None or ladder.points[0].size > _LADDER_SHARE * result.nfev:
+            return result
+        points = ladder.points.reshape(len(best.x), -1)
+        measured = jax.device_get(task.measure(points, None))
+        resolution.judge(task, best, ladder, measured)
+        if not seen:
+            return result
+        self.extra = points.shape[1]
+        self.engine.note(Record.of(points, measured, task.limits), np.zeros(self.extra, int))
+        return self.result(halt)
 
 
 def drive(engine: Engine, monitors: Monitors, saved: Island | None = None) -> Result:
@@ -128,7 +169,7 @@ def drive(engine: Engine, monitors: Monitors, saved: Island | None = None) -> Re
         if monitors.progress is not None:
             stack.callback(monitors.progress.close)
         engine.load(saved)
-        driver.save(must=True)
+        driver.save(first=True)
         try:
             try:
                 halt = driver.run(resumed=saved is not None)
@@ -136,4 +177,7 @@ def drive(engine: Engine, monitors: Monitors, saved: Island | None = None) -> Re
                 driver.save()
         except KeyboardInterrupt:
             raise Interrupted(driver.result(Status.INTERRUPTED)) from None
-    return driver.result(halt)
+        except jax.errors.JaxRuntimeError as error:
+            error.add_note(_RAISED_INSIDE)
+            raise
+    return driver.checked(halt)

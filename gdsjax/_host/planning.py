@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from gdsjax._methods.base import Method
-from gdsjax._problem.cost import Cost
 from gdsjax._problem.layout import Layout
+from gdsjax._problem.tracing.cost import Cost
 from gdsjax._search.task import Plan, rows_of
 
 DEFAULT_EVALS_PER_VARIABLE = 100_000
@@ -41,7 +41,9 @@ def make_plan(
     noisy: bool = False,
     block_size: Any = None,
     devices: tuple[jax.Device, ...] | None = None,
+    grid: tuple[int, int] | None = None,
 ) -> Plan:
+    """`grid` is the islands and lanes of a resumed run."""
     device = devices[0] if devices else jax.local_devices()[0]
     kind = "cpu" if device.platform == "cpu" else "accelerator"
     n = layout.n
@@ -53,6 +55,8 @@ def make_plan(
         restarts = default_restarts(budget // rows, n, kind)
     islands = -(-int(restarts) // _most_lanes(int(restarts), rows * n))
     lanes = -(-int(restarts) // islands)
+    if grid is not None:
+        (islands, lanes), restarts = grid, math.prod(grid)
     side_by_side = kind == "accelerator"
     if block_size is None:
         block_size = _BLOCK_BYTES[kind] // cost.memory // (islands if side_by_side else 1)

@@ -8,9 +8,13 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import is_traced
-from gdsjax._search.task import Plan, Task
+from gdsjax._cache import Cache
+from gdsjax._problem.tracing.code import weight
+from gdsjax._search.task import Task
 
-CACHED_PROGRAMS = 256
+# Each holds some 20 MB and 300 memory maps, of which Linux allows a process 65,530.
+CACHED_PROGRAMS = 32
+_programs = Cache(CACHED_PROGRAMS)
 
 _PASSES_OFF = "xla_disable_hlo_passes"
 _CPU_OPTIONS: dict[str, str | bool] = {
@@ -45,20 +49,34 @@ def compiler_options(long_sums: bool = False) -> dict[str, Any] | None:
     return options
 
 
-def program(function: Callable[..., Any], task: Task, outermost: bool = True) -> Callable[..., Any]:
-    """`function(task, ...)` under `jit`. JAX takes compiler options only for an `outermost` one."""
-    long_sums = task.functions.cost.long_sums
-    return _program(function, task.plan, jax.tree.structure(task), long_sums, outermost)
+class Program:
+    """`function(task, ...)` under a `jit` of its own, so that its code is freed with it."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        own = functools.partial(function)
+        own.__name__ = function.__name__  # type: ignore[attr-defined]
+        self._call = jax.jit(own, **options)
+        self.pace = 1  # the ticks in its last slice
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._call(*arguments)
 
 
-@functools.lru_cache(maxsize=CACHED_PROGRAMS)
-def _program(
-    function: Callable[..., Any], plan: Plan, structure: Any, long_sums: bool, outermost: bool
-) -> Callable[..., Any]:
-    """Each objective has an entry of its own, so that its code is freed with the entry."""
-    own = functools.partial(function)
-    own.__name__ = function.__name__  # type: ignore[attr-defined]
-    return jax.jit(own, compiler_options=compiler_options(long_sums) if outermost else None)
+def program(
+    function: Callable[..., Any], task: Task, outermost: bool = True, **options: Any
+) -> Program:
+    """JAX takes compiler options only for an `outermost` program. `options` are `jit`'s."""
+    cost = task.functions.cost
+
+    def make() -> Program:
+        chosen = compiler_options(cost.long_sums) if outermost else None
+        return Program(function, compiler_options=chosen, **options)
+
+    if task.functions.hosted:  # it holds the user's objects, and serves no other call
+        return make()
+    structure = jax.tree.structure(task)
+    key = (function, task.plan, cost, structure, outermost, *options.items())
+    return _programs.get(key, make, lambda _: weight(cost))
 
 
 def under_transformation(*inputs: Any) -> bool:

@@ -12,11 +12,18 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
+def _in_terminal() -> bool:
+    try:
+        return bool(sys.stderr.isatty())
+    except (AttributeError, ValueError):  # a stand-in for the stream, or a closed one
+        return False
+
+
 class Progress:
     """Evaluations, rate, best value and time left. It is made only once it is due."""
 
     def __init__(self, shown: bool | None, total: int | None, max_time: float | None) -> None:
-        watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+        watched = _in_notebook() or _in_terminal()
         self._enabled = watched if shown is None else bool(shown)
         self._delay = AUTOMATIC_DELAY if shown is None else 0.0
         self._total, self._max_time = total, max_time

@@ -61,11 +61,15 @@ def completed(plan: Plan, summary: Summary, extra: Any = 0) -> Result:
     )
 
 
-def report(task: Task, group: Island, halt: Status) -> Result:
+def report(task: Task, group: Island, halt: Status, extra: Any = 0) -> Result:
     """`halt` is the reason to give if the islands show none."""
-    estimate, extra = None, 0
-    if task.plan.noisy and halt not in (Status.RUNNING, Status.INTERRUPTED):
-        estimate, extra = fresh_estimate(task, best_record(group).x), task.final_draws
+    estimate = None
+    no_time = halt == Status.MAX_TIME and task.functions.is_blackbox
+    if task.plan.noisy and halt not in (Status.RUNNING, Status.INTERRUPTED) and not no_time:
+        estimate, extra = (
+            fresh_estimate(task, best_record(group.record).x),
+            extra + task.final_draws,
+        )
     task = task.without_functions()
     summing = program(summarise, task, outermost=not under_transformation(task, group))
     return completed(task.plan, summing(task, group, np.int32(halt), estimate), extra)

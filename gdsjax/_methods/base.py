@@ -33,6 +33,14 @@ class Traits(NamedTuple):
 class Method(Protocol):
     """Pure steps over a pytree of lanes. Values are never NaN: the driver sends infinity."""
 
+    @property
+    def state_version(self) -> int:
+        """Raise it when a checkpoint's lanes can no longer be loaded by name."""
+
+    @property
+    def resolution(self) -> float:
+        """The share of the box that it converges to, if floats would allow less."""
+
     def rows(self, n: int, noisy: bool) -> int:
         """How many points each lane proposes in a tick."""
 
@@ -60,6 +68,9 @@ class Method(Protocol):
         stream: Stream,
     ) -> Any:
         """Begin new executions. Lanes marked `again` go on from where they are, on new values."""
+
+    def position(self, lanes: Any) -> Any:
+        """Where each lane stands in the unit box. It takes NumPy arrays too."""
 
     def finished(self, lanes: Any) -> Array:
         """Whether the method has a limit of its own, and has reached it."""

@@ -7,7 +7,7 @@ search, but keeps every digit of u. docs/gds.md has the pseudocode and the other
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -61,6 +61,8 @@ class GDS:
     eps: float = 1e-6
     delta0: float | None = None
 
+    state_version: ClassVar[int] = 1
+
     def __post_init__(self) -> None:
         for name, kind, holds, wanted in (
             ("P", Integral, lambda v: v >= 1, "a whole number, 1 or more"),
@@ -81,6 +83,10 @@ class GDS:
             object.__setattr__(
                 self, name, (int if kind is Integral else float)(getattr(self, name))
             )
+
+    @property
+    def resolution(self) -> float:
+        return self.eps
 
     def rows(self, n: int, noisy: bool) -> int:
         return n + noisy
@@ -159,6 +165,9 @@ class GDS:
             best=best,
             best_value=best_value,
         )
+
+    def position(self, lanes: Lanes) -> Array:
+        return lanes.centre
 
     def finished(self, lanes: Lanes) -> Array:
         return jnp.asarray(False) if self.N is None else lanes.executions.min() >= self.N

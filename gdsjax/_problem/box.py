@@ -53,6 +53,17 @@ class Box(NamedTuple):
             x = jnp.where(box.cell > 0, jnp.floor(x + 0.5), x)
         return jnp.clip(x, box.lower, box.upper)
 
+    def span(self, x: Any) -> Any:
+        """How far each variable would move across the unit box, at the rate that it has at `x`."""
+        xp = namespace(self, x)
+        rate = xp.ones_like(x)
+        if self.tails is not None:
+            where, centre, scale = (part[:, 0] for part in self.tails)
+            rate = xp.where(where, xp.abs(x - centre) + scale, rate)
+        if self.log is not None:
+            rate = xp.where(self.log[:, 0], x, rate)
+        return 2 * self.half[:, 0] * rate
+
 
 def _sinh(v: Array) -> Array:
     """Through `expm1`, which keeps small values precise at half the cost of `jnp.sinh`."""

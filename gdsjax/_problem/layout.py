@@ -1,7 +1,8 @@
 """Pytrees, split into what a compiled program depends on and what it is handed."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -41,10 +42,10 @@ class Skeleton(NamedTuple):
         return self.structure.unflatten(leaves)
 
 
-def split(tree: Any) -> tuple[Skeleton, list[Any]]:
+def split(tree: Any, taken: Callable[[Any], bool] = is_array) -> tuple[Skeleton, list[Any]]:
     leaves, structure = jax.tree.flatten(tree)
-    statics = tuple(None if is_array(leaf) else Static(leaf) for leaf in leaves)
-    return Skeleton(structure, statics), [leaf for leaf in leaves if is_array(leaf)]
+    statics = tuple(None if taken(leaf) else Static(leaf) for leaf in leaves)
+    return Skeleton(structure, statics), [leaf for leaf in leaves if taken(leaf)]
 
 
 class Slot(NamedTuple):
@@ -86,6 +87,12 @@ class Layout:
     def build(self, vector: Any, constants: Constants) -> Any:
         return self.skeleton.fill(self.arrays(vector, constants))
 
+    def in_float64(self) -> "Layout":
+        """For NumPy code beside a search in float32."""
+        wide = np.dtype(np.float64)
+        slots = (s._replace(dtype=wide) if s and s.dtype == self.dtype else s for s in self.slots)
+        return replace(self, slots=tuple(slots))
+
 
 def _cut(vector: Any, slot: Slot) -> Any:
     part = vector[..., slot.offset : slot.offset + math.prod(slot.shape)]
@@ -100,3 +107,8 @@ def names(slots: tuple[Slot | None, ...]) -> list[str]:
         if slot is not None
         for index in np.ndindex(slot.shape)
     ]
+
+
+def searched_names(layout: Layout) -> list[str]:
+    every = names(layout.slots)
+    return every if layout.free is None else [every[at] for at in layout.free]

@@ -1,6 +1,8 @@
 """Reads every form of `bounds` and `x0` into one list of leaves."""
 
 import sys
+from collections import OrderedDict
+from collections.abc import Iterator, ValuesView
 from numbers import Number
 from typing import Any, NamedTuple
 
@@ -11,6 +13,7 @@ from jax.tree_util import GetAttrKey, PyTreeDef, keystr
 
 from gdsjax._arrays import is_array, namespace
 from gdsjax._problem.variables import Bounds, Integer, Real
+from gdsjax._warnings import warn
 
 _FORMS = (
     "Pass a list of (low, high) pairs, gdsjax.Bounds(lower, upper), or a dict of pairs, "
@@ -32,6 +35,78 @@ class Variable(NamedTuple):
 class Parsed(NamedTuple):
     structure: PyTreeDef
     leaves: list[Any]  # a Variable, or a leaf of x0 that passes through
+
+
+def plain(name: str, value: Any) -> Any:
+    """With lists for iterators, and NumPy's arrays for those of pandas and its like."""
+    if isinstance(value, Iterator | ValuesView):
+        value = list(value)
+    if isinstance(value, Bounds):
+        labels = [list(side.keys()) for side in (value.lower, value.upper) if _is_labelled(side)]
+        if labels and labels[0] != labels[-1]:
+            raise ValueError(
+                f"{name}.lower is labelled {labels[0]} and {name}.upper {labels[-1]}: "
+                "give both in one order, which x then has."
+            )
+        return Bounds(plain(name, value.lower), plain(name, value.upper))
+    if type(value) is dict:
+        return {key: plain(name, item) for key, item in value.items()}
+    if type(value) in (list, tuple) and not all(type(item) in (int, float) for item in value):
+        return type(value)(plain(name, item) for item in value)
+    return np.asarray(value) if _is_foreign_array(value) else value
+
+
+def plain_start(x0: Any, bounds: Any) -> Any:
+    """A pandas Series goes with a dict of bounds by its labels."""
+    return dict(x0.items()) if isinstance(bounds, dict) and _is_labelled(x0) else plain("x0", x0)
+
+
+def _is_foreign_array(value: Any) -> bool:
+    known = jax.Array | np.ndarray | np.generic | dict  # lmfit's Parameters is a dict
+    return hasattr(value, "__array__") and not isinstance(value, known)
+
+
+def _is_labelled(value: Any) -> bool:
+    return _is_foreign_array(value) and hasattr(value, "keys")
+
+
+def warn_of_two_readings(bounds: Any) -> None:
+    """For two variables, `curve_fit`'s `(lower, upper)` has the shape of our pairs."""
+    if type(bounds) not in (list, tuple) or len(bounds) != 2 or not all(map(_is_row, bounds)):
+        return
+    like_sides = [is_array(row) or (type(bounds), type(row)) == (tuple, list) for row in bounds]
+    if not all(like_sides) or namespace(bounds) is jnp:
+        return
+    (a, b), (c, d) = (_numbers("bounds", row).tolist() for row in bounds)
+    if not (a > c or b > d or b == c):
+        warn(
+            f"bounds is read as the pairs ({a}, {b}) and ({c}, {d}), one for each variable. If "
+            "these are the lower and the upper sides, pass gdsjax.Bounds(lower, upper). If they "
+            "are pairs, pass a list of tuples."
+        )
+
+
+def warn_of_order(what: str, bounds: Any, x0: Any) -> None:
+    """`what` takes the variables as one vector."""
+    shaped = x0 if bounds is None or _is_pair(bounds) else bounds
+    if keys := _unsorted_keys(shaped):
+        warn(
+            f"The variables were written in the order {keys}, but {what} take a dict's keys in "
+            f"alphabetical order: {sorted(keys)}. Write the dict in that order."
+        )
+
+
+def _unsorted_keys(tree: Any) -> list[Any] | None:
+    """The keys of the first dict that JAX flattens in another order than it was written in."""
+    if isinstance(tree, Bounds):
+        return _unsorted_keys([tree.lower, tree.upper])
+    if isinstance(tree, dict):
+        if not isinstance(tree, OrderedDict) and list(tree) != sorted(tree):
+            return list(tree)
+        tree = list(tree.values())
+    return (
+        next(filter(None, map(_unsorted_keys, tree)), None) if type(tree) in (list, tuple) else None
+    )
 
 
 def parse(bounds: Any, x0: Any) -> Parsed:
@@ -170,6 +245,11 @@ def _spread(pair: Any, x0: Any) -> Parsed:
             return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
         # A Python float is a parameter in a dict, but a setting (a dropout rate) in a module.
         in_module = has_arrays and any(isinstance(key, GetAttrKey) for key in path)
+        if type(leaf) is int and not has_arrays:
+            warn(
+                f"x0{keystr(path)} is the int {leaf}, so it stays fixed. To search it, write "
+                f"{leaf}.0. To keep it fixed, write np.int32({leaf})."
+            )
         return isinstance(leaf, float) and not in_module
 
     leaves = [

@@ -1,92 +1,163 @@
-"""The objective and the constraints, as functions of the searched variables."""
+"""Reads the user's functions, and decides for each whether it is compiled or called from Python."""
 
+import dataclasses
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.tree_util import Partial
 
-from gdsjax._arrays import namespace
-from gdsjax._problem import constraints as constraint_forms
+from gdsjax._arrays import holds_tracers, is_traced, namespace
+from gdsjax._problem import constraints as forms
 from gdsjax._problem.constraints import Limits, Reading
-from gdsjax._problem.cost import Cost, together
-from gdsjax._problem.hosted import HostedFunction, host
+from gdsjax._problem.functions import Function, Functions, assemble
+from gdsjax._problem.hosting.function import HostedFunction, host, on_host
 from gdsjax._problem.layout import Layout
-from gdsjax._problem.space import Space
-from gdsjax._problem.traced import TracedFunction, UntraceableError, trace
-from gdsjax._problem.wrappers import BlackBox, Noisy, require_callable
+from gdsjax._problem.precision import as_user, users_x64
+from gdsjax._problem.space import Space, sample_points
+from gdsjax._problem.tracing.function import Trace, trace
+from gdsjax._problem.values import is_boolean
+from gdsjax._problem.wrappers import BlackBox, Noisy, is_blackbox, require_callable
+from gdsjax._warnings import warn
 
-Function = TracedFunction | HostedFunction
-
-
-class Measured(NamedTuple):
-    values: Any  # (points,)
-    constraints: Any  # (m, points), or None
-
-
-class Functions(NamedTuple):
-    """Empty where the caller does the evaluating."""
-
-    objective: Any = None  # a Function
-    constraints: tuple[Function, ...] = ()
-
-    @property
-    def hosted(self) -> bool:
-        return any(isinstance(f, HostedFunction) for f in (self.objective, *self.constraints))
-
-    @property
-    def cost(self) -> Cost:
-        return together([f.cost for f in (self.objective, *self.constraints) if f is not None])
-
-    def measure(self, points: Any, keys: Any, block: int) -> Measured:
-        """Evaluate `points`, of shape `(n, count)`. Only a noisy objective has `keys`."""
-        values = evaluate(self.objective, points, keys, block)
-        parts = [evaluate(constraint, points, None, block) for constraint in self.constraints]
-        return Measured(values, namespace(parts).concatenate(parts) if parts else None)
+_COMPARED_POINTS = 5
+_ROUNDINGS = 100  # by which a trace may differ from a plain call
 
 
-def evaluate(function: Function, points: Any, keys: Any, block: int) -> Any:
-    if isinstance(function, TracedFunction):
-        return _compiled_call(function, points, keys, block)
-    return function(points, keys, block)
+class Problem(NamedTuple):
+    layout: Layout
+    space: Space
+    functions: Functions
+    limits: Limits | None = None
+    originals: tuple[Partial | None, ...] = ()  # of the objective, then of each constraint
 
 
-# Beside a black box, a JAX function is called from Python and needs a program of its own.
-_compiled_call = jax.jit(TracedFunction.__call__, static_argnums=3, inline=True)
+class _Read(NamedTuple):
+    function: Function
+    original: Partial | None
+    boolean: bool
 
 
-def make_functions(
+def as_args(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
+    """A list is one argument, as in SciPy's `minimize`, unless `fun` can only take its items."""
+    if isinstance(args, tuple):
+        return args
+    leading = [None] * (1 + isinstance(fun, Noisy))
+    while isinstance(fun, Noisy | BlackBox):
+        fun = fun.fun
+    if type(args) is list and accepts(fun, *leading, *args) and not accepts(fun, *leading, args):
+        return tuple(args)
+    return (args,)
+
+
+def accepts(fun: Callable[..., Any], *arguments: Any) -> bool:
+    """True also if its signature cannot be read."""
+    try:
+        signature = inspect.signature(fun)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        return False
+    return True
+
+
+def make_problem(
     fun: Callable[..., Any], args: tuple[Any, ...], constraints: Any, layout: Layout, space: Space
-) -> tuple[Functions, Limits | None]:
+) -> Problem:
     require_callable("fun", fun)
     keyed = isinstance(fun, Noisy)
     inner = fun.fun if isinstance(fun, Noisy) else fun
-    objective: Function
     if isinstance(inner, BlackBox):
-        objective = host("fun", inner, layout, space.constants, args)
+        objective = _Read(
+            host("fun", inner, layout, space.constants, args, scalar=True), None, False
+        )
     else:
-        objective = trace("fun", inner, layout, space.constants, args, scalar=True, keyed=keyed)
+        traced = trace("fun", inner, layout, space.constants, args, scalar=True, keyed=keyed)
+        objective = _compiled("fun", traced)
 
     size = sum(math.prod(slot.shape) for slot in layout.slots if slot is not None)
-    readings = list(constraint_forms.read(constraints, args, size))
-    pairs = [(reading, _constraint(reading, layout, space)) for reading in readings]
-    rows = [constraint_forms.limits(reading, f.outputs, layout.dtype) for reading, f in pairs]
-    functions = Functions(objective, tuple(f for _, f in pairs if f.outputs))
-    if not functions.constraints:
-        return functions, None
-    return functions, jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *rows)
+    kept, rows, guards = [], [], []
+    for reading in forms.read(constraints, args, size):
+        read = _constraint(reading, layout, space, is_blackbox(fun))
+        limits = forms.limits(reading, read.function.outputs, layout.dtype, read.boolean)
+        if read.function.outputs:
+            kept.append(read)
+            rows.append(limits)
+            guards.append(forms.guard(reading, limits))
+    functions = assemble(objective.function, [read.function for read in kept], guards)
+    joined = jax.tree.map(lambda *p: namespace(p).concatenate(p), *rows) if rows else None
+    return Problem(layout, space, functions, joined, tuple(r.original for r in (objective, *kept)))
 
 
-def _constraint(reading: Reading, layout: Layout, space: Space) -> Function:
-    name, fun = reading.name, reading.constraint.fun
-    if not isinstance(fun, BlackBox):
-        try:
-            return trace(name, fun, layout, space.constants, reading.args, scalar=False)
-        except UntraceableError:
-            if not reading.foreign:
-                raise
-            fun = BlackBox(fun)
-    box = space.box
-    inside = namespace(box).clip(box.middle, box.lower, box.upper)
-    probe = inside if space.start is None else space.start.x[:, None]
-    return host(name, fun, layout, space.constants, reading.args, probe=probe)
+def _compiled(name: str, traced: Trace) -> _Read:
+    if traced.function.outputs and not traced.function.code.depends_on_x:
+        warn(
+            f"{name} does not depend on x when JAX traces it, so it is taken for a constant. An "
+            "`except` may have swallowed JAX's error. If it is NumPy or Python code, wrap it in "
+            "gdsjax.blackbox."
+        )
+    return _Read(*traced)
+
+
+def _constraint(reading: Reading, layout: Layout, space: Space, beside_blackbox: bool) -> _Read:
+    name, fun, args = reading.name, reading.constraint.fun, reading.args
+
+    def traced() -> Trace:
+        return trace(name, fun, layout, space.constants, args, scalar=False)
+
+    wrapped, concrete = isinstance(fun, BlackBox), not (is_traced(space) or holds_tracers(args))
+    may_be_numpy = reading.foreign or (beside_blackbox and not reading.linear)
+    if not (wrapped or (may_be_numpy and concrete)):
+        return _compiled(name, traced())
+    if not concrete:
+        raise TypeError(
+            f"{name} is not written in JAX, so its size cannot be found while bounds, x0 or its "
+            "args are traced. Write it with jax.numpy."
+        )
+
+    seen = layout.in_float64() if reading.foreign else layout
+    blackbox = fun if isinstance(fun, BlackBox) else BlackBox(fun)
+    hosted = host(name, blackbox, seen, space.constants, args, scalar=False)
+    points = sample_points(space, _COMPARED_POINTS)
+    try:
+        first = _call(hosted, points[:, 0])
+        values = hosted.caller.checked(first)
+    except Exception as error:
+        if wrapped:
+            raise
+        try:  # it may need JAX's arrays, as x.at[i] does
+            return _compiled(name, traced())
+        except Exception:
+            raise error from None
+    # Beside a black box, only what is declared and written as JAX code is compiled.
+    in_jax = not reading.foreign and any(isinstance(v, jax.Array) for v in jax.tree.leaves(first))
+    compilable = not wrapped and (in_jax or not beside_blackbox)
+    if compilable and (same := _faithful(traced, hosted, points)) is not None:
+        return _Read(*same)
+    return _Read(dataclasses.replace(hosted, outputs=len(values)), None, is_boolean(first))
+
+
+def _call(hosted: HostedFunction, point: np.ndarray) -> Any:
+    with as_user(users_x64()), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        return hosted.caller.raw(point, None, on_host(hosted.operands))
+
+
+def _faithful(traced: Callable[[], Trace], hosted: HostedFunction, points: Any) -> Trace | None:
+    """The trace, if it gives what plain calls do. Tracing skips `except`, and `y.sort()`."""
+    try:
+        plain = np.stack([hosted.caller.checked(_call(hosted, point)) for point in points.T], 1)
+        candidate = traced()
+        with jax.ensure_compile_time_eval():
+            compiled = np.asarray(candidate.function(points, None, points.shape[1]))
+    except Exception:  # whatever stands in the way, the plain call is the right one
+        return None
+    if compiled.shape != plain.shape or not candidate.function.code.depends_on_x:
+        return None
+    size = np.abs(np.where(np.isfinite(plain), plain, 0)).max(1, keepdims=True)
+    tolerance = _ROUNDINGS * np.finfo(points.dtype if users_x64() else np.float32).eps * size
+    return candidate if np.allclose(compiled, plain, 0, tolerance, equal_nan=True) else None

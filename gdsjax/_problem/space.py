@@ -1,5 +1,7 @@
 """The search space: checked, rounded to the float type, and without its fixed variables."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,13 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import default_float, default_int, is_array, is_traced, namespace
-from gdsjax._cells import cells
+from gdsjax._cache import Cache, bytes_in
 from gdsjax._problem.box import Box, make_box
 from gdsjax._problem.layout import Constants, Layout, Skeleton, Slot, Static, names
-from gdsjax._problem.parse import Parsed, Variable, parse
+from gdsjax._problem.parse import (
+    Parsed,
+    Variable,
+    parse,
+    plain,
+    plain_start,
+    warn_of_order,
+    warn_of_two_readings,
+)
+from gdsjax._problem.precision import ENABLE_X64, FEW_FLOATS, float_type
+from gdsjax._warnings import warn
 
-_CACHED_SPACES = 16
-_cache_cell = cells(_CACHED_SPACES)
+_CACHED_BYTES, _ENTRY_BYTES = 2**24, 2**19
+_NEAR_THE_CENTRE = 0.15  # of the unit box, within which an open variable has an ordinary size
+_spaces = Cache(_CACHED_BYTES)
+_place = jax.jit(Box.place)
 
 
 class Start(NamedTuple):
@@ -32,19 +46,33 @@ class Space(NamedTuple):
     valid: Any  # false for bad bounds that are traced, and so cannot raise
 
 
+_Reading = tuple[Layout, Space, str | None]  # with what the user should be warned of
+
+
 def make_space(
     bounds: Any, x0: Any = None, integrality: Any = None, logistic: bool = False
 ) -> tuple[Layout, Space]:
     """Plain bounds are remembered: reading them again would be a third of a small run."""
-    if x0 is None and integrality is None:
-        leaves, structure = jax.tree.flatten(bounds)
-        contents = tuple(map(_content, leaves))
-        if None not in contents:
-            cell = _cache_cell(structure, contents, logistic, default_float())
-            if not cell:
-                cell.append(_read_space(bounds, None, None, logistic))
-            return cell[0]
-    return _read_space(bounds, x0, integrality, logistic)
+    bounds, x0 = plain("bounds", bounds), plain_start(x0, bounds)
+    warn_of_two_readings(bounds)
+    if np.size(integrality) > 1:
+        warn_of_order("the flags of integrality", bounds, x0)
+    read = functools.partial(_read_space, bounds, x0, integrality, logistic)
+    layout, space, doubt = (
+        _remembered(read, bounds, logistic) if x0 is integrality is None else read()
+    )
+    if doubt:
+        warn(doubt)
+    return layout, space
+
+
+def _remembered(read: Callable[[], _Reading], bounds: Any, logistic: bool) -> _Reading:
+    leaves, structure = jax.tree.flatten(bounds)
+    contents = tuple(map(_content, leaves))
+    if None in contents:
+        return read()
+    key = (structure, contents, logistic, default_float())
+    return _spaces.get(key, read, lambda reading: _ENTRY_BYTES + bytes_in(reading[1]))
 
 
 def _content(leaf: Any) -> Any:
@@ -55,14 +83,14 @@ def _content(leaf: Any) -> Any:
     return None
 
 
-def _read_space(bounds: Any, x0: Any, integrality: Any, logistic: bool) -> tuple[Layout, Space]:
+def _read_space(bounds: Any, x0: Any, integrality: Any, logistic: bool) -> _Reading:
     parsed = parse(bounds, x0)
     variables = [leaf for leaf in parsed.leaves if isinstance(leaf, Variable)]
     if not sum(variable.low.size for variable in variables):
         raise ValueError(
             "bounds is empty, or x0 holds no floats: there must be at least one variable."
         )
-    dtype = _float_type(x0)
+    dtype = float_type(x0)
     slots = _slots(parsed, dtype)
     log, integer = (
         np.concatenate([np.full(v.low.size, getattr(v, kind)) for v in variables])
@@ -75,6 +103,7 @@ def _read_space(bounds: Any, x0: Any, integrality: Any, logistic: bool) -> tuple
     with np.errstate(all="ignore"):
         valid = _check(low, high, start, log, integer, slots, dtype)
         lower, upper = _representable(low, high, integer, dtype)
+        doubt = _too_narrow(low, high, lower, upper, integer, slots)
         if start is not None:
             start = namespace(start, lower, upper).clip(start.astype(dtype), lower, upper)
         free = _free(lower, upper)
@@ -88,22 +117,15 @@ def _read_space(bounds: Any, x0: Any, integrality: Any, logistic: bool) -> tuple
     statics = tuple(None if _is_dynamic(leaf) else Static(leaf) for leaf in parsed.leaves)
     layout = Layout(Skeleton(parsed.structure, statics), slots, free, len(box.lower), dtype)
     constants = Constants(fixed, [leaf for leaf in parsed.leaves if is_array(leaf)])
-    return layout, Space(box, constants, None if start is None else Start(start, unit), valid)
+    return (
+        layout,
+        Space(box, constants, None if start is None else Start(start, unit), valid),
+        doubt,
+    )
 
 
 def _is_dynamic(leaf: Any) -> bool:
     return isinstance(leaf, Variable) or is_array(leaf)
-
-
-def _float_type(x0: Any) -> np.dtype:
-    """That of `x0`, as JAX would hold it. Half precision is too coarse to search in."""
-    floats = [
-        jax.dtypes.canonicalize_dtype(leaf.dtype)
-        for leaf in jax.tree.leaves(x0)
-        if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
-    ]
-    widest = max(floats, key=lambda dtype: dtype.itemsize, default=default_float())
-    return widest if widest == np.float64 else np.dtype(np.float32)
 
 
 def _slots(parsed: Parsed, dtype: np.dtype) -> tuple[Slot | None, ...]:
@@ -203,6 +225,29 @@ def _representable(low: Any, high: Any, integer: np.ndarray, dtype: np.dtype) ->
     return xp.where(between_floats, nearest, lower), xp.where(between_floats, nearest, upper)
 
 
+def _too_narrow(
+    low: Any, high: Any, lower: Any, upper: Any, integer: np.ndarray, slots: tuple[Slot | None, ...]
+) -> str | None:
+    """Raise for a range that holds no float, and describe one that holds few."""
+    if is_traced((low, high)):
+        return None
+    spacing = np.maximum(np.spacing(np.maximum(abs(lower), abs(upper))), np.finfo(lower.dtype).tiny)
+    few = (low < high) & (high - low < FEW_FLOATS * spacing.astype(float)) & ~integer
+    if not few.any():
+        return None
+    empty = few & ((lower < low) | (upper > high))
+    at = int((empty if empty.any() else few).argmax())
+    count = "no" if empty.any() else f"only about {int((high - low)[at] / spacing[at]) + 1}"
+    cure = f", or {ENABLE_X64} and give no float32 x0" if lower.dtype == np.float32 else ""
+    message = (
+        f"bounds{names(slots)[at]} is ({float(low[at])}, {float(high[at])}), which holds {count} "
+        f"{lower.dtype} values. Search for the offset from one end{cure}."
+    )
+    if empty.any():
+        raise ValueError(message)
+    return message
+
+
 def _free(lower: Any, upper: Any) -> tuple[int, ...] | None:
     """The variables to search. If all are fixed, one stays, so that arrays are not empty."""
     if is_traced((lower, upper)) or (lower < upper).all():
@@ -213,3 +258,18 @@ def _free(lower: Any, upper: Any) -> tuple[int, ...] | None:
 def is_one_point(space: Space) -> bool:
     box = space.box
     return not is_traced((box.lower, box.upper)) and bool((box.lower == box.upper).all())
+
+
+def sample_points(space: Space, count: int, with_start: bool = True) -> np.ndarray:
+    """Columns of points in no special place, always the same. `x0` comes first."""
+    box = space.box
+    unit = np.random.RandomState(0).uniform(-0.5, 0.5, (count, len(box.lower))).T
+    if box.tails is not None:
+        with np.errstate(all="ignore"):
+            near = np.clip(-0.5 * box.middle / box.half, -0.4, 0.4) + _NEAR_THE_CENTRE * unit
+        unit = np.where(box.tails.where, near, unit)
+    with jax.ensure_compile_time_eval():
+        points = np.array(_place(box, unit.astype(box.lower.dtype)))
+    if with_start and space.start is not None:
+        points[:, 0] = space.start.x
+    return points

@@ -14,6 +14,8 @@ def as_values(name: str, value: Any, xp: ModuleType, dtype: np.dtype, scalar: bo
         raise TypeError(f"{name} returned {_kind(value)}: it must return {wanted}.")
     if not scalar and isinstance(value, list | tuple) and value:
         return xp.concatenate([as_values(name, part, xp, dtype, scalar) for part in value])
+    if isinstance(value, np.ma.MaskedArray):  # where it is masked, it has no value
+        value = np.ma.filled(value.astype(np.result_type(value, dtype)), np.nan)
     array = xp.asarray(value)
     if jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} returned a complex value: return its abs() or its real part.")
@@ -23,6 +25,13 @@ def as_values(name: str, value: Any, xp: ModuleType, dtype: np.dtype, scalar: bo
             "For residuals, return the sum of their squares."
         )
     return array.astype(dtype).reshape(() if scalar else -1)
+
+
+def is_boolean(value: Any) -> bool:
+    """Whether `value`, or any part of it, is True or False."""
+    if isinstance(value, list | tuple):
+        return any(map(is_boolean, value))
+    return isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_
 
 
 def _kind(value: Any) -> str:

@@ -24,6 +24,10 @@ class Noisy:
         return self.fun(*args)
 
 
+def is_blackbox(fun: Any) -> bool:
+    return isinstance(fun.fun if isinstance(fun, Noisy) else fun, BlackBox)
+
+
 def require_callable(name: str, fun: Any) -> None:
     if not callable(fun):
         raise TypeError(f"{name} is {fun!r}: pass the function itself.")
@@ -35,7 +39,8 @@ def blackbox(
     """Wrap a Python function of NumPy arrays, which JAX cannot trace.
 
     Args:
-        fun: `fun(x, *args)`. It gets arrays of its own, which it may change.
+        fun: `fun(x, *args)`. It gets an `x` of its own, which it may change, and `args` as
+            they are. A plain call searches in float64, unless `x0` is float32.
         vectorized: `fun` takes a `(points, n)` array and returns `points` values.
         workers: Evaluate in this many processes; -1 means one for each core.
     """

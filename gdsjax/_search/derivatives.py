@@ -1,34 +1,36 @@
 """Derivatives of the optimum, by the implicit function theorem and not through the loop.
 
 At the optimum the Lagrangian is stationary in the free variables and the active constraints
-hold. Differentiating those equations gives one linear system for the change in `x`.
+hold. Differentiating those equations gives one linear system for the change in `x`. Only reverse
+mode is used, since that is all that a `custom_vjp` offers.
 """
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from gdsjax._problem.constraints import Limits
-from gdsjax._problem.problem import Functions
 from gdsjax._result import Result
+from gdsjax._search.active import Rows, held, held_by_bounds
 from gdsjax._search.island import Island
 from gdsjax._search.summary import best_record
 from gdsjax._search.task import Task
 
-# How near, as a share of each variable's range, a bound or constraint must be to count as active.
-_NEAR = {4: 2e-3, 8: 2e-5}  # by the bytes in the float type
-_ROUNDING = 100  # in units of the float type's epsilon
+_TOUCHING = 8  # a gap of so many of the search's least steps is none
 
 
 class _Parameters(NamedTuple):
     """Everything that the optimum can be differentiated by."""
 
-    functions: Functions
+    functions: tuple[Any, ...]  # the objective, then the constraints
     limits: Limits | None
     lower: Array
     upper: Array
@@ -37,23 +39,38 @@ class _Parameters(NamedTuple):
 class _Optimum(NamedTuple):
     x: Array
     fun: Array
-    span: Array  # of each variable; for one with an open side, its size
+    span: Array  # of each variable
+    touch: Array  # a gap this small is none
     integer: Array
 
 
-def differentiable(task: Task, group: Island, result: Result) -> Result:
+class _Box(NamedTuple):
+    lower: Array
+    upper: Array
+    span: Array
+
+
+class _Active(NamedTuple):
+    at_lower: Array
+    at_upper: Array
+    constraints: Array
+    nearer_lower: Array  # of each constraint's two limits
+
+
+def differentiable(task: Task, originals: tuple[Any, ...], group: Island, result: Result) -> Result:
     """`result`, with derivatives for `x` and `fun`. Its other floats get NaN, never zero."""
     box = task.space.box
-    x = best_record(group).x
-    span = 2 * box.half[:, 0]
-    if box.tails is not None:
-        span = jnp.where(box.tails.where[:, 0], jnp.abs(x) + box.tails.scale[:, 0], span)
-    if box.log is not None:
-        span = jnp.where(box.log[:, 0], x, span)
+    x = best_record(group.record).x
+    span = lax.stop_gradient(box.span(x))
+    touch = _TOUCHING * float(jnp.finfo(x.dtype).eps) * span
     integer = jnp.zeros(len(x), bool) if box.cell is None else box.cell[:, 0] > 0
-    optimum = _Optimum(x, result.fun, lax.stop_gradient(span), integer)
-    parameters = _Parameters(task.functions, task.limits, box.lower[:, 0], box.upper[:, 0])
-    x, fun, poison = _attach(task.plan.noisy, parameters, optimum)
+    optimum = _Optimum(x, result.fun, span, touch, integer)
+    refused = None
+    if task.plan.noisy or task.functions.hosted:
+        refused = "a noisy objective" if task.plan.noisy else "a blackbox"
+        originals = (task.functions,)
+    parameters = _Parameters(originals, task.limits, box.lower[:, 0], box.upper[:, 0])
+    x, fun, poison = _attach(refused, parameters, optimum)
 
     def without_derivative(leaf: Any) -> Any:
         is_float = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
@@ -69,72 +86,118 @@ def differentiable(task: Task, group: Island, result: Result) -> Result:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(noisy: bool, parameters: _Parameters, optimum: _Optimum) -> tuple[Array, Array, Array]:
+def _attach(
+    refused: str | None, parameters: _Parameters, optimum: _Optimum
+) -> tuple[Array, Array, Array]:
     return optimum.x, optimum.fun, jnp.zeros_like(optimum.fun)
 
 
-@_attach.defjvp
-def _attach_jvp(noisy: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+@functools.partial(_attach.defjvp, symbolic_zeros=True)
+def _attach_jvp(refused: str | None, primals: Any, tangents: Any) -> tuple[Any, Any]:
     (parameters, optimum), (change, _) = primals, tangents
-    if noisy or parameters.functions.hosted:
-        kind = "a noisy objective" if noisy else "a blackbox"
+    if refused:
         raise TypeError(
-            f"The optimum of {kind} cannot be differentiated. Write fun and the constraints as "
+            f"The optimum of {refused} cannot be differentiated. Write fun and the constraints as "
             "deterministic JAX functions, or wrap args in jax.lax.stop_gradient."
         )
     # Through `_attach` again, so that derivatives of this rule see x move too.
-    x, fun, zero = _attach(noisy, parameters, optimum)
+    x, fun, zero = _attach(refused, parameters, optimum)
     with jax.default_matmul_precision("highest"):
         x_change, fun_change = _sensitivity(parameters, change, optimum._replace(x=x))
     return (x, fun, zero), (x_change, fun_change, fun_change * np.nan)
 
 
 def _objective(x: Array, parameters: _Parameters) -> Array:
-    return parameters.functions.objective.at(x)  # type: ignore[union-attr]
+    return parameters.functions[0](x)
 
 
 def _constraints(x: Array, parameters: _Parameters) -> Array:
-    parts = [f.at(x) for f in parameters.functions.constraints]  # type: ignore[union-attr]
-    return jnp.concatenate([jnp.zeros(0, x.dtype), *parts])
+    return jnp.concatenate([jnp.zeros(0, x.dtype), *(f(x) for f in parameters.functions[1:])])
 
 
-def _on_bound(parameters: _Parameters, optimum: _Optimum) -> tuple[Array, Array]:
-    """Which variables rest on their lower bound, and which on their upper one."""
-    x, span = optimum.x, optimum.span
+def _second(function: Callable[[Array, Any], Array], x: Array, other: Any, box: _Box) -> Any:
+    """The derivatives of the gradient in `x`, by `x` and by `other`, along a leading axis.
+
+    An ODE solver's adjoint, or a rule that calls Python, may have none. Then differences serve.
+    """
+    with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+        return jax.jacrev(jax.grad(function), (0, 1))(x, other)
+    share = float(jnp.finfo(x.dtype).eps) ** (1 / 3)
+    step = share * jnp.maximum(jnp.abs(x), share * box.span)
+    ends = jnp.clip(jnp.stack([x + step, x - step]), box.lower[None], box.upper[None])
+    widths = jnp.where(ends[0] > ends[1], ends[0] - ends[1], 1)
+
+    def quotient(i: Array) -> Any:
+        slopes = jax.vmap(lambda end: jax.grad(function, (0, 1))(x.at[i].set(end), other))
+        return jax.tree.map(lambda s: (s[0] - s[1]) / widths[i].astype(s.dtype), slopes(ends[:, i]))
+
+    return lax.map(quotient, jnp.arange(len(x)))
+
+
+def _finite(array: Array) -> Array:
+    return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def _active(parameters: _Parameters, optimum: _Optimum) -> _Active:
+    x, span, limits = optimum.x, optimum.span, parameters.limits
+    at_lower = x - parameters.lower < parameters.upper - x
+    outwards = jnp.where(at_lower, -1, jnp.ones_like(x))
+    gaps = jnp.minimum(x - parameters.lower, parameters.upper - x)
+    gaps = jnp.where(gaps <= optimum.touch, 0, gaps)
     slope = jax.grad(_objective)(x, parameters)
-    curve = jnp.abs(jnp.diagonal(jax.hessian(_objective)(x, parameters)))
+    pinned = optimum.integer | (span == 0) | ((gaps == 0) & ~jnp.isfinite(slope))
+    slope = jnp.where(pinned, 0, slope)
 
-    def rests(distance: Array, outwards: Array) -> Array:
-        # A minimum that merely lies close to a bound is stationary; one on it is pushed against it.
-        pushed = (outwards >= curve * distance) | (parameters.limits is not None)
-        touching = distance <= _ROUNDING * jnp.finfo(x.dtype).eps * span
-        return touching | (pushed & (distance <= _NEAR[x.dtype.itemsize] * span))
+    def stiffness(function: Callable[[Array], Array], force: Array) -> Array:
+        """The curvature, and enough more that no step leaves the range."""
+        box = _Box(parameters.lower, parameters.upper, span)
+        hessian, _ = _second(lambda x, _: function(x), x, None, box)
+        return _finite(jnp.abs(jnp.diagonal(hessian)) + force / span)
 
-    return rests(x - parameters.lower, slope), rests(parameters.upper - x, -slope)
+    own = stiffness(lambda x: _objective(x, parameters), jnp.abs(slope))
+    on_bound = held_by_bounds(-outwards * slope, own, gaps) & ((gaps == 0) | (own > 0))
+    active = nearer_lower = jnp.zeros(0, bool)
+    if limits is not None:
+        lower, upper, tol = (limit[:, 0] for limit in limits)
+        values = _constraints(x, parameters)
+        nearer_lower = values - lower < upper - values
+        signs = jnp.where(nearer_lower, -1, jnp.ones_like(values))
+        normals = jnp.where(
+            pinned[None], 0, signs[:, None] * jax.jacrev(_constraints)(x, parameters)
+        )
+        normals, room = _finite(normals), jnp.minimum(values - lower, upper - values)
+        room = jnp.where(room <= tol + jnp.abs(normals) @ optimum.touch, 0, room)
+        rows = Rows(
+            jnp.concatenate([jnp.diag(jnp.where(pinned, 0, outwards)), normals]),
+            jnp.concatenate([gaps, room]),
+            jnp.concatenate([jnp.zeros_like(pinned), lower == upper]),
+        )
+        # A first pass finds rough multipliers, which give the second the Lagrangian's curvature.
+        force = jnp.maximum(jnp.abs(slope * span).max(), jnp.finfo(x.dtype).tiny ** 0.5)
+        least = jnp.where(pinned, 1, force / span**2)
+        guess, weights = held(slope, own + least, rows, jnp.append(on_bound, room < 0))
+        weights = weights[len(x) :]
+        curved = stiffness(
+            lambda x: _objective(x, parameters) + (signs * weights) @ _constraints(x, parameters),
+            jnp.abs(slope) + jnp.abs(weights) @ jnp.abs(normals),
+        )
+        found = held(slope, jnp.where(curved > 0, curved, least), rows, guess)[0]
+        on_bound, active = found[: len(x)], found[len(x) :]
+    on_bound |= pinned
+    return _Active(on_bound & at_lower, on_bound & ~at_lower, active, nearer_lower)
 
 
 def _sensitivity(
     parameters: _Parameters, change: _Parameters, optimum: _Optimum
 ) -> tuple[Array, Array]:
-    x, limits = optimum.x, parameters.limits
-    at_lower, at_upper = _on_bound(*lax.stop_gradient((parameters, optimum)))
-    free = ~(at_lower | at_upper | optimum.integer)
-    carried = jnp.where(at_lower, change.lower, jnp.where(at_upper, change.upper, 0))
-    carried = jnp.where(optimum.integer, 0, carried)
-
-    values = _constraints(x, parameters)
-    jacobian = jnp.where(free[None], jax.jacrev(_constraints)(x, parameters), 0)
-    active = nearer_lower = jnp.zeros(0, bool)
-    if limits is not None:
-        above, below = values - limits.lower[:, 0], limits.upper[:, 0] - values
-        reach = (jnp.abs(jacobian) * optimum.span[None]).sum(1)
-        slack = _NEAR[x.dtype.itemsize] * reach + limits.tol[:, 0]
-        active, nearer_lower = (jnp.minimum(above, below) <= slack) & (reach > 0), above < below
-    jacobian = jnp.where(active[:, None], jacobian, 0)
+    x, span = optimum.x, optimum.span
+    at_lower, at_upper, active, nearer_lower = _active(*lax.stop_gradient((parameters, optimum)))
+    free = ~(at_lower | at_upper)
+    jacobian = jnp.where(active[:, None] & free[None], jax.jacrev(_constraints)(x, parameters), 0)
     idle = jnp.diag((~active).astype(x.dtype))
     slope = jnp.where(free, jax.grad(_objective)(x, parameters), 0)
-    scaled = jacobian * optimum.span[None]
-    multipliers = -jnp.linalg.solve(scaled @ scaled.T + idle, scaled @ (slope * optimum.span))
+    scaled = jacobian * span[None]
+    multipliers = -jnp.linalg.solve(scaled @ scaled.T + idle, scaled @ (slope * span))
 
     def residuals(x: Array, parameters: _Parameters) -> Array:
         if parameters.limits is None:
@@ -146,12 +209,40 @@ def _sensitivity(
     def lagrangian(x: Array, parameters: _Parameters) -> Array:
         return _objective(x, parameters) + multipliers @ residuals(x, parameters)
 
-    def conditions(x: Array, parameters: _Parameters) -> tuple[Array, Array]:
-        value, gradient = jax.value_and_grad(lagrangian)(x, parameters)
-        return value, jnp.concatenate([jnp.where(free, gradient, 0), residuals(x, parameters)])
+    leaves, structure = jax.tree.flatten(parameters)
+    changes = dict(enumerate(jax.tree.leaves(change)))
+    changes = {
+        at: c
+        for at, c in changes.items()
+        if not isinstance(c, SymbolicZero) and c.dtype != jax.dtypes.float0
+    }
 
-    _, (fun_change, imbalance) = jax.jvp(conditions, (x, parameters), (carried, change))
-    hessian = jax.hessian(lagrangian)(x, parameters)
+    def moving(function: Callable[[Array, _Parameters], Array]) -> Callable[[Array, Any], Array]:
+        """As a function of the parameters that change. A bound carries its variable along."""
+
+        def moved_function(x: Array, moved: dict[int, Array]) -> Array:
+            new = jax.tree.unflatten(structure, [moved.get(at, a) for at, a in enumerate(leaves)])
+            if not {len(leaves) - 2, len(leaves) - 1}.isdisjoint(moved):
+                shift = jnp.where(
+                    at_lower, new.lower - parameters.lower, new.upper - parameters.upper
+                )
+                x = x + jnp.where(free | optimum.integer, 0, shift)
+            return function(x, new)
+
+        return moved_function
+
+    def along(derivatives: dict[int, Array], like: Array) -> Array:
+        products = (jnp.tensordot(derivatives[at], c, jnp.ndim(c)) for at, c in changes.items())
+        return sum((product.real.astype(x.dtype) for product in products), jnp.zeros_like(like))
+
+    here = {at: leaves[at] for at in changes}
+    fun_change = along(jax.grad(moving(lagrangian), 1)(x, here), optimum.fun)
+    carried = jax.jvp(functools.partial(moving(lambda x, _: x), x), (here,), (changes,))[1]
+    hessian, mixed = _second(
+        moving(lagrangian), x, here, _Box(parameters.lower, parameters.upper, span)
+    )
+    drift = along(jax.jacrev(moving(residuals), 1)(x, here), multipliers)
+    imbalance = jnp.concatenate([jnp.where(free, along(mixed, x), 0), drift])
     hessian = jnp.where(free[:, None] & free[None], hessian, jnp.eye(len(x), dtype=x.dtype))
     system = jnp.block([[hessian, jacobian.T], [jacobian, idle]])
     return carried - jnp.linalg.solve(system, imbalance)[: len(x)], fun_change

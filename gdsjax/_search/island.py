@@ -10,7 +10,7 @@ from gdsjax._arrays import stored
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.draws import Stream
-from gdsjax._problem.problem import Measured
+from gdsjax._problem.functions import Measured
 from gdsjax._search import lagrangian, noise
 from gdsjax._search.clock import Clock
 from gdsjax._search.lagrangian import Penalty
@@ -42,7 +42,8 @@ class Batch(NamedTuple):
     keys: Array | None  # (2, rows * lanes), for a noisy objective
 
 
-def init(task: Task, index: Array) -> Island:
+def init(task: Task, index: Array, positions: Array | None = None) -> Island:
+    """`positions` are those of a resumed run."""
     n, dtype, space = task.plan.layout.n, task.plan.layout.dtype, task.space
     stream = Stream.of(task.key, index)
     start = stream.uniform(_START_DRAW, (n, task.plan.lanes), dtype) - HALF_WIDTH
@@ -50,6 +51,8 @@ def init(task: Task, index: Array) -> Island:
     if space.start is not None:
         given = (index == 0) & (jnp.arange(task.plan.lanes) == 0)
         start = jnp.where(given[None], space.start.unit[:, None], start)
+    if positions is not None:
+        start, given = positions, ~jnp.zeros_like(given)
     unknown = jnp.asarray(jnp.inf, dtype)
     penalty = violation = None
     if task.limits is not None:
@@ -61,7 +64,7 @@ def init(task: Task, index: Array) -> Island:
         stream=stream.next(),
         lanes=task.plan.method.init(start, given, task.traits, stream),
         archive=Archive.empty(n, dtype),
-        evidence=Evidence.empty(dtype),
+        evidence=Evidence.empty(task.plan.lanes, dtype),
         record=Record(space.box.place(start[:, 0]), unknown, violation, violation),
         log=Log.empty(dtype),
         penalty=penalty,
@@ -89,11 +92,8 @@ def ask(task: Task, island: Island) -> Batch:
 
 
 def tell(task: Task, island: Island, points: Array, measured: Measured) -> Island:
-    # The one place where NaN is dealt with: from here on it is infinity, which ranks last.
-    values = jnp.where(jnp.isnan(measured.values), jnp.inf, measured.values)
-    measured = measured._replace(values=values)
-    violations = task.limits.violation(measured.constraints) if task.limits else (None, None)
-    batch = Record(points, values, *violations)
+    batch = Record.of(points, measured, task.limits)
+    measured = measured._replace(values=batch.value)
     if island.tournament is None:
         island = island._replace(record=improved(island.record, batch))
     island = island._replace(clock=island.clock._replace(tick=island.clock.tick + 1))
@@ -133,6 +133,7 @@ def _step(task: Task, island: Island, batch: Record, measured: Measured) -> Isla
     lanes, outcome = method.update(
         island.lanes, traits, merits, island.archive.values.min(), stream
     )
+    evidence, flat = island.evidence.watching(merits, outcome)
     again = None
     if penalty is not None and task.limits is not None:
         poll = Measured(values, constraints)
@@ -146,17 +147,17 @@ def _step(task: Task, island: Island, batch: Record, measured: Measured) -> Isla
         )
 
     def turn_over() -> tuple[NamedTuple, Archive, Evidence]:
-        archive, evidence = take_in(island.archive, island.evidence, outcome, island.clock.tick)
+        archive, counted = take_in(island.archive, evidence, outcome, island.clock.tick, flat)
         return (
             method.restart(lanes, traits, outcome.ended, again, archive, stream),
             archive,
-            evidence,
+            counted,
         )
 
     # Most ticks end no execution.
     anything = (outcome.ended if again is None else outcome.ended | again).any()
     lanes, archive, evidence = lax.cond(
-        anything, turn_over, lambda: (lanes, island.archive, island.evidence)
+        anything, turn_over, lambda: (lanes, island.archive, evidence)
     )
     return island._replace(
         lanes=lanes,
@@ -180,5 +181,5 @@ def hear(island: Island, migrant: Migrant) -> Island:
     told = (migrant.value < island.archive.values.min())[None]
     settled, own = migrant.settled[None], jnp.zeros(1, bool)
     outcome = Outcome(told, migrant.point[:, None], migrant.value[None], settled, settled, own)
-    archive, evidence = take_in(island.archive, island.evidence, outcome, island.clock.tick)
+    archive, evidence = take_in(island.archive, island.evidence, outcome, island.clock.tick, own)
     return island._replace(archive=archive, evidence=evidence)

@@ -14,7 +14,7 @@ from gdsjax._methods.archive import Outcome
 from gdsjax._methods.base import first_minimum
 from gdsjax._methods.draws import Stream
 from gdsjax._problem.constraints import Limits
-from gdsjax._problem.problem import Measured
+from gdsjax._problem.functions import Measured
 
 MAX_ROUNDS = 16
 GROWTH = 10.0  # of a penalty whose constraint's residual did not fall by WANTED_FALL

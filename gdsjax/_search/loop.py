@@ -1,5 +1,6 @@
 """The search loop. A group is a pytree of islands, stacked along the first axis."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gdsjax._arrays import namespace
-from gdsjax._problem.problem import Measured
+from gdsjax._problem.functions import Measured
 from gdsjax._search import island as one
 from gdsjax._search.clock import LAP, at_meeting, to_meeting
 from gdsjax._search.island import Batch, Island, Migrant
@@ -41,9 +42,9 @@ def each(task: Task, function: Callable[..., Any], *groups: Any) -> Any:
     return lax.map(lambda members: function(*members), groups)
 
 
-def init(task: Task) -> Island:
+def init(task: Task, positions: Array | None = None) -> Island:
     numbers = jnp.arange(task.plan.islands, dtype=jnp.int32)
-    return each(task, lambda number: one.init(task, number), numbers)
+    return each(task, functools.partial(one.init, task), numbers, positions)
 
 
 def _stops(task: Task, island: Island) -> Stops:

@@ -4,12 +4,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 from gdsjax._arrays import namespace
 from gdsjax._methods.archive import column
 from gdsjax._methods.base import choose
+from gdsjax._problem.constraints import Limits
+from gdsjax._problem.functions import Measured
 from gdsjax._search.clock import HISTORY_LENGTH, HISTORY_MARKS
 
 
@@ -20,6 +23,14 @@ class Record(NamedTuple):
     value: Array
     maxcv: Array | None  # None without constraints
     infeasibility: Array | None  # maxcv, but 0 if every constraint is within its tolerance
+
+    @staticmethod
+    def of(points: Any, measured: Measured, limits: Limits | None) -> "Record":
+        """The one place where NaN is dealt with: from here on it is infinity, which ranks last."""
+        xp = namespace(measured)
+        values = xp.where(xp.isnan(measured.values), np.inf, measured.values)
+        violations = limits.violation(measured.constraints) if limits else (None, None)
+        return Record(points, values, *violations)
 
     def at(self, index: Array) -> "Record":
         return jax.tree.map(lambda field: column(field, index), self)
@@ -48,7 +59,9 @@ def improved(record: Record, batch: Record) -> Record:
     best = batch.at(best_index(batch.value, batch.infeasibility))
     values = jnp.stack([record.value, best.value])
     infeasibilities = jnp.stack([record.infeasibility, jnp.asarray(best.infeasibility)])
-    return choose(best_index(values, infeasibilities) == 1, best, record)
+    # A record with no value may be the first one, whose constraints were never evaluated.
+    replaced = (best_index(values, infeasibilities) == 1) | (record.value == jnp.inf)
+    return choose(replaced, best, record)
 
 
 class Log(NamedTuple):
@@ -65,3 +78,16 @@ class Log(NamedTuple):
         values = lax.dynamic_update_index_in_dim(self.values, value, self.slot, 0)
         passed = tick >= column(jnp.asarray(HISTORY_MARKS), self.slot)
         return Log(values, self.slot + passed.astype(jnp.int32))
+
+
+def with_points(records: Record, points: Record, islands: np.ndarray) -> Record:
+    """The islands' records, with points from outside the loop. `islands` says whose each is."""
+    best = best_index(points.value, points.infeasibility)
+    island = islands[best]
+    both = jax.tree.map(lambda own, new: np.stack([own[island], new[..., best]]), records, points)
+    winner = 1 if both.value[0] == np.inf else best_index(both.value, both.infeasibility)
+    return jax.tree.map(
+        lambda own, pair: np.concatenate([own[:island], pair[winner][None], own[island + 1 :]]),
+        records,
+        both,
+    )

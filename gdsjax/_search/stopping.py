@@ -20,11 +20,20 @@ class Evidence(NamedTuple):
     ties: Array  # other minima that have the best value
     changed: Array  # the tick of the last better value or new tie
     reference: Array  # an early best value, which gives a scale when the minimum is zero
+    highest: Array  # the worst value that each lane has seen in its present execution
 
     @staticmethod
-    def empty(dtype: DTypeLike) -> "Evidence":
+    def empty(lanes: int, dtype: DTypeLike) -> "Evidence":
         zero = jnp.int32(0)
-        return Evidence(zero, zero, zero, jnp.asarray(jnp.inf, dtype))
+        return Evidence(
+            zero, zero, zero, jnp.asarray(jnp.inf, dtype), jnp.full(lanes, -jnp.inf, dtype)
+        )
+
+    def watching(self, values: Array, outcome: Outcome) -> tuple["Evidence", Array]:
+        """Note a tick's values. Say also which executions have seen only flat ground."""
+        highest = jnp.maximum(self.highest, values.max(0))
+        flat = highest <= outcome.value
+        return self._replace(highest=jnp.where(outcome.ended, -jnp.inf, highest)), flat
 
     def noting(self, tick: Array, best: Array) -> "Evidence":
         early = (tick <= _REFERENCE_TICKS) | (self.reference == jnp.inf)
@@ -43,7 +52,7 @@ def _tolerance(best: Array, reference: Array) -> Array:
 
 
 def take_in(
-    archive: Archive, evidence: Evidence, outcome: Outcome, tick: Array
+    archive: Archive, evidence: Evidence, outcome: Outcome, tick: Array, flat: Array
 ) -> tuple[Archive, Evidence]:
     """Archive what has ended, and count what agrees with the best."""
     before = archive.values.min()
@@ -54,10 +63,11 @@ def take_in(
     tie = is_new & ~better & (value <= best + tolerance) & (evidence.ties < CAPACITY - 1)
     same = (outcome.value <= best + tolerance) | near(outcome.point, point)
     confirming = outcome.ended & outcome.independent & same & (best < jnp.inf)
-    return archive, Evidence(
-        confirmations=jnp.where(better | tie, 0, evidence.confirmations)
-        + confirming.sum(dtype=jnp.int32),
+    # On flat ground every search ends where it began, which says nothing of the rest of the box.
+    doubted = (confirming & flat).any()
+    return archive, evidence._replace(
+        confirmations=jnp.where(better | tie | doubted, 0, evidence.confirmations)
+        + (confirming & ~flat).sum(dtype=jnp.int32),
         ties=jnp.where(better, 0, evidence.ties + tie.astype(jnp.int32)),
         changed=jnp.where(better | tie, tick, evidence.changed),
-        reference=evidence.reference,
     )

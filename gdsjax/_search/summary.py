@@ -10,7 +10,6 @@ from jax import Array, lax
 from gdsjax._arrays import is_traced
 from gdsjax._methods.archive import CAPACITY, SAME_PLACE, near
 from gdsjax._methods.draws import Stream
-from gdsjax._problem.problem import evaluate
 from gdsjax._result import History, Minima, Result, Status
 from gdsjax._search import loop
 from gdsjax._search.clock import HISTORY_LENGTH
@@ -29,26 +28,24 @@ class Summary(NamedTuple):
     facts: Any  # status, success, each island's laps, each one's tick: one transfer, not four
 
 
-def best_record(group: Island) -> Record:
+def best_record(records: Record) -> Record:
     """It takes NumPy or JAX arrays."""
-    records = group.record
     best = best_index(records.value, records.infeasibility)
     return jax.tree.map(lambda field: field[best], records)
 
 
 def fresh_estimate(task: Task, x: Any) -> Any:
     """The mean of a noisy objective at `x`, over draws that the search has not seen."""
+    objective = task.functions.only_objective()
     stream = Stream.of(jnp.asarray(task.key), jnp.int32(_FINAL_STREAM))
     if not is_traced((task, x, stream)):
         draws = int(task.final_draws)
         keys = stream.bits(0, (draws, 2)).T
-        return evaluate(
-            task.functions.objective, np.repeat(x[:, None], draws, 1), keys, draws
-        ).mean()
+        return objective.measure(np.repeat(x[:, None], draws, 1), keys, draws).values.mean()
 
     def add(draw: Array, total: Array) -> Array:
         keys = lax.dynamic_slice_in_dim(stream.bits(0, (MOST_FINAL_DRAWS, 2)), draw, 1).T
-        return total + evaluate(task.functions.objective, x[:, None], keys, 1)[0]
+        return total + objective.measure(x[:, None], keys, 1).values[0]
 
     total = lax.fori_loop(0, task.final_draws, add, jnp.zeros((), x.dtype))
     return total / task.final_draws.astype(x.dtype)
@@ -95,7 +92,7 @@ def _status(task: Task, group: Island, best: Record, halt: Array) -> Array:
 
 
 def summarise(task: Task, group: Island, halt: Any, estimate: Any) -> Summary:
-    best = best_record(group)
+    best = best_record(group.record)
     best = best if estimate is None else best._replace(value=estimate)
     constants = task.space.constants
     xs, funs = _minima(task, group, best)

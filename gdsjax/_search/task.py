@@ -7,8 +7,9 @@ import jax
 
 from gdsjax._methods.base import Method, Traits
 from gdsjax._problem.constraints import Limits
+from gdsjax._problem.functions import Functions, Measured
+from gdsjax._problem.hosting.team import Cutoff
 from gdsjax._problem.layout import Layout
-from gdsjax._problem.problem import Functions, Measured
 from gdsjax._problem.space import Space
 from gdsjax._search import noise
 from gdsjax._search.clock import Clock
@@ -60,8 +61,8 @@ class Task:
     def traits(self) -> Traits:
         return Traits(self.space.box.cell, self.plan.noisy)
 
-    def measure(self, points: Any, keys: Any) -> Measured:
-        return self.functions.measure(points, keys, self.plan.block)
+    def measure(self, points: Any, keys: Any, cutoff: Cutoff | None = None) -> Measured:
+        return self.functions.measure(points, keys, self.plan.block, cutoff)
 
     def without_functions(self) -> "Task":
         """For steps that evaluate nothing, whose programs then serve every objective."""

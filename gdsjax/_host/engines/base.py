@@ -1,15 +1,17 @@
 """What every engine does: hold the islands, and say how far they may run."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from gdsjax._host.programs import program
+from gdsjax._host.programs import Program, program
 from gdsjax._search import loop
 from gdsjax._search.island import Island, Migrant
 from gdsjax._search.loop import Stops
+from gdsjax._search.record import Record, with_points
 from gdsjax._search.summary import Summary
 from gdsjax._search.task import Task
 
@@ -45,6 +47,9 @@ class Engine:
         self.task = task
         self.groups: list[Island] = []
         self.summary: Summary | None = None  # of the present islands, if a slice has made one
+        self.program: Program | None = None  # the one that runs a slice
+        self.deadline = math.inf  # for an engine that can leave a tick unfinished
+        self.unfinished = 0  # evaluations made in that tick
 
     def load(self, saved: Island | None) -> None:
         """Start afresh, or from the islands of a checkpoint."""
@@ -64,6 +69,14 @@ class Engine:
     def gather(self, pick: Callable[[Island], Any] = lambda group: group) -> Any:
         """Part of the state of all islands, in NumPy."""
         return joined([pick(group) for group in self.groups])
+
+    def note(self, points: Record, islands: np.ndarray) -> None:
+        """Keep the best of some points that were evaluated outside a whole tick."""
+        group = self.gather()
+        self.groups = self._placed(
+            group._replace(record=with_points(group.record, points, islands))
+        )
+        self.summary = None
 
     def close(self) -> None:
         """Release what the engine holds."""

@@ -53,7 +53,8 @@ class Cores(Engine):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._advance = functools.partial(program(loop.advance, task), jax.device_put(task))
+        self.program = program(loop.advance, task)
+        self._advance = functools.partial(self.program, jax.device_put(task))
         self._pieces = equal_pieces(task.plan.islands, task.plan.islands)
         self._threads = Threads(self._pieces)
 

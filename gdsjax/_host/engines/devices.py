@@ -10,11 +10,11 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gdsjax._host.engines.base import Engine
-from gdsjax._host.programs import CACHED_PROGRAMS, compiler_options
+from gdsjax._host.programs import CACHED_PROGRAMS, program
 from gdsjax._search import loop
 from gdsjax._search.island import Island, Migrant
 from gdsjax._search.loop import Stops
-from gdsjax._search.task import Plan, Task
+from gdsjax._search.task import Task
 
 _AXIS = "islands"
 
@@ -49,26 +49,14 @@ def _mesh(devices: tuple[jax.Device, ...]) -> Mesh:
     return Mesh(np.array(devices), (_AXIS,), axis_types=(jax.sharding.AxisType.Auto,))
 
 
-@functools.lru_cache(maxsize=CACHED_PROGRAMS)
-def _sharded_program(
-    plan: Plan, devices: tuple[jax.Device, ...], variant: Any, long_sums: bool
-) -> Any:
-    return jax.jit(
-        functools.partial(sharded(devices)),
-        out_shardings=NamedSharding(_mesh(devices), PartitionSpec()),
-        compiler_options=compiler_options(long_sums),
-    )
-
-
 class Devices(Engine):
     """Between slices every device holds every island, so that any host can read them."""
 
     def __init__(self, task: Task, devices: tuple[jax.Device, ...]) -> None:
         super().__init__(task)
         self._everywhere = NamedSharding(_mesh(devices), PartitionSpec())
-        long_sums = task.functions.cost.long_sums
-        advance = _sharded_program(task.plan, devices, jax.tree.structure(task), long_sums)
-        self._advance = functools.partial(advance, self._replicated(task))
+        self.program = program(sharded(devices), task, out_shardings=self._everywhere)
+        self._advance = functools.partial(self.program, self._replicated(task))
 
     def _placed(self, group: Island) -> list[Island]:
         return [self._replicated(group)]

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdsjax._cells import cells
+from gdsjax._cache import Cache, bytes_in
 from gdsjax._host.engines.base import Engine, resident
 from gdsjax._host.programs import program
 from gdsjax._result import Status
@@ -21,8 +21,8 @@ from gdsjax._search.island import Island
 from gdsjax._search.summary import Summary, summarise
 from gdsjax._search.task import Task
 
-_CACHED_BLANKS = 16
-_cache_cell = cells(_CACHED_BLANKS)
+_CACHED_BYTES = 2**24
+_blanks = Cache(_CACHED_BYTES)
 
 
 def _slice(task: Task, group: Island, fresh: Array, ticks: Array) -> tuple[Island, Summary]:
@@ -40,17 +40,20 @@ def _slice(task: Task, group: Island, fresh: Array, ticks: Array) -> tuple[Islan
 
 def _blank(task: Task) -> Island:
     """Stands in for the state in the first slice, which ignores it."""
-    cell = _cache_cell(task.plan, 0 if task.limits is None else len(task.limits.tol))
-    if not cell:
+
+    def make() -> Island:
         shapes = jax.eval_shape(loop.init, task.without_functions())
-        cell.append(jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes)))
-    return cell[0]
+        return jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
+
+    key = (task.plan, 0 if task.limits is None else len(task.limits.tol))
+    return _blanks.get(key, make, bytes_in)
 
 
 class OneCore(Engine):
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self._slice = functools.partial(program(_slice, task), resident(task))
+        self.program = program(_slice, task)
+        self._slice = functools.partial(self.program, resident(task))
 
     def load(self, saved: Island | None) -> None:
         self.groups = [] if saved is None else [saved]

@@ -11,9 +11,11 @@ from gdsjax._host.engines.base import Engine, joined, resident, split
 from gdsjax._host.engines.cores import Threads, equal_pieces
 from gdsjax._host.planning import usable_cores
 from gdsjax._host.programs import program
-from gdsjax._problem.problem import Measured
+from gdsjax._problem.functions import Measured
+from gdsjax._problem.hosting.team import Cutoff
 from gdsjax._search import loop
 from gdsjax._search.island import Batch, Island
+from gdsjax._search.record import Record
 from gdsjax._search.task import Task
 
 
@@ -50,15 +52,31 @@ class Stepper(Engine):
 
     def advance(self, ticks: int) -> int:
         if ticks:
-            (group,), batch = self.groups, self._batch
-            measured = self._measure(batch)
+            (group,), batch, cutoff = self.groups, self._batch, Cutoff(self.deadline)
+            measured = self._measure(batch, cutoff)
+            if cutoff.done is not None:
+                self._leave_unfinished(batch, measured, cutoff.done)
+                if cutoff.interrupted:
+                    raise KeyboardInterrupt
+                return 1
             self._observe(group, batch, measured)
             group, self._going, self._batch = self._step(group, batch.points, measured)
             self.groups = [group]
         return int(np.asarray(self._going))
 
-    def _measure(self, batch: Batch) -> Measured:
-        return self.task.measure(*batch)
+    def _measure(self, batch: Batch, cutoff: Cutoff) -> Measured:
+        return self.task.measure(*batch, cutoff)
+
+    def _leave_unfinished(self, batch: Batch, measured: Measured, done: np.ndarray) -> None:
+        """Only the best point is kept, so a resumed run repeats this tick and goes on unchanged."""
+        self.unfinished, plan = int(done.sum()), self.task.plan
+        estimated = plan.noisy and (self.gather().record.value < np.inf).any()
+        if done.any() and not estimated:  # which a single draw must not displace
+            points, part = jax.tree.map(
+                lambda a: np.asarray(a)[..., done], (batch.points, measured)
+            )
+            islands = np.flatnonzero(done) // (plan.rows * plan.lanes)
+            self.note(Record.of(points, part, jax.device_get(self.task.limits)), islands)
 
 
 class SharedPoll(Stepper):
@@ -70,7 +88,7 @@ class SharedPoll(Stepper):
         self._threads = Threads(self._pieces)
         self._program = functools.partial(program(Task.measure, task), resident(task))
 
-    def _measure(self, batch: Batch) -> Measured:
+    def _measure(self, batch: Batch, cutoff: Cutoff) -> Measured:
         pieces = split(batch, self._pieces, -1)
         return joined(self._threads.map(lambda piece: self._program(*piece), pieces), -1)
 

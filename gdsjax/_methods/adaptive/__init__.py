@@ -5,6 +5,7 @@ straight-line program for all.
 """
 
 from dataclasses import dataclass, fields
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,6 +38,9 @@ class Adaptive:
     learn: bool = True
     smooth: bool = True
     cooperate: bool = True
+
+    state_version: ClassVar[int] = 1
+    resolution: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:
         for part in fields(self):
@@ -118,6 +122,9 @@ class Adaptive:
         if again is not None:
             start, ended = starts.resumed(lanes, start, again), ended | again
         return choose(ended, starts.begin(start, lanes, traits, lanes.reach, lanes.shares), lanes)
+
+    def position(self, lanes: Lanes) -> Array:
+        return fold(lanes.base)
 
     def finished(self, lanes: Lanes) -> Array:
         return jnp.asarray(False)

@@ -4,9 +4,12 @@ The paper wraps around, which tears the function at the bounds. This is a mirror
 corners, so a minimum on a bound is an ordinary stationary point. pycma treats bounds likewise.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
+from gdsjax._arrays import namespace
 from gdsjax._methods.base import HALF_WIDTH
 
 # The share of the box that is rounded at each bound. It is thin, since it bends straight valleys.
@@ -17,14 +20,14 @@ _CORNER = HALF_WIDTH - MARGIN
 
 def periods(point: Array) -> Array:
     """The whole periods in `point`. Taking them off changes nothing, except to save digits."""
-    return jnp.floor(point * (1 / (4 * _MIRROR)) + 0.25) * (4 * _MIRROR)
+    return namespace(point).floor(point * (1 / (4 * _MIRROR)) + 0.25) * (4 * _MIRROR)
 
 
-def fold(point: Array) -> Array:
-    wrapped = point - periods(point)
-    mirrored = jnp.where(wrapped > _MIRROR, 2 * _MIRROR - wrapped, wrapped)
-    over = mirrored - jnp.clip(mirrored, -_CORNER, _CORNER)
-    return mirrored - over * jnp.abs(over) * (1 / (4 * MARGIN))
+def fold(point: Any) -> Any:
+    xp, wrapped = namespace(point), point - periods(point)
+    mirrored = xp.where(wrapped > _MIRROR, 2 * _MIRROR - wrapped, wrapped)
+    over = mirrored - xp.clip(mirrored, -_CORNER, _CORNER)
+    return mirrored - over * xp.abs(over) * (1 / (4 * MARGIN))
 
 
 def unfold(point: Array) -> Array:

@@ -5,46 +5,42 @@ fast matrix routine. The second keeps them along the last, and is two to three t
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.extend.core import Jaxpr, Var
 
 from gdsjax._arrays import stored
+from gdsjax._jax import Jaxpr, Var
 
 _LARGEST_MATRIX = 2**14  # it is transposed in every tick, which a larger one may not repay
 _VECTOR_TIMES_MATRIX = (((0,), (0,)), ((), ()))
 _MATRIX_TIMES_VECTOR = (((1,), (0,)), ((), ()))
 
 
-def with_points_last(jaxpr: Jaxpr, varying: Sequence[bool]) -> Jaxpr:
-    """The same function. `varying` marks its leading inputs that differ from point to point."""
-    tainted = {variable for variable, varies in zip(jaxpr.invars, varying, strict=False) if varies}
-    equations = []
+def varying_variables(jaxpr: Jaxpr, inputs: int) -> set[Any]:
+    """Those that may depend on the first `inputs` inputs."""
+    varying = set(jaxpr.invars[:inputs])
     for equation in jaxpr.eqns:
-        inputs = [isinstance(v, Var) and v in tainted for v in equation.invars]
-        if any(inputs):
-            tainted.update(equation.outvars)
-        equations.append(_rewritten(equation, inputs) if any(inputs) else equation)
-    if all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True)):
-        return jaxpr
-    return jaxpr.replace(eqns=equations)
+        if any(isinstance(v, Var) and v in varying for v in equation.invars):
+            varying.update(equation.outvars)
+    return varying
 
 
-def _rewritten(equation: Any, varying: list[bool]) -> Any:
+def with_points_last(jaxpr: Jaxpr, inputs: int) -> Jaxpr:
+    """The same function. Its first `inputs` inputs differ from point to point."""
+    varying = varying_variables(jaxpr, inputs)
+    return jaxpr.replace(eqns=[_rewritten(equation, varying) for equation in jaxpr.eqns])
+
+
+def _rewritten(equation: Any, varying: set[Any]) -> Any:
     name, params = equation.primitive.name, equation.params
-    if name == "jit":
-        closed = params["jaxpr"]
-        inner = with_points_last(closed.jaxpr, varying)
-        if inner is closed.jaxpr:
-            return equation
-        return equation.replace(params=params | {"jaxpr": closed.replace(jaxpr=inner)})
     if name != "dot_general" or params["dimension_numbers"] != _VECTOR_TIMES_MATRIX:
         return equation
     vector, matrix = (variable.aval for variable in equation.invars)
-    if varying[1] or (vector.ndim, matrix.ndim) != (1, 2) or matrix.size > _LARGEST_MATRIX:
+    if [isinstance(v, Var) and v in varying for v in equation.invars] != [True, False]:
+        return equation
+    if (vector.ndim, matrix.ndim) != (1, 2) or matrix.size > _LARGEST_MATRIX:
         return equation
     settings = {key: params[key] for key in ("precision", "preferred_element_type")}
     product = jax.jit(functools.partial(_transposed_product, **settings))

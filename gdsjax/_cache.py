@@ -1,0 +1,35 @@
+"""A cache that is bounded by what it holds, where `functools` can only count entries."""
+
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+
+Value = TypeVar("Value")
+
+
+def bytes_in(tree: Any) -> int:
+    return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree))
+
+
+class Cache:
+    """Drops what was least recently used. The newest entry stays, however heavy it is."""
+
+    def __init__(self, capacity: float) -> None:
+        self._capacity = capacity
+        self._entries: dict[Hashable, tuple[Any, float]] = {}
+        self._lock = threading.RLock()
+
+    def get(
+        self, key: Hashable, make: Callable[[], Value], weigh: Callable[[Value], float]
+    ) -> Value:
+        with self._lock:
+            if (entry := self._entries.pop(key, None)) is None:
+                value = make()
+                entry = (value, weigh(value))
+                room = self._capacity - entry[1]
+                while self._entries and sum(w for _, w in self._entries.values()) > room:
+                    del self._entries[next(iter(self._entries))]
+            self._entries[key] = entry
+            return entry[0]

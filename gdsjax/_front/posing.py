@@ -1,0 +1,49 @@
+"""Poses the user's problem, in the float type that it is to be searched in."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gdsjax._arrays import is_traced, loose_leaves
+from gdsjax._host.programs import under_transformation
+from gdsjax._problem.constraints import is_linear, listed
+from gdsjax._problem.layout import Layout
+from gdsjax._problem.parse import plain, plain_start, warn_of_order
+from gdsjax._problem.precision import float_type, widened
+from gdsjax._problem.problem import Problem, as_args, make_problem
+from gdsjax._problem.space import Space, make_space
+from gdsjax._problem.wrappers import is_blackbox
+
+
+@contextlib.contextmanager
+def posed(
+    fun: Callable[..., Any],
+    bounds: Any,
+    args: Any,
+    x0: Any,
+    *,
+    constraints: Any = (),
+    read_space: Callable[[Any, Any], tuple[Layout, Space]] = make_space,
+    others: Any = (),
+    widen: bool = True,
+) -> Iterator[Problem]:
+    """Within this, a plain call of a black box computes in float64.
+
+    `others` are the call's further arguments that may be traced.
+    """
+    bounds, x0, args = plain("bounds", bounds), plain_start(x0, bounds), as_args(fun, args)
+    constraints = list(constraints) if isinstance(constraints, Iterator) else constraints
+    if any(map(is_linear, listed(constraints))):
+        warn_of_order("the columns of a LinearConstraint", bounds, x0)
+
+    def build() -> Problem:
+        return make_problem(fun, args, constraints, *read_space(bounds, x0))
+
+    if widen and is_blackbox(fun) and not under_transformation(loose_leaves(args), others):
+        with widened():
+            if float_type(x0) == np.float64 and not is_traced(problem := build()):
+                yield problem
+                return
+    yield build()

@@ -1,0 +1,44 @@
+"""The results of a black box are NumPy's: without x64, JAX would round them at the first use."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gdsjax._result import Result
+
+
+class HostArray(np.ndarray):
+    """A NumPy array that also has the attributes of a JAX array, such as `.at`."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not hasattr(jax.Array, name):
+            raise AttributeError(f"an array has no attribute {name!r}")
+        return getattr(jnp.asarray(np.asarray(self)), name)
+
+    def block_until_ready(self) -> "HostArray":
+        return self
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]
+
+    def __round__(self, digits: int | None = None) -> Any:
+        return round(self.item(), digits)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def _converted(leaf: Any) -> Any:
+    if not isinstance(leaf, jax.Array) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf
+    return np.array(leaf).view(HostArray)
+
+
+def in_numpy(result: Result) -> Result:
+    """Single numbers in `x` are NumPy scalars, as the black box gets them."""
+    result = jax.tree.map(_converted, result)
+    x = jax.tree.map(lambda a: a[()] if isinstance(a, HostArray) else a, result.x)
+    return dataclasses.replace(result, x=x)

@@ -1,0 +1,99 @@
+"""Format 2, which docs/long-runs.md describes: from islands to named arrays, and back."""
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gdsjax._host.checkpoints.errors import damaged
+from gdsjax._host.programs import program
+from gdsjax._search import loop
+from gdsjax._search.clock import HISTORY_MARKS
+from gdsjax._search.island import Island
+from gdsjax._search.task import Task
+
+FORMAT = 2
+POSITIONS = "found/positions"
+METHOD_STATE = "state/lanes/"
+# The fields of an island that are findings, and their entries. These names never change.
+FINDINGS = {
+    "state/record/x": "found/x",
+    "state/record/value": "found/fun",
+    "state/record/maxcv": "found/maxcv",
+    "state/record/infeasibility": "found/infeasibility",
+    "state/archive/points": "found/minima/unit",
+    "state/archive/values": "found/minima/fun",
+    "state/archive/settled": "found/minima/settled",
+    "state/log/values": "found/history/fun",
+    "state/log/slot": "found/history/length",
+    "state/clock/laps": "found/laps",
+    "state/clock/tick": "found/ticks",
+}
+# The manual of format 1 showed programs that read these.
+_ALSO_AS_BEFORE = ("state/record/x", "state/record/value", "state/clock/laps", "state/clock/tick")
+
+
+class Saved(NamedTuple):
+    problem: dict[str, Any]  # see `identity`
+    search: dict[str, Any]  # see `described`
+    arrays: dict[str, np.ndarray]
+
+
+def described(task: Task) -> dict[str, Any]:
+    plan = task.plan
+    method: Any = plan.method
+    return {
+        "islands": plan.islands,
+        "lanes": plan.lanes,
+        "method": type(method).__name__,
+        "settings": dataclasses.asdict(method),
+        "state version": method.state_version,
+    }
+
+
+def _path(keys: Any) -> str:
+    return "/".join(["state", *(key.name for key in keys)])
+
+
+def packed(task: Task, group: Island, problem: dict[str, Any]) -> dict[str, Any]:
+    """`group` is in NumPy."""
+    state = {_path(keys): leaf for keys, leaf in jax.tree.leaves_with_path(group)}
+    return {
+        "format": FORMAT,
+        "problem": json.dumps(problem),
+        "search": json.dumps(described(task)),
+        **{FINDINGS.get(name, name): leaf for name, leaf in state.items()},
+        **{name: state[name] for name in _ALSO_AS_BEFORE},
+        POSITIONS: task.plan.method.position(group.lanes),
+        "found/nfev": group.clock.exact() * (task.plan.lanes * task.plan.rows),
+        "found/history/nit": HISTORY_MARKS,
+    }
+
+
+def unpacked(path: Path, task: Task, arrays: dict[str, np.ndarray]) -> Island:
+    """By name. Working state that the file lacks begins afresh, at the saved positions."""
+    task = task.without_functions()
+    plan = task.plan
+
+    def entry(name: str, like: Any) -> np.ndarray:
+        array = arrays.get(name)
+        if array is None or (array.shape, array.dtype) != (like.shape, like.dtype):
+            raise damaged(path, f"{name} is missing or misshapen")
+        return array
+
+    def load(keys: Any, default: Any) -> np.ndarray:
+        name = _path(keys)
+        if name in FINDINGS or name in arrays:
+            return entry(FINDINGS.get(name, name), default)
+        return np.asarray(default)
+
+    defaults = jax.eval_shape(loop.init, task)
+    names = {_path(keys) for keys, _ in jax.tree.leaves_with_path(defaults)}
+    if names - arrays.keys() - FINDINGS.keys():
+        shape = (plan.islands, plan.layout.n, plan.lanes)
+        positions = entry(POSITIONS, jax.ShapeDtypeStruct(shape, plan.layout.dtype))
+        defaults = program(loop.init, task)(task, positions)
+    return jax.tree.map_with_path(load, defaults)

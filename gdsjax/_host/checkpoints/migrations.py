@@ -1,0 +1,79 @@
+"""Brings what earlier releases wrote up to date."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gdsjax._host.checkpoints import file
+from gdsjax._host.checkpoints.errors import CheckpointError, damaged, newer
+from gdsjax._host.checkpoints.format import FINDINGS, FORMAT, METHOD_STATE, POSITIONS, Saved
+from gdsjax._methods.adaptive.fold import fold
+
+# For a method and a version of its state, what turns a file into the next version. It is needed
+# when a field or a setting is dropped, renamed or reshaped, or changes its meaning. Without one,
+# the restarts begin afresh from their positions.
+MIGRATIONS: dict[tuple[str, int], Callable[[Saved], Saved]] = {}
+
+_RENAMED_IN_FORMAT_2 = {
+    "state/tally/news": "state/evidence/changed",
+    "state/tally/": "state/evidence/",
+    "state/contest/": "state/tournament/",
+    "state/lanes/ledger/": "state/lanes/shares/",
+}
+
+
+def read(path: Path, data: bytes) -> Saved:
+    try:
+        with file.entries(data) as entries:
+            if (version := int(entries["format"])) > FORMAT:
+                raise newer(path, f"format {version}")
+            problem = dict(json.loads(str(entries["problem"])))
+            arrays = {name: entries[name] for name in entries if "/" in name}
+            if version == 1:
+                return _from_format_1(problem, arrays)
+            search = json.loads(str(entries["search"]))
+            kinds = {"islands": int, "lanes": int, "state version": int, "method": str}
+            checked = {key: kind(search[key]) for key, kind in kinds.items()}
+            if arrays[POSITIONS].shape[::2] != (checked["islands"], checked["lanes"]):
+                raise damaged(path, f"{POSITIONS} does not match its islands and lanes")
+            return Saved(problem, checked | {"settings": dict(search["settings"])}, arrays)
+    except CheckpointError:
+        raise
+    except Exception as error:  # zipfile, zlib, NumPy and json each have their own
+        raise damaged(path) from error
+
+
+def _from_format_1(problem: dict[str, Any], old: dict[str, np.ndarray]) -> Saved:
+    """It held the fields of an island by their paths, and did not say how its restarts lay."""
+    arrays = {}
+    for name, array in old.items():
+        for before, after in _RENAMED_IN_FORMAT_2.items():
+            name = name.replace(before, after)
+        arrays[FINDINGS.get(name, name)] = array
+    settings = dict(problem.pop("method"))
+    method = settings.pop("name")
+    del problem["restarts"]
+    if method == "Adaptive":
+        arrays[POSITIONS] = fold(old["state/lanes/base"])
+    else:
+        arrays[POSITIONS] = old["state/lanes/centre"]
+    islands, _, lanes = arrays[POSITIONS].shape
+    search = {"islands": islands, "lanes": lanes, "method": method, "settings": settings}
+    return Saved(problem, search | {"state version": 1}, arrays)
+
+
+def with_state_version(path: Path, saved: Saved, wanted: int) -> Saved:
+    method, version = saved.search["method"], saved.search["state version"]
+    if version > wanted:
+        raise newer(path, f"version {version} of {method}'s state")
+    for step in range(version, wanted):
+        saved = MIGRATIONS.get((method, step), _without_method_state)(saved)
+    return saved
+
+
+def _without_method_state(saved: Saved) -> Saved:
+    kept = {name: a for name, a in saved.arrays.items() if not name.startswith(METHOD_STATE)}
+    return saved._replace(arrays=kept)

@@ -1,0 +1,73 @@
+"""Looks for a minimum that lies too near zero for the search to resolve.
+
+The search steps evenly across a range, while floats grow ever denser towards zero. So where a
+variable ends near zero, a ladder of values of all smaller sizes is tried.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gdsjax._problem.functions import Measured
+from gdsjax._problem.layout import searched_names
+from gdsjax._search.record import Record
+from gdsjax._search.task import Task
+from gdsjax._warnings import warn
+
+_NEAR_ZERO = 100  # steps
+_MOST_VARIABLES = 4
+_RUNGS = 2.0 ** -np.arange(56)
+_NUDGES = 1 + np.outer([1, -1], 2.0 ** -np.arange(2, 6)).ravel()
+_SHAKES, _SHAKE_STEPS = 8, 4
+_OVER_NOISE = 10
+_LEAST_GAIN = 1e-3  # as a share of the value
+
+
+class Ladder(NamedTuple):
+    variables: np.ndarray
+    points: np.ndarray  # (n, variables, rungs): zeros and shakes of the others, then the rungs
+
+
+def ladder(task: Task, x: Any) -> Ladder | None:
+    box = task.space.box
+    share = max(float(np.finfo(x.dtype).eps), task.plan.method.resolution)
+    with np.errstate(over="ignore"):
+        step = share * box.span(x).astype(float)
+    reach = _NEAR_ZERO * step
+    near = (np.abs(x) < reach) & np.isfinite(reach)
+    if box.cell is not None:
+        whole = box.cell[:, 0] > 0
+        near, step = near & ~whole, np.where(whole, 0, step)
+    if not near.any():
+        return None
+    signs = np.random.RandomState(0).choice([-1, 1], (len(x), _SHAKES))
+    shaken = x[:, None] + np.where(near, 0, _SHAKE_STEPS * step)[:, None] * signs
+    variables, pages = np.flatnonzero(near)[:_MOST_VARIABLES], []
+    for i in variables:
+        rungs = np.concatenate([[0], np.outer(_RUNGS, [2, -2]).ravel() * reach[i], x[i] * _NUDGES])
+        varied = np.repeat(x[:, None], len(rungs), 1)
+        varied[i] = rungs
+        pages.append(np.column_stack([shaken, np.where(near, 0, x), varied]))
+    points = np.clip(np.stack(pages, 1), box.lower[..., None], box.upper[..., None])
+    return Ladder(variables, points.astype(x.dtype))
+
+
+def judge(task: Task, best: Record, tried: Ladder, measured: Measured) -> None:
+    """Warn of a rung that beats the result and zero too, by more than rounding can."""
+    values = np.nan_to_num(np.asarray(measured.values, float), nan=np.inf, posinf=np.inf)
+    shaken = values[:_SHAKES]
+    noise = np.abs(shaken[np.isfinite(shaken)] - best.value).max(initial=0)
+    if task.limits is not None:
+        values[task.limits.violation(np.asarray(measured.constraints))[1] > 0] = np.inf
+    pages = values.reshape(len(tried.variables), -1)[:, _SHAKES:]
+    for page, (i, found) in enumerate(zip(tried.variables, pages, strict=True)):
+        rung, level = found.argmin(), min(float(best.value), *found[:2])
+        beaten = level - found[rung] > max(_OVER_NOISE * noise, _LEAST_GAIN * abs(level))
+        if beaten and rung > 3:  # not the zeros, nor the two outermost rungs
+            warn(
+                f"x{searched_names(task.plan.layout)[i]} ended at {best.x[i]:.3g}, but fun is "
+                f"lower near {tried.points[i, page, _SHAKES + rung]:.3g}, which is finer than the "
+                "search resolves in so wide a range. Give it bounds of that size, or "
+                "gdsjax.Real(low, high, log=True) with a positive low."
+            )
+            return

@@ -1,0 +1,73 @@
+"""Every use of JAX's internals, each with what to do when it goes.
+
+tests/test_tracing.py exercises all of them, so run that first on a new release of JAX.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import jax
+from jax.extend import core
+
+# If these go, look for their new home in `jax.extend.core`, or in JAX's changelog.
+Equation: TypeAlias = core.JaxprEqn
+Literal: TypeAlias = core.Literal
+Var: TypeAlias = core.Var
+Jaxpr = Any  # closed or open: one class since JAX 0.11, and two before
+
+# `jax.core` is a legacy module. Without the name, the class is still found from a trace.
+try:
+    from jax.core import Tracer
+except ImportError:
+    _seen: list[type] = []
+    jax.eval_shape(lambda x: _seen.extend(type(x).__mro__), 0.0)
+    Tracer = next(kind for kind in _seen if kind.__name__ == "Tracer")  # type: ignore[assignment,misc]
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def opened(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
+    """What has the variables and equations, and the values of its `constvars`."""
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
+    """JAX's own helper for this has moved between releases."""
+    return [opened(v)[0] for v in jax.tree.leaves(equation.params) if is_jaxpr(v)]
+
+
+def run(jaxpr: Jaxpr, consts: Sequence[Any], *inputs: Any) -> list[Any]:
+    """Evaluate an open jaxpr. Without `jaxpr_as_fun`, loop over `bind`."""
+    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, list(consts)))(*inputs)
+
+
+def bind(equation: Equation, inputs: Sequence[Any], **changes: Any) -> Sequence[Any]:
+    """One equation on new inputs. If this breaks, follow JAX's own `eval_jaxpr`."""
+    primitive = equation.primitive
+    params: Any = primitive.get_bind_params(equation.params | changes)
+    functions, params = params if isinstance(params, tuple) else ((), params)  # a pair before 0.10
+    with equation.ctx.manager:
+        outputs = primitive.bind(*functions, *inputs, **params)
+    return outputs if primitive.multiple_results else [outputs]
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int] | None:
+    """How many of a scan's inputs are constants, and how many are carried.
+
+    With None a scan is kept whole, which is right, but a new number in it compiles again.
+    """
+    if "num_carry" in params:
+        return params["num_consts"], params["num_carry"]
+    try:
+        constants, carried, _ = params["ft_in"].unpack()
+        return (len(constants), len(carried)) if _all_plain(params) else None
+    except (KeyError, AttributeError, ValueError):
+        return None
+
+
+def _all_plain(params: dict[str, Any]) -> bool:
+    """Differentiation can leave a scan with inputs or outputs that its body does not have."""
+    body = opened(params["jaxpr"])[0]
+    return (len(params["ft_in"]), len(params["ft_out"])) == (len(body.invars), len(body.outvars))

@@ -1,0 +1,124 @@
+"""The objective and the constraints, as functions of the searched variables."""
+
+import pickle
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from gdsjax._arrays import is_traced, namespace
+from gdsjax._problem.constraints import Guard
+from gdsjax._problem.hosting.function import HostedFunction
+from gdsjax._problem.hosting.team import Cutoff, Points, Team
+from gdsjax._problem.tracing.cost import Cost, together
+from gdsjax._problem.tracing.function import TracedFunction
+
+Function = TracedFunction | HostedFunction
+_OBJECTIVE = 0  # its position; the constraints follow
+
+
+class Measured(NamedTuple):
+    values: Any  # (points,)
+    constraints: Any  # (m, points), or None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Functions:
+    """Made by `assemble`, or empty where the caller does the evaluating."""
+
+    objective: Function | None = None
+    constraints: tuple[Function, ...] = ()
+    guards: tuple[Guard | None, ...] = ()  # one for each constraint
+    # In the order of their calls: the position of a traced function, or a team of hosted ones.
+    stages: tuple[int | Team, ...] = field(default=(), metadata={"static": True})
+
+    @property
+    def hosted(self) -> bool:
+        return any(isinstance(stage, Team) for stage in self.stages)
+
+    @property
+    def is_blackbox(self) -> bool:
+        return isinstance(self.objective, HostedFunction)
+
+    @property
+    def cost(self) -> Cost:
+        return together([f.cost for f in (self.objective, *self.constraints) if f is not None])
+
+    def only_objective(self) -> "Functions":
+        return assemble(self.objective) if self.constraints else self
+
+    def only_constraints(self) -> "Functions":
+        return assemble(None, self.constraints, self.guards)
+
+    def measure(self, points: Any, keys: Any, block: int, cutoff: Cutoff | None = None) -> Measured:
+        """Evaluate `points`, of shape `(n, count)`. Only a noisy objective has `keys`."""
+        members: Any = (self.objective, *self.constraints)
+        guards = (None, *self.guards)
+        found: dict[int, Any] = {}
+        for stage in self.stages:
+            holds = [guards[at].holds(found[at]) for at in found if guards[at] is not None]  # type: ignore[union-attr]
+            wanted = namespace(holds).stack(holds).all(0) if holds else None
+            if isinstance(stage, Team):
+                wanted = np.ones(points.shape[1], bool) if wanted is None else wanted
+                rows = Points(_rows(points), None if keys is None else _rows(keys), wanted)
+                own = [(members[at].operands, guards[at]) for at in stage.positions]
+                found.update(zip(stage.positions, stage(own, rows, block, cutoff), strict=True))
+            elif stage == _OBJECTIVE:
+                found[stage] = _where_wanted(members[stage], points, keys, block, wanted)
+            else:
+                found[stage] = members[stage](points, None, block)
+        values = found.pop(_OBJECTIVE, None)
+        parts = [found[at] for at in sorted(found)]
+        constraints = namespace(parts).concatenate(parts) if parts else None
+        return Measured(None if values is None else values.reshape(-1), constraints)
+
+
+def _rows(array: Any) -> Any:
+    return namespace(array).asarray(array).T
+
+
+def _where_wanted(function: Any, points: Any, keys: Any, block: int, wanted: Any) -> Any:
+    """A batch cannot skip a point, so a wanted one takes its place."""
+    if wanted is None:
+        return function(points, keys, block)
+    xp = namespace(function, points, wanted)
+    points = xp.asarray(points)
+
+    def evaluated() -> Any:
+        allowed = xp.where(wanted[None], points, points[:, wanted.argmax(), None])
+        return xp.where(wanted, function(allowed, keys, block), np.nan)
+
+    def skipped() -> Any:
+        return xp.full(wanted.shape, np.nan, points.dtype)
+
+    if is_traced(wanted):
+        return lax.cond(wanted.any(), evaluated, skipped)
+    return evaluated() if wanted.any() else skipped()
+
+
+def assemble(
+    objective: Function | None,
+    constraints: Sequence[Function] = (),
+    guards: Sequence[Guard | None] = (),
+) -> Functions:
+    """Guards come before the objective, and the other constraints after it."""
+    members: Any = (objective, *constraints)
+    first = [at for at, guard in enumerate(guards, 1) if guard is not None]
+    rest = [at for at, f in enumerate(members) if f is not None and at not in first]
+    hosted = [at for at in first + rest if isinstance(members[at], HostedFunction)]
+
+    def team(positions: list[int]) -> Team:
+        return Team(positions, [members[at] for at in positions])
+
+    stages: list[int | Team]
+    try:
+        shared = [team(hosted)] if hosted else []
+        stages = [*(at for at in first if at not in hosted), *shared]
+        stages += [at for at in rest if at not in hosted]
+    except pickle.PicklingError:  # one that asked for no workers may be unable to go to them
+        stages = [team([at]) if at in hosted else at for at in first + rest]
+    return Functions(objective, tuple(constraints), tuple(guards), tuple(stages))

@@ -1,0 +1,1 @@
+"""Functions that are called from Python, as SciPy would call them."""

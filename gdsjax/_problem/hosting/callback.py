@@ -1,0 +1,30 @@
+"""Calls Python from a compiled program."""
+
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+_CALLBACK_LOCK = threading.RLock()  # JAX may run the callbacks of several devices at once
+
+
+def call_back(function: Any, out: jax.ShapeDtypeStruct, *arguments: Any) -> jax.Array:
+    """Wide numbers travel as bytes: `jax.enable_x64` does not reach the callback's thread."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
+    wide = [leaf.dtype if leaf.dtype in (np.float64, np.int64) else None for leaf in leaves]
+
+    def on_host(*sent: Any) -> np.ndarray:
+        pairs = zip(sent, wide, strict=True)
+        arrays = [a if kind is None else np.array(a).view(kind)[..., 0] for a, kind in pairs]
+        with _CALLBACK_LOCK:
+            values = function(*jax.tree.unflatten(structure, arrays))
+        return np.ascontiguousarray(values)[..., None].view(np.uint8)
+
+    pairs = zip(leaves, wide, strict=True)
+    sent = [a if kind is None else lax.bitcast_convert_type(a, np.uint8) for a, kind in pairs]
+    as_bytes = jax.ShapeDtypeStruct((*out.shape, out.dtype.itemsize), np.uint8)
+    returned = jax.pure_callback(on_host, as_bytes, *sent, vmap_method="sequential")
+    return lax.bitcast_convert_type(returned, out.dtype)

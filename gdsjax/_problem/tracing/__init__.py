@@ -1,0 +1,1 @@
+"""Functions that are written in JAX, and become part of the compiled program."""

@@ -1,0 +1,72 @@
+"""Runs a trace with other values for the constants that `survey` found, in the same order."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax import lax
+
+from gdsjax._jax import Equation, Jaxpr, Literal, bind, opened, scan_counts
+from gdsjax._problem.tracing.survey import CALLS, bodies, is_lifted, survey
+
+Body = Callable[..., list[Any]]
+
+
+def replay(closed: Jaxpr, constants: Sequence[Any], *inputs: Any) -> list[Any]:
+    jaxpr, _ = opened(closed)
+    unused = iter(constants)
+    values = {variable: next(unused) for variable in jaxpr.constvars}
+    values.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any, equation: Equation | None) -> Any:
+        if not isinstance(atom, Literal):
+            return values[atom]
+        return next(unused) if is_lifted(atom, equation) else atom.val
+
+    def with_constants(body: Jaxpr) -> Body:
+        own = list(itertools.islice(unused, len(survey(body).constants)))
+        return functools.partial(replay, body, own)
+
+    for equation in jaxpr.eqns:
+        arguments = [read(atom, equation) for atom in equation.invars]
+        outputs = _apply(equation, arguments, [with_constants(body) for body in bodies(equation)])
+        values.update(zip(equation.outvars, outputs, strict=True))
+    return [read(atom, None) for atom in jaxpr.outvars]
+
+
+def _apply(equation: Equation, arguments: list[Any], inner: list[Body]) -> Sequence[Any]:
+    name, params = equation.primitive.name, equation.params
+    if not inner:
+        if name == "pure_callback" and params["vmap_method"] is None:  # which vmap refuses
+            return bind(equation, arguments, vmap_method="sequential")
+        return bind(equation, arguments)
+    if name in CALLS:
+        return inner[0](*arguments)
+    if name == "cond":
+        return lax.switch(arguments[0], inner, *arguments[1:])
+    return (
+        _while(params, arguments, *inner) if name == "while" else _scan(params, arguments, *inner)
+    )
+
+
+def _while(params: dict[str, Any], arguments: list[Any], test: Body, body: Body) -> list[Any]:
+    first, second = itertools.accumulate((params["cond_nconsts"], params["body_nconsts"]))
+    return lax.while_loop(
+        lambda carry: test(*arguments[:first], *carry)[0],
+        lambda carry: body(*arguments[first:second], *carry),
+        arguments[second:],
+    )
+
+
+def _scan(params: dict[str, Any], arguments: list[Any], body: Body) -> list[Any]:
+    fixed, carried = scan_counts(params)  # type: ignore[misc]
+
+    def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        outputs = body(*arguments[:fixed], *carry, *slices)
+        return outputs[:carried], outputs[carried:]
+
+    settings = {name: params[name] for name in ("length", "reverse", "unroll")}
+    first, stacked = arguments[fixed : fixed + carried], arguments[fixed + carried :]
+    carry, outputs = lax.scan(step, first, stacked, **settings)
+    return [*carry, *outputs]

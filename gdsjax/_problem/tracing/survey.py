@@ -1,0 +1,158 @@
+"""Tells what a trace is, apart from its numbers.
+
+Two traces with one `Form` differ only in their constants, so one compiled program serves both.
+Whatever is not understood goes into the form as it is, or makes the form equal to no other.
+"""
+
+import hashlib
+import types
+import weakref
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gdsjax._jax import Equation, Jaxpr, Literal, is_jaxpr, opened, scan_counts
+
+# Equations that only call a jaxpr. Their derivative rules do not matter, since a compiled search
+# is never differentiated.
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "remat2": "jaxpr",
+}
+_SCAN_SETTINGS = ("length", "reverse", "unroll")
+_QUICK_POWERS = (-1, -0.5, 0.5, 2, 3)  # the compiler turns these into cheaper operations
+_PLAIN_PACKAGES = ("builtins", "numpy", "jax", "jaxlib", "ml_dtypes")
+
+
+class Form:
+    """A tuple that is hashed once. A large trace is mostly forms that have been seen before."""
+
+    __slots__ = ("_hash", "_parts")
+
+    def __init__(self, parts: tuple[Hashable, ...]) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Form) and self._parts == other._parts
+
+
+class Survey(NamedTuple):
+    form: Form
+    constants: list[Any]  # its closed-over arrays, then those of each equation, then its outputs'
+
+
+def bodies(equation: Equation) -> tuple[Jaxpr, ...]:
+    """The jaxprs of a call, loop or branch that can be built again around new constants."""
+    name, params = equation.primitive.name, equation.params
+    if name in CALLS and is_jaxpr(params.get(CALLS[name])):
+        return (params[CALLS[name]],)
+    if name == "scan" and scan_counts(params):
+        return (params["jaxpr"],)
+    if name == "while":
+        return params["cond_jaxpr"], params["body_jaxpr"]
+    if name == "cond" and set(params) == {"branches"}:
+        return tuple(params["branches"])
+    return ()
+
+
+def is_lifted(atom: Any, equation: Equation | None = None) -> bool:
+    """Whether a literal becomes an operand. Whole numbers are mostly indices and sizes."""
+    if not isinstance(atom, Literal):
+        return False
+    kind: Any = atom.aval
+    if kind.shape:
+        return True
+    is_power = equation and equation.primitive.name == "pow" and atom is equation.invars[1]
+    if is_power and np.asarray(atom.val).item() in _QUICK_POWERS:
+        return False
+    return bool(jnp.issubdtype(kind.dtype, jnp.inexact))
+
+
+_known: weakref.WeakKeyDictionary[Jaxpr, Survey] = weakref.WeakKeyDictionary()
+
+
+def survey(jaxpr: Jaxpr) -> Survey:
+    """A jaxpr never changes, and JAX reuses those of jitted functions, so each is read once."""
+    if (known := _known.get(jaxpr)) is None:
+        known = _known[jaxpr] = _read(jaxpr)
+    return known
+
+
+def _read(closed: Jaxpr) -> Survey:
+    jaxpr, consts = opened(closed)
+    constants, inputs = list(consts), [*jaxpr.constvars, *jaxpr.invars]
+    numbers = {variable: number for number, variable in enumerate(inputs)}
+
+    def named(atom: Any, equation: Equation | None) -> Hashable:
+        if not isinstance(atom, Literal):
+            return numbers[atom]
+        if is_lifted(atom, equation):
+            constants.append(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
+            return atom.aval
+        return atom.aval, _content(atom.val)
+
+    parts: list[Hashable] = [len(consts), tuple(variable.aval for variable in inputs)]
+    for equation in jaxpr.eqns:
+        arguments = tuple(named(atom, equation) for atom in equation.invars)
+        inner = [survey(body) for body in bodies(equation)]
+        constants.extend(constant for body in inner for constant in body.constants)
+        settings = _settings(equation) if inner else _parameters(equation)
+        forms = tuple(body.form for body in inner)
+        parts.append((equation.primitive, equation.ctx, arguments, settings, forms))
+        for variable in equation.outvars:
+            numbers[variable] = len(inputs)
+            inputs.append(variable)
+    parts.append(tuple(named(atom, None) for atom in jaxpr.outvars))
+    return Survey(Form(tuple(parts)), constants)
+
+
+def _settings(equation: Equation) -> Hashable:
+    """Of an equation with bodies: all that is used to build it again."""
+    name, params = equation.primitive.name, equation.params
+    if name == "scan":
+        return scan_counts(params), *(params[setting] for setting in _SCAN_SETTINGS)
+    return (params["cond_nconsts"], params["body_nconsts"]) if name == "while" else None
+
+
+def _parameters(equation: Equation) -> Hashable:
+    return tuple((name, _parameter(value, name)) for name, value in equation.params.items())
+
+
+def _parameter(value: Any, name: str = "") -> Hashable:
+    if value is None or type(value) in (int, bool, str):
+        return type(value), value
+    if isinstance(value, tuple | list):
+        return type(value), *map(_parameter, value)
+    if is_jaxpr(value):
+        form, constants = survey(value)
+        # It is compiled as it is, so its constants count.
+        return form, *map(_content, constants)
+    if isinstance(value, float | complex | np.generic | np.ndarray | jax.Array):
+        return _content(value)
+    # A callback runs with the program, so it is never stale. Other code may run while compiling.
+    owner = value if isinstance(value, types.FunctionType | types.MethodType) else type(value)
+    plain = str(owner.__module__).partition(".")[0] in _PLAIN_PACKAGES
+    if name == "callback" or (plain and not getattr(value, "__closure__", None)):
+        try:
+            hash(value)
+        except TypeError:
+            return object()
+        return type(value), value
+    return object()
+
+
+def _content(value: Any) -> Hashable:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+        return object()
+    array = np.asarray(value)
+    content = hashlib.sha256(array.tobytes()).digest() if array.ndim else array.tobytes()
+    return array.dtype, array.shape, content

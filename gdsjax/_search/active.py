@@ -1,0 +1,62 @@
+"""Which bounds and constraints hold the optimum: those that need a multiplier.
+
+Nearness cannot tell, since a range may be of any width. So this solves the problem's local model,
+with a diagonal Hessian, by adding what its step violates and dropping what pulls the wrong way.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_ROUNDING = 100  # in units of the float type's epsilon
+
+
+class Rows(NamedTuple):
+    """Linear limits on a step: `normals @ step <= gaps`."""
+
+    normals: Array
+    gaps: Array
+    equal: Array  # it holds whichever way it pulls
+
+
+def held_by_bounds(push: Array, stiffness: Array, gaps: Array) -> Array:
+    """Without constraints: `push` is outwards, and each variable is on its own."""
+    return push >= stiffness * gaps
+
+
+def held(slope: Array, stiffness: Array, rows: Rows, guess: Array) -> tuple[Array, Array]:
+    """Independent rows that are active, and their multipliers."""
+    rounding = _ROUNDING * float(jnp.finfo(slope.dtype).eps)
+    scale = lax.rsqrt(stiffness)
+    normals, slope = rows.normals * scale[None], slope * scale
+    lengths = jnp.linalg.norm(normals, axis=1)
+    usable = (lengths > 0) & jnp.isfinite(rows.gaps)
+    lengths = jnp.where(usable, lengths, 1)
+    normals, gaps = normals / lengths[:, None], jnp.where(usable, rows.gaps / lengths, 0)
+    cosines, excess = normals @ normals.T, -normals @ slope - gaps
+    index = jnp.arange(len(gaps))
+
+    # Two opposite limits with no room between them are one equality.
+    tight = usable & (gaps <= 0)
+    twins = tight[:, None] & tight[None] & (jnp.abs(cosines) > 1 - rounding)
+    usable &= ~(twins & (index[None] < index[:, None])).any(1)
+    equal = usable & (rows.equal | (twins & ((cosines < 0) | rows.equal[None])).any(1))
+
+    def multipliers(active: Array) -> Array:
+        matrix = jnp.where(active[:, None] & active[None], cosines, 0)
+        ridge = jnp.diag(jnp.where(active, rounding, jnp.ones_like(gaps)))
+        return jnp.linalg.solve(matrix + ridge, jnp.where(active, excess, 0))
+
+    def change(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        active, _, changes = carry
+        weights = multipliers(active)
+        wrong = jnp.where(active & ~equal, -weights, 0)
+        slack = 2 * rounding * (jnp.abs(excess) + jnp.abs(cosines) @ jnp.abs(weights))
+        violated = jnp.where(usable & ~active, excess - cosines @ weights - slack, 0)
+        need = jnp.where(wrong.max() > 0, wrong, violated)
+        return active ^ ((index == need.argmax()) & (need > 0)), need.max() > 0, changes + 1
+
+    first = (usable & (equal | guess), jnp.bool_(True), jnp.int32(0))
+    active = lax.while_loop(lambda c: c[1] & (c[2] < 4 * len(gaps)), change, first)[0]
+    return active, multipliers(active) / lengths
