@@ -79,6 +79,7 @@ def minion(recorder: Recorder, rng: np.random.Generator, algorithm="ARRDE", boun
         callback=lambda result: bool(recorder.finished),
         seed=int(rng.integers(2**31)),
     ).optimize()
+    raise FinishedError  # it stops a little short, and a run on the remainder can crash
 
 
 def dual_annealing(recorder: Recorder, rng: np.random.Generator) -> None:
