@@ -4,14 +4,15 @@ Much of the code runs on NumPy when it can, and on JAX when it is traced: eager 
 operation that it meets, which would dominate a small run.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from gdsjax._jax import Tracer
 
@@ -72,3 +73,34 @@ def stored(tree: Tree, view: Callable[[Tree], Tree] = _same) -> Tree:
         return lax.cond(lax.optimization_barrier(True), fenced, view, tree)
 
     return lax.platform_dependent(tree, cpu=branched, default=view)
+
+
+def switch(index: Array, branches: Sequence[Callable[..., Tree]], *operands: Any) -> Tree:
+    """`lax.switch`, but under `vmap` a branch that no member takes is not run.
+
+    The branches must get all their arrays as `operands`.
+    """
+    if len(branches) == 1:
+        return branches[0](*operands)
+
+    @jax.custom_batching.custom_vmap
+    def taken(index: Array, operands: Any) -> Tree:
+        return lax.switch(index, branches, *operands)
+
+    @taken.def_vmap
+    def taken_by_any(size: int, batched: Any, index: Array, operands: Any) -> tuple[Tree, Any]:
+        index = jnp.broadcast_to(index, size)
+        axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched[1])
+        first, *others = (jax.vmap(branch, axes, axis_size=size) for branch in branches)
+        results = first(*operands)
+        for number, branch in enumerate(others, 1):
+            here = index == number
+            merged = functools.partial(_merged, here, branch, operands)
+            results = lax.cond(here.any(), merged, _same, results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return taken(index, operands)
+
+
+def _merged(here: Array, branch: Callable[..., Tree], operands: Any, others: Tree) -> Tree:
+    return jax.tree.map(functools.partial(jax.vmap(lax.select), here), branch(*operands), others)

@@ -51,6 +51,9 @@ _MESSAGES = {
         "was evaluated. The same call outside jit and vmap names the variable."
     ),
 }
+_EVIDENCE = (
+    " Of {1:,} independent searches, {0:,} ended at this minimum. To search longer, pass max_evals."
+)
 _TARGET_MISSED = (
     " The target was not reached: raise max_evals, or check that the float type can resolve it."
 )
@@ -69,6 +72,13 @@ class Minima(NamedTuple):
 
     x: Any
     fun: Array
+
+
+class Agreement(NamedTuple):
+    """The evidence for the best minimum, in the island that holds it."""
+
+    confirmations: Any  # searches from random points that ended there
+    searches: Any  # all that have ended
 
 
 class Simplices(NamedTuple):
@@ -95,6 +105,7 @@ class Result:
         history: The best value over the run.
         minima: The distinct local minima found.
         simplices: Every poll, if `lds`, `bgds` or `gds` was asked to record.
+        agreement: How many searches from random points ended at the best minimum, of how many.
     """
 
     x: Any
@@ -107,6 +118,7 @@ class Result:
     history: History
     minima: Minima
     simplices: Simplices | None = None
+    agreement: Agreement | None = None
 
     @property
     def message(self) -> str:
@@ -114,9 +126,9 @@ class Result:
         if isinstance(self.status, Tracer):
             return "The status is traced; read the message outside the transformation."
         codes, successes = np.ravel(self.status).tolist(), np.ravel(self.success).tolist()
-        sentences = Counter(map(_sentence, codes, successes))
         if np.ndim(self.status) == 0:
-            return next(iter(sentences))
+            return _sentence(codes[0], successes[0], self.agreement)
+        sentences = Counter(map(_sentence, codes, successes))
         return " ".join(f"{count} of {len(codes)}: {text}" for text, count in sentences.items())
 
     def _rows(self) -> dict[str, str]:
@@ -164,9 +176,12 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-def _sentence(code: int, success: bool) -> str:
+def _sentence(code: int, success: bool, agreement: Agreement | None = None) -> str:
     missed_target = not success and Status.RUNNING < code < Status.NO_FINITE_VALUE
-    return _MESSAGES[Status(code)] + (_TARGET_MISSED if missed_target else "")
+    text = _MESSAGES[Status(code)]
+    if code == Status.CONVERGED and agreement is not None and agreement.confirmations > 1:
+        text += _EVIDENCE.format(*map(int, agreement))
+    return text + (_TARGET_MISSED if missed_target else "")
 
 
 def _show(value: Any) -> str:

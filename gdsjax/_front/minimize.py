@@ -125,6 +125,8 @@ def minimize(
         default_cap = DEFAULT_EVALS_PER_VARIABLE * layout.n
         one_point = is_one_point(problem.space) and not noisy
         restarts = 1 if one_point else restarts
+        # With no budget, a black box may be stopped from outside at any moment.
+        workers = problem.functions.workers if evaluations is None else None
         plan = make_plan(
             GDS() if one_point else chosen,
             layout,
@@ -134,6 +136,7 @@ def minimize(
             cost=problem.functions.cost,
             block_size=block_size,
             devices=used,
+            workers=workers,
             grid=file.grid if file else None,
         )
         if evaluations is None:

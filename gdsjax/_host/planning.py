@@ -41,9 +41,13 @@ def make_plan(
     noisy: bool = False,
     block_size: Any = None,
     devices: tuple[jax.Device, ...] | None = None,
+    workers: int | None = None,
     grid: tuple[int, int] | None = None,
 ) -> Plan:
-    """`grid` is the islands and lanes of a resumed run."""
+    """`grid` is the islands and lanes of a resumed run.
+
+    With `workers`, the default is the fewest restarts that keep so many busy.
+    """
     device = devices[0] if devices else jax.local_devices()[0]
     kind = "cpu" if device.platform == "cpu" else "accelerator"
     n = layout.n
@@ -52,7 +56,7 @@ def make_plan(
         if value is not None and (not isinstance(value, Integral) or value < 1):
             raise ValueError(f"{name} is {value!r}: it must be a whole number, 1 or more, or None.")
     if restarts is None:
-        restarts = default_restarts(budget // rows, n, kind)
+        restarts = -(-workers // rows) if workers else default_restarts(budget // rows, n, kind)
     islands = -(-int(restarts) // _most_lanes(int(restarts), rows * n))
     lanes = -(-int(restarts) // islands)
     if grid is not None:

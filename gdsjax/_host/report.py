@@ -8,7 +8,7 @@ import numpy as np
 
 from gdsjax._arrays import default_int, is_traced
 from gdsjax._host.programs import program, under_transformation
-from gdsjax._result import History, Minima, Result, Status
+from gdsjax._result import Agreement, History, Minima, Result, Status
 from gdsjax._search.clock import HISTORY_MARKS, LAP, Clock
 from gdsjax._search.island import Island
 from gdsjax._search.summary import Summary, best_record, fresh_estimate, summarise
@@ -46,7 +46,7 @@ def completed(plan: Plan, summary: Summary, extra: Any = 0) -> Result:
     """`extra` evaluations were made outside the loop."""
     result, traced = summary.result, is_traced(summary.facts)
     facts = summary.facts if traced else np.asarray(summary.facts)
-    clocks = Clock(*facts[2:].reshape(2, -1))
+    clocks = Clock(*facts[4:].reshape(2, -1))
     nfev, nit, marks = (_traced_counts if traced else _exact_counts)(plan, clocks, extra)
     fill = plan.layout.skeleton.fill
     return dataclasses.replace(
@@ -56,6 +56,7 @@ def completed(plan: Plan, summary: Summary, extra: Any = 0) -> Result:
         nit=nit,
         status=facts[0] if traced else Status(int(facts[0])),
         success=facts[1] > 0 if traced else bool(facts[1]),
+        agreement=Agreement(*(facts[2:4] if traced else facts[2:4].tolist())),
         history=History(marks, result.history.fun),
         minima=Minima(fill(result.minima.x), result.minima.fun),
     )

@@ -7,6 +7,7 @@ and the compiler vectorises across the lanes however small `n` is.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -23,15 +24,51 @@ Place = Callable[[Array], Array]
 """Maps unit coordinates, along the first axis, to the user's. Each is mapped on its own."""
 
 
-class Traits(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Traits:
     """All that a method knows about the problem."""
 
     cell: Array | None  # (n, 1): the width of one integer, 0 for reals; None without integers
-    noisy: bool  # values from different ticks cannot be compared
+    width: Array  # (n, 1): in proportion to each variable's range
+    noisy: bool = field(metadata={"static": True})  # values of different ticks cannot be compared
+    constrained: bool = field(metadata={"static": True})
+
+
+class Standing(NamedTuple):
+    """How points rank: by the violation of the constraints, and then by the value."""
+
+    value: Array
+    violation: Array | None  # None without constraints
+
+    def beats(self, other: "Standing") -> Array:
+        lower = self.value < other.value
+        if self.violation is None or other.violation is None:
+            return lower
+        return (self.violation < other.violation) | ((self.violation == other.violation) & lower)
+
+    def feasible_value(self) -> Array:
+        if self.violation is None:
+            return self.value
+        return jnp.where(self.violation == 0, self.value, jnp.inf)
+
+    def taken(self, index: Array) -> "Standing":
+        return jax.tree.map(lambda array: array.at[index].get(mode="clip"), self)
+
+    def spread(self, axis: int) -> "Standing":
+        """Along one axis of a matrix."""
+        return jax.tree.map(lambda array: jnp.expand_dims(array, 1 - axis), self)
+
+
+class Told(NamedTuple):
+    """What a tick has found, as `(rows, lanes)`. Nothing is NaN: the driver sends infinity."""
+
+    merits: Array  # the values, with each lane's own penalty for the constraints
+    standing: Standing  # without it, so that lanes and ticks can be compared
 
 
 class Method(Protocol):
-    """Pure steps over a pytree of lanes. Values are never NaN: the driver sends infinity."""
+    """Pure steps over a pytree of lanes."""
 
     @property
     def state_version(self) -> int:
@@ -50,13 +87,13 @@ class Method(Protocol):
     def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Any:
         """Lanes that begin at `start`. `given` marks a start that is the user's, not random."""
 
-    def propose(self, lanes: Any, traits: Traits, place: Place) -> Array:
+    def propose(self, lanes: Any, traits: Traits, place: Place, stream: Stream) -> Array:
         """Points of shape `(n, rows, lanes)`. At the first tick, row 0 is the start."""
 
     def update(
-        self, lanes: Any, traits: Traits, values: Array, record: Array, stream: Stream
+        self, lanes: Any, traits: Traits, told: Told, record: Array, stream: Stream
     ) -> tuple[Any, Outcome]:
-        """Learn from values of shape `(rows, lanes)`. `record` is the best minimum known."""
+        """`record` is the best minimum known, and `stream` is the one that `propose` had."""
 
     def restart(
         self,

@@ -14,7 +14,7 @@ from jax import Array
 
 from gdsjax._arrays import stored
 from gdsjax._methods.archive import Archive, Outcome
-from gdsjax._methods.base import HALF_WIDTH, Place, Traits, first_minimum
+from gdsjax._methods.base import HALF_WIDTH, Place, Told, Traits, first_minimum
 from gdsjax._methods.draws import Stream
 
 # What the present tick evaluates. A shrinkage ends a pass, so its poll counts as FIRST.
@@ -101,7 +101,7 @@ class GDS:
         edge = self._first_edge(start, stream)
         return Lanes(zero + CENTRE, start, unknown, edge, zero, zero, ~given, start, unknown)
 
-    def propose(self, lanes: Lanes, traits: Traits, place: Place) -> Array:
+    def propose(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
         """The vertices ξ + Δ e_i. Each differs from the centre in one coordinate."""
         n = len(lanes.centre)
         own = jnp.arange(n)[:, None] == jnp.arange(self.rows(n, traits.noisy))[None]
@@ -109,10 +109,10 @@ class GDS:
         return jnp.where(own[..., None], moved[:, None], centre[:, None])
 
     def update(
-        self, lanes: Lanes, traits: Traits, values: Array, record: Array, stream: Stream
+        self, lanes: Lanes, traits: Traits, told: Told, record: Array, stream: Stream
     ) -> tuple[Lanes, Outcome]:
         """Lines 16 to 33 of Algorithm 1: from one poll to the operation before the next."""
-        n = len(lanes.centre)
+        n, values = len(lanes.centre), told.merits
         least, axis = first_minimum(values[:n])
         polled = lanes.stage != CENTRE
         value = values[n] if traits.noisy else jnp.where(polled, lanes.value, least)

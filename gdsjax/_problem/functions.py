@@ -13,6 +13,7 @@ from gdsjax._arrays import is_traced, namespace
 from gdsjax._problem.constraints import Guard
 from gdsjax._problem.hosting.function import HostedFunction
 from gdsjax._problem.hosting.team import Cutoff, Points, Team
+from gdsjax._problem.hosting.workers import worker_count
 from gdsjax._problem.tracing.cost import Cost, together
 from gdsjax._problem.tracing.function import TracedFunction
 
@@ -43,6 +44,13 @@ class Functions:
     @property
     def is_blackbox(self) -> bool:
         return isinstance(self.objective, HostedFunction)
+
+    @property
+    def workers(self) -> int | None:
+        """How many points a black box evaluates at once; None for a JAX objective."""
+        if not isinstance(self.objective, HostedFunction):
+            return None
+        return worker_count(self.objective.caller.blackbox.workers)
 
     @property
     def cost(self) -> Cost:

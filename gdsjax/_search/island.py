@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from gdsjax._arrays import stored
 from gdsjax._methods.archive import Archive, Outcome
-from gdsjax._methods.base import HALF_WIDTH
+from gdsjax._methods.base import HALF_WIDTH, Standing, Told
 from gdsjax._methods.draws import Stream
+from gdsjax._problem.box import Box
 from gdsjax._problem.functions import Measured
 from gdsjax._search import lagrangian, noise
 from gdsjax._search.clock import Clock
@@ -74,8 +76,8 @@ def init(task: Task, index: Array, positions: Array | None = None) -> Island:
 
 def ask(task: Task, island: Island) -> Batch:
     box, start = task.space.box, task.space.start
-    first = island.clock.tick == 0
-    points = task.plan.method.propose(island.lanes, task.traits, box.place)
+    first, place = island.clock.tick == 0, Partial(Box.place, box)
+    points = task.plan.method.propose(island.lanes, task.traits, place, island.stream)
     keys = None
     if island.penalty is not None:  # the first batch only finds the constraints' scales
         survey = island.stream.uniform(_SURVEY_DRAW, points.shape, points.dtype) - HALF_WIDTH
@@ -108,9 +110,12 @@ def tell(task: Task, island: Island, points: Array, measured: Measured) -> Islan
             lambda: _step(task, island, batch, measured),
         )
     best = island.record.feasible_value()
+    steady = (
+        island.archive.values.min() if task.plan.noisy else best
+    )  # an estimate goes up and down
     return island._replace(
         stream=island.stream.next(),
-        evidence=island.evidence.noting(island.clock.tick, best),
+        evidence=island.evidence.noting(island.clock.tick, steady),
         log=island.log.after(island.clock.tick, best),
     )
 
@@ -124,14 +129,20 @@ def _step(task: Task, island: Island, batch: Record, measured: Measured) -> Isla
     merits = values = (
         values if tournament is None else noise.relative(tournament, values)[:own_rows]
     )
+    violation = None
     if penalty is not None and task.limits is not None:
         constraints = measured.constraints.reshape(-1, task.plan.rows, task.plan.lanes)[
             :, :own_rows
         ]
         merits = lagrangian.merit(penalty, task.limits, values, constraints)
+        violation = lagrangian.violation(penalty, task.limits, values, constraints)
 
     lanes, outcome = method.update(
-        island.lanes, traits, merits, island.archive.values.min(), stream
+        island.lanes,
+        traits,
+        Told(merits, Standing(values, violation)),
+        island.archive.values.min(),
+        stream,
     )
     evidence, flat = island.evidence.watching(merits, outcome)
     again = None
@@ -147,7 +158,7 @@ def _step(task: Task, island: Island, batch: Record, measured: Measured) -> Isla
         )
 
     def turn_over() -> tuple[NamedTuple, Archive, Evidence]:
-        archive, counted = take_in(island.archive, evidence, outcome, island.clock.tick, flat)
+        archive, counted = take_in(island.archive, evidence, outcome, flat)
         return (
             method.restart(lanes, traits, outcome.ended, again, archive, stream),
             archive,
@@ -181,5 +192,5 @@ def hear(island: Island, migrant: Migrant) -> Island:
     told = (migrant.value < island.archive.values.min())[None]
     settled, own = migrant.settled[None], jnp.zeros(1, bool)
     outcome = Outcome(told, migrant.point[:, None], migrant.value[None], settled, settled, own)
-    archive, evidence = take_in(island.archive, island.evidence, outcome, island.clock.tick, own)
+    archive, evidence = take_in(island.archive, island.evidence, outcome, own)
     return island._replace(archive=archive, evidence=evidence)

@@ -74,6 +74,14 @@ def merit(penalty: Penalty, limits: Limits, values: Array, constraints: Array) -
     return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
+def violation(penalty: Penalty, limits: Limits, values: Array, constraints: Array) -> Array:
+    """The sum of the scaled excesses that pass their tolerance. A point with no value is worst."""
+    lower, upper, tol = (limit[..., None] for limit in limits)
+    excess = jnp.maximum(lower - constraints, constraints - upper)
+    total = jnp.where(excess <= tol, 0, excess / penalty.scales[..., None]).sum(0)
+    return jnp.where(jnp.isnan(total) | (values == jnp.inf), jnp.inf, total)
+
+
 def conclude(
     penalty: Penalty,
     limits: Limits,

@@ -51,7 +51,9 @@ def _stops(task: Task, island: Island) -> Stops:
     value = island.record.feasible_value()
     if island.tournament is not None:
         value = jnp.maximum(value, island.tournament.ceiling)
-    agreed = task.stops_itself & island.evidence.agreed(island.clock.tick)
+    agreed = task.stops_itself & island.evidence.agreed(
+        island.clock.tick, task.plan.layout.n, task.target > -jnp.inf
+    )
     return Stops(value <= task.target, task.plan.method.finished(island.lanes), agreed)
 
 

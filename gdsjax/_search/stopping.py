@@ -1,4 +1,4 @@
-"""The default stopping rule: separate executions keep ending at the same best value."""
+"""The default stopping rule: independent searches agree, and nothing has improved for long."""
 
 from typing import NamedTuple
 
@@ -8,66 +8,96 @@ from jax.typing import DTypeLike
 
 from gdsjax._methods.archive import CAPACITY, Archive, Outcome, absorb, near
 
-CONFIRMATIONS = 20
+# Many searches make it unlikely that a basin was missed. Many confirmations say that basins are
+# wide. Their product must reach n squared, within these limits.
+LEAST_PRODUCT, MOST_PRODUCT = 36, 200
+LEAST_CONFIRMATIONS = 2
 CONFIRMATIONS_PER_TIE = 8  # with many equal minima, the last one takes long to turn up
+# The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
+QUIET, DOUBT = 1.5, 3.0
+TARGET_PRODUCT, TARGET_QUIET = 10, 2  # the factors while a target says that better is expected
+
+_MOST_TIES = CAPACITY - 1  # there is no room to list more
+_MOST_COUNTED = 2**30
 _REFERENCE_TICKS = 4
 _ROUNDING = 16  # in units of the float type's epsilon
 _OF_THE_VALUE, _OF_THE_DESCENT = 1e-8, 1e-12
+# An adaptive solver's errors are about this large, and are no improvement.
+_ROUGHLY_OF_THE_VALUE, _ROUGHLY_OF_THE_DESCENT = 1e-5, 1e-6
 
 
 class Evidence(NamedTuple):
-    confirmations: Array  # executions from random points that ended at the best value
+    searches: Array  # executions from random points that have ended
+    confirmations: Array  # those that ended at the best minimum
     ties: Array  # other minima that have the best value
-    changed: Array  # the tick of the last better value or new tie
+    untied: Array  # confirmations since the last new tie
+    changed: Array  # the tick of the last improvement
+    level: Array  # and its value
     reference: Array  # an early best value, which gives a scale when the minimum is zero
     highest: Array  # the worst value that each lane has seen in its present execution
 
     @staticmethod
     def empty(lanes: int, dtype: DTypeLike) -> "Evidence":
-        zero = jnp.int32(0)
-        return Evidence(
-            zero, zero, zero, jnp.asarray(jnp.inf, dtype), jnp.full(lanes, -jnp.inf, dtype)
-        )
+        zero, unknown = jnp.int32(0), jnp.asarray(jnp.inf, dtype)
+        return Evidence(zero, zero, zero, zero, zero, unknown, unknown, jnp.full(lanes, -unknown))
 
     def watching(self, values: Array, outcome: Outcome) -> tuple["Evidence", Array]:
         """Note a tick's values. Say also which executions have seen only flat ground."""
-        highest = jnp.maximum(self.highest, values.max(0))
+        seen = jnp.where(outcome.polled, values.max(0), -jnp.inf)
+        highest = jnp.maximum(self.highest, seen)
         flat = highest <= outcome.value
         return self._replace(highest=jnp.where(outcome.ended, -jnp.inf, highest)), flat
 
     def noting(self, tick: Array, best: Array) -> "Evidence":
         early = (tick <= _REFERENCE_TICKS) | (self.reference == jnp.inf)
-        return self._replace(reference=jnp.where(early, best, self.reference))
+        improved = best + self.tolerance(best) < self.level
+        return self._replace(
+            changed=jnp.where(improved, tick, self.changed),
+            level=jnp.where(improved, best, self.level),
+            reference=jnp.where(early, best, self.reference),
+        )
 
-    def agreed(self, tick: Array) -> Array:
-        """Confirmed often enough, and the later half of the run has brought nothing new."""
-        needed = CONFIRMATIONS + CONFIRMATIONS_PER_TIE * self.ties
-        return (self.confirmations >= needed) & (tick - self.changed >= self.changed)
+    def tolerance(self, best: Array) -> Array:
+        eps, size = float(jnp.finfo(best.dtype).eps), jnp.abs(best)
+        descent = jnp.where(self.reference < jnp.inf, jnp.abs(self.reference - best), 0)
+        rounding = max(_OF_THE_VALUE, _ROUNDING * eps) * size + _OF_THE_DESCENT * descent
+        rough = jnp.minimum(_ROUGHLY_OF_THE_VALUE * size, _ROUGHLY_OF_THE_DESCENT * descent)
+        return jnp.maximum(rounding, rough)
 
-
-def _tolerance(best: Array, reference: Array) -> Array:
-    eps = float(jnp.finfo(best.dtype).eps)
-    descent = jnp.where(reference < jnp.inf, jnp.abs(reference - best), 0)
-    return max(_OF_THE_VALUE, _ROUNDING * eps) * jnp.abs(best) + _OF_THE_DESCENT * descent
+    def agreed(self, tick: Array, n: int, aimed: Array) -> Array:
+        """`aimed` says that there is a target."""
+        count, searches = (c.astype(jnp.float32) for c in (self.confirmations, self.searches))
+        product = min(max(n * n, LEAST_PRODUCT), MOST_PRODUCT)
+        enough = count * searches >= jnp.where(aimed, TARGET_PRODUCT * product, product)
+        quiet = (QUIET + DOUBT / count) * jnp.where(aimed, TARGET_QUIET, 1)
+        settled = tick.astype(jnp.float32) >= quiet * self.changed.astype(jnp.float32)
+        listed = (self.untied >= CONFIRMATIONS_PER_TIE * self.ties) | (self.ties >= _MOST_TIES)
+        return (count >= LEAST_CONFIRMATIONS) & enough & settled & listed
 
 
 def take_in(
-    archive: Archive, evidence: Evidence, outcome: Outcome, tick: Array, flat: Array
+    archive: Archive, evidence: Evidence, outcome: Outcome, flat: Array
 ) -> tuple[Archive, Evidence]:
     """Archive what has ended, and count what agrees with the best."""
-    before = archive.values.min()
+    place, before = archive.best()
     archive, value, is_new = absorb(archive, outcome)
     point, best = archive.best()
-    tolerance = _tolerance(best, evidence.reference)
+    tolerance = evidence.tolerance(best)
     better = best + tolerance < before
-    tie = is_new & ~better & (value <= best + tolerance) & (evidence.ties < CAPACITY - 1)
+    elsewhere = better & ~(near(place[:, None], point)[0] & (before < jnp.inf))
+    tie = is_new & ~better & (value <= best + tolerance) & (evidence.ties < _MOST_TIES)
+    searched = outcome.ended & outcome.independent
     same = (outcome.value <= best + tolerance) | near(outcome.point, point)
-    confirming = outcome.ended & outcome.independent & same & (best < jnp.inf)
+    confirming = searched & same & (best < jnp.inf)
     # On flat ground every search ends where it began, which says nothing of the rest of the box.
-    doubted = (confirming & flat).any()
+    void = elsewhere | (confirming & flat).any()
+
+    def counted(count: Array, more: Array) -> Array:
+        return jnp.minimum(count + more.sum(dtype=jnp.int32), _MOST_COUNTED)
+
     return archive, evidence._replace(
-        confirmations=jnp.where(better | tie | doubted, 0, evidence.confirmations)
-        + (confirming & ~flat).sum(dtype=jnp.int32),
+        searches=counted(evidence.searches, searched),
+        confirmations=counted(jnp.where(void, 0, evidence.confirmations), confirming & ~flat),
         ties=jnp.where(better, 0, evidence.ties + tie.astype(jnp.int32)),
-        changed=jnp.where(better | tie, tick, evidence.changed),
+        untied=counted(jnp.where(void | tie, 0, evidence.untied), confirming & ~flat),
     )

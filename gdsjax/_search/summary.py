@@ -25,7 +25,7 @@ class Summary(NamedTuple):
     """All of a result that is worked out on the device."""
 
     result: Result  # without counts or status, and with the arrays of its points in lists
-    facts: Any  # status, success, each island's laps, each one's tick: one transfer, not four
+    facts: Any  # status, success, the agreement, the islands' laps, their ticks: one transfer
 
 
 def best_record(records: Record) -> Record:
@@ -113,5 +113,7 @@ def summarise(task: Task, group: Island, halt: Any, estimate: Any) -> Summary:
         history=History(None, history),
         minima=Minima(jax.vmap(task.plan.layout.arrays, (0, None))(xs, constants), funs),
     )
-    verdict = jnp.stack([status, success.astype(jnp.int32)])
+    leader = best_index(group.record.value, group.record.infeasibility)
+    agreement = (group.evidence.confirmations[leader], group.evidence.searches[leader])
+    verdict = jnp.stack([status, success.astype(jnp.int32), *agreement])
     return Summary(result, jnp.concatenate([verdict, *group.clock]))

@@ -59,7 +59,8 @@ class Task:
 
     @property
     def traits(self) -> Traits:
-        return Traits(self.space.box.cell, self.plan.noisy)
+        box = self.space.box
+        return Traits(box.cell, box.half, self.plan.noisy, self.limits is not None)
 
     def measure(self, points: Any, keys: Any, cutoff: Cutoff | None = None) -> Measured:
         return self.functions.measure(points, keys, self.plan.block, cutoff)

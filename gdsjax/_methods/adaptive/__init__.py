@@ -1,25 +1,21 @@
-"""Adaptive GDS. docs/adaptive.md describes it.
-
-Every lane works out the move of each phase and keeps that of its own, so that a tick is the same
-straight-line program for all.
-"""
+"""Adaptive GDS. docs/adaptive.md describes it."""
 
 from dataclasses import dataclass, fields
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._arrays import stored
-from gdsjax._methods.adaptive import converge, explore, frame, poll, smooth, starts
-from gdsjax._methods.adaptive.fold import fold, periods
-from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Poll, Shares
-from gdsjax._methods.archive import Archive, Outcome
-from gdsjax._methods.base import Place, Traits, choose
+from gdsjax._arrays import switch
+from gdsjax._methods.adaptive import evolve, frame, poll, restarts, starts, trade, turns
+from gdsjax._methods.adaptive.fold import fold
+from gdsjax._methods.adaptive.state import SMOOTH, Lanes, Shares
+from gdsjax._methods.adaptive.trade import Trader
+from gdsjax._methods.archive import Archive, Outcome, column
+from gdsjax._methods.base import Place, Told, Traits, choose, first_minimum
 from gdsjax._methods.draws import Stream
 
-PACE_MEMORY = 0.3
-_REACH_DRAW, _SIGN_DRAW = 0, 1
 _VECTORS, _SCALARS = 5, 12  # in a lane
 
 
@@ -32,12 +28,16 @@ class Adaptive:
         learn: Let the simplex learn the shape of the function.
         smooth: Follow the ranks of a wide simplex, which sees through ripples and plateaus.
         cooperate: Start executions from what others have found.
+        trade: Move amounts between two variables, which keeps to a penalty on their sum.
+        evolve: Give some of the evaluations to a population, by differential evolution.
     """
 
     explore: bool = True
     learn: bool = True
     smooth: bool = True
     cooperate: bool = True
+    trade: bool = True
+    evolve: bool = True
 
     state_version: ClassVar[int] = 1
     resolution: ClassVar[float] = 0.0
@@ -57,55 +57,58 @@ class Adaptive:
         zero = jnp.zeros((), start.dtype)
         shares = Shares(zero, zero, zero + jnp.inf, zero + jnp.inf)
         first = starts.first(start, given, self._parts)
-        return starts.begin(first, None, traits, _reach(start, traits, stream), shares)
+        lanes = starts.begin(first, None, traits, restarts.reach(start, traits, stream), shares)
+        # Both compare values from different ticks, and a trade would not see a constraint.
+        trading = self.trade and not (traits.noisy or traits.constrained)
+        evolving = self.evolve and not traits.noisy
+        if not (trading or evolving):
+            return lanes
+        batch = self.rows(len(start), False) * len(given)
+        return lanes._replace(turns=turns.init(start[:, 0], traits, batch, trading, evolving))
 
-    def propose(self, lanes: Lanes, traits: Traits, place: Place) -> Array:
-        return place(fold(poll.points(lanes, traits)))
+    def propose(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
+        n, count = lanes.base.shape
+        batch = self.rows(n, traits.noisy) * count
+
+        def polled(lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
+            return place(fold(poll.points(lanes, traits)))
+
+        def traded(lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
+            return place(trade.points(_trader(lanes), traits, batch, stream)).reshape(n, -1, count)
+
+        def bred(lanes: Any, traits: Traits, place: Place, stream: Stream) -> Array:
+            trials = evolve.trials(turns.epoch(lanes.turns, batch, stream), batch, stream)
+            return place(trials.points).reshape(n, -1, count)
+
+        return _by_turn(lanes, (polled, traded, bred), traits, place, stream)
 
     def update(
-        self, lanes: Lanes, traits: Traits, values: Array, record: Array, stream: Stream
+        self, lanes: Lanes, traits: Traits, told: Told, record: Array, stream: Stream
     ) -> tuple[Lanes, Outcome]:
-        if traits.noisy:
-            lanes = lanes._replace(value=values[len(LINE)])
-        polled = stored(poll.read(lanes, traits, stored(values)))
-        exploring, converging, smoothing = (lanes.phase == p for p in (EXPLORE, CONVERGE, SMOOTH))
-        descent = converge.move(lanes, polled, traits, self.learn)
-        moved = _take_best(lanes, polled, ~converging | descent.trusted)
-        explored = exploring & explore.is_over(moved.age, moved.idle)
-        leap, sound = explore.move(lanes, polled, explored)
-        drift = smooth.move(lanes, polled, _signs(lanes.base, stream), self.learn)
+        if lanes.turns is None:
+            return restarts.update(lanes, traits, told.merits, record, stream, self.learn)
+        if lanes.turns.trader is not None:
+            record = jnp.minimum(record, lanes.turns.trader.value)
 
-        move = stored(choose(exploring, leap, choose(smoothing, drift.move, descent.move)))
-        edges = stored(frame.deform(lanes.frame, move.stretch, move.shear, move.direction))
-        shift = frame.combine(edges, move.step, smoothing)
-        centre = choose(smoothing | (exploring & sound), lanes.centre, moved.base) + shift
-        size = frame.size(edges)
-        edges = frame.turn(edges, smoothing)
+        def polled(lanes: Any, traits: Traits, told: Told, record: Array, stream: Stream) -> Any:
+            lanes, outcome = restarts.update(lanes, traits, told.merits, record, stream, self.learn)
+            shared = turns.after_poll(lanes.turns, _pace(lanes), lanes.shares.best_smoothed)
+            return lanes._replace(turns=shared), outcome._replace(
+                polled=jnp.ones_like(outcome.ended)
+            )
 
-        over, converged = converge.verdict(moved, polled, descent.promise, size, record, traits)
-        ended = (converging & over) | (explored & (moved.idle == moved.age))
-        smoothed = smoothing & smooth.is_over(moved, polled, size, record)
-        if traits.cell is not None:
-            edges = choose(smoothed, frame.along_axes(size, len(centre)), edges)
-        handover, strayed = explored | smoothed, periods(moved.base)
-        lanes = moved._replace(
-            phase=jnp.where(handover, CONVERGE, lanes.phase),
-            age=jnp.where(handover, 0, moved.age),
-            base=moved.base - strayed,
-            centre=choose(handover, moved.base, centre) - strayed,
-            frame=edges,
-            size=size,
-            reach=_reach(centre, traits, stream),
-            step=jnp.where(handover[None], 0, choose(smoothing, drift.path, move.step)),
-            slope=choose(smoothing, drift.fade * lanes.slope + drift.gain * shift, descent.slope),
-            retry=handover | ~descent.trusted,
-            converged=converging & converged,
-            shares=_booked(moved, smoothing, ended),
-        )
-        # Under noise the base is only the luckiest point, and the centre is the estimate.
-        point = choose(smoothing, centre, lanes.base) if traits.noisy else lanes.base
-        verdict = (lanes.converged, lanes.converged & lanes.checking)
-        return lanes, Outcome(ended, fold(point), lanes.value, *verdict, lanes.independent)
+        def traded(lanes: Any, traits: Traits, told: Told, record: Array, stream: Stream) -> Any:
+            values = told.merits.ravel()
+            return _waited(
+                lanes,
+                turns.traded(lanes.turns, _trader(lanes), traits, values, _pace(lanes), stream),
+            )
+
+        def bred(lanes: Any, traits: Traits, told: Told, record: Array, stream: Stream) -> Any:
+            tried = jax.tree.map(jnp.ravel, told.standing)
+            return _waited(lanes, turns.evolved(lanes.turns, traits, tried, stream))
+
+        return _by_turn(lanes, (polled, traded, bred), traits, told, record, stream)
 
     def restart(
         self,
@@ -116,12 +119,17 @@ class Adaptive:
         archive: Archive,
         stream: Stream,
     ) -> Lanes:
-        start = starts.following(lanes, ended, archive, stream, self._parts)
+        start, shared = starts.following(lanes, ended, archive, stream, self._parts), lanes.turns
         if not traits.noisy:
             start = starts.checked(lanes, start, ended, archive)
+        if shared is not None:
+            start, handover = starts.handed_over(start, ended, shared.handover)
+            trader = shared.trader and shared.trader.offered(*archive.best())
+            shared = shared._replace(handover=handover, trader=trader, best=archive.best()[0])
         if again is not None:
             start, ended = starts.resumed(lanes, start, again), ended | again
-        return choose(ended, starts.begin(start, lanes, traits, lanes.reach, lanes.shares), lanes)
+        begun = starts.begin(start, lanes, traits, lanes.reach, lanes.shares)
+        return choose(ended, begun, lanes._replace(turns=None))._replace(turns=shared)
 
     def position(self, lanes: Lanes) -> Array:
         return fold(lanes.base)
@@ -134,41 +142,34 @@ class Adaptive:
         return starts.Parts(self.explore, self.smooth, self.cooperate)
 
 
-def _reach(like: Array, traits: Traits, stream: Stream) -> Array:
-    return explore.reach(stream.uniform(_REACH_DRAW, like.shape, like.dtype), traits.cell)
+def _by_turn(lanes: Lanes, steps: tuple[Any, Any, Any], *operands: Any) -> Any:
+    """The step of the restarts, the trader or the population. One that is off never has a turn."""
+    shared = lanes.turns
+    if shared is None:
+        return steps[turns.POLL](lanes, *operands)
+    parts = (lanes, shared.trader, shared.population)
+    branches = [step for step, part in zip(steps, parts, strict=True) if part is not None]
+    return switch(jnp.minimum(shared.turn, len(branches) - 1), branches, lanes, *operands)
 
 
-def _signs(like: Array, stream: Stream) -> Array:
-    return jnp.where(stream.bits(_SIGN_DRAW, like.shape) & 1, -1, jnp.ones_like(like))
+def _descending(lanes: Lanes) -> Array:
+    """The values of the lanes, but not of those that smooth, whose best point is a lucky draw."""
+    return jnp.where(lanes.phase == SMOOTH, jnp.inf, lanes.value)
 
 
-def _take_best(lanes: Lanes, polled: Poll, allowed: Array) -> Lanes:
-    """The best point of the tick wins, which keeps this a direct search: kinks do not stop it."""
-    best = jnp.minimum(polled.line_value, polled.vertex_value)
-    won = allowed & (best < lanes.value)
-    value = jnp.where(won, best, lanes.value)
-    before = jnp.where(lanes.value < jnp.inf, lanes.value, polled.centre)
-    gain = jnp.where(before < jnp.inf, before - value, 0)
-    return lanes._replace(
-        age=lanes.age + 1,
-        base=choose(won, poll.best_point(lanes, polled), lanes.base),
-        value=value,
-        pace=lanes.pace + PACE_MEMORY * (gain - lanes.pace),
-        idle=jnp.where(value < before, 0, lanes.idle + 1),
-        calm=smooth.calm(lanes, polled),
-    )
+def _trader(lanes: Any) -> Trader:
+    """It takes up the best point of the restarts, if that is better than its own."""
+    value, lane = first_minimum(_descending(lanes))
+    return lanes.turns.trader.offered(fold(column(lanes.base, lane)), value)
 
 
-def _booked(lanes: Lanes, smoothing: Array, ended: Array) -> Shares:
-    shares = lanes.shares
-    results = jnp.where(ended, lanes.value, jnp.inf)
-    smoothed = jnp.where(lanes.smoothed & lanes.independent, results, jnp.inf)
-    spent = smoothing.mean(dtype=shares.credit.dtype)
-    return Shares(
-        ticks=shares.ticks + 1,
-        credit=shares.credit + starts.smoothing_share(shares) - spent,
-        best_smoothed=jnp.minimum(shares.best_smoothed, smoothed.min()),
-        best_direct=jnp.minimum(
-            shares.best_direct, jnp.where(lanes.smoothed, jnp.inf, results).min()
-        ),
-    )
+def _pace(lanes: Any) -> Array:
+    """The gain in a tick of the quickest lane that would soon reach the best value."""
+    values, trader = _descending(lanes), lanes.turns.trader
+    best = values.min() if trader is None else jnp.minimum(values.min(), trader.value)
+    return jnp.where(values - turns.RIVAL_TICKS * lanes.pace <= best, lanes.pace, 0).max()
+
+
+def _waited(lanes: Lanes, shared: turns.Turns) -> tuple[Lanes, Outcome]:
+    no = jnp.zeros_like(lanes.converged)
+    return lanes._replace(turns=shared), Outcome(no, lanes.base, lanes.value, no, no, no, no)

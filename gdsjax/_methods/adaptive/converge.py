@@ -32,9 +32,10 @@ RETREAT = 0.01  # the share of a step that is left when no point along it was be
 HORIZON = 130.0  # an execution ends if it would not catch the record in this many ticks
 LEAST_AGE = 5
 SETTLED = 1e-5  # of the gap to the record: the most that a reported minimum may yet gain
-INTEGER_PATIENCE, CHECK_PATIENCE = 4, 3  # ticks without a decrease
+INTEGER_PATIENCE, CHECK_PATIENCE, YOUNG_PATIENCE = 4, 3, 4  # ticks without a decrease
 _TICKS_PER_VARIABLE = 200
 _ROUNDING = 4  # in units of the float type's epsilon
+_NO_PROMISE = 1e-13  # of the value
 _NEAR_ZERO = 1e-3  # floats are dense near the middle of the box, but not without end
 
 
@@ -138,10 +139,13 @@ def verdict(
     lanes: Lanes, poll: Poll, promise: Array, size: Array, record: Array, traits: Traits
 ) -> tuple[Array, Array]:
     """For lanes that have moved: whether the execution is over, and whether at a minimum."""
-    eps = jnp.finfo(size.dtype).eps
+    eps = float(jnp.finfo(size.dtype).eps)
     flat = poll.spread <= _ROUNDING * eps * jnp.abs(lanes.value)
     tiny = ~(size > eps * (jnp.abs(lanes.base).max(0) + _NEAR_ZERO))
     converged = flat | tiny | (lanes.checking & (lanes.idle >= CHECK_PATIENCE))
+    if not traits.noisy:
+        converged |= (lanes.idle > 0) & (promise < max(_NO_PROMISE, eps) * jnp.abs(lanes.value))
+        converged |= lanes.young & (lanes.idle >= YOUNG_PATIENCE)
     if traits.cell is not None:
         converged &= lanes.idle >= INTEGER_PATIENCE
     gap = lanes.value - record

@@ -22,7 +22,7 @@ SHRINK_GAIN, NEUTRAL_RANK = 0.09, 0.65
 HASTE = 0.42  # how much of the slowness is dropped while the centre beats every vertex
 CALM_MEMORY = 0.1
 
-SMALLEST, LARGEST = 1e-9, 3.0
+SMALLEST, SMALLEST_WHEN_YOUNG, LARGEST = 1e-9, 1e-3, 3.0
 TICKS_PER_VARIABLE = 40.0  # at full rate
 LEAST_AGE = 20.0  # at full rate
 HORIZON = 6.4  # it ends if the record is this many spreads below the poll
@@ -99,6 +99,7 @@ def is_over(lanes: Lanes, poll: Poll, size: Array, record: Array) -> Array:
     n, eps = len(lanes.step), float(jnp.finfo(size.dtype).eps)
     progress = lanes.age.astype(size.dtype) * jnp.exp(lanes.log_rate)
     shrunk = size < max(SMALLEST, _ROUNDING * eps)
+    shrunk |= lanes.young & (size < SMALLEST_WHEN_YOUNG)
     flat = ~(poll.spread > max(_FLAT, _ROUNDING * eps) * jnp.abs(lanes.value))
     hopeless = (progress > LEAST_AGE) & (poll.vertex_value - HORIZON * poll.spread > record)
     return (

@@ -9,6 +9,7 @@ from gdsjax._arrays import stored
 from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.fold import fold, unfold
 from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SMOOTH, Lanes, Shares
+from gdsjax._methods.adaptive.turns import Handover
 from gdsjax._methods.archive import Archive, column, near
 from gdsjax._methods.base import HALF_WIDTH, Traits, choose
 from gdsjax._methods.draws import Stream
@@ -27,7 +28,7 @@ PROBE = 0.3  # the chance to converge from where a smoothing lane has got to
 LEAST_PARENTS = 3
 
 # First sizes, as the largest and the decades below it.
-WIDE_SIZE = 0.11
+FIRST_SIZE, WIDE_SIZE = 0.25, 0.14
 LOCAL_SIZE, LOCAL_DECADES = 0.125, 1.85
 FRESH_SIZE, HOP_SIZE, KICK_SIZE, DECADES = 0.12, 0.04, 0.7, 1.5
 RESUME_SIZE = 1e-3
@@ -73,7 +74,7 @@ def first(point: Array, given: Array, parts: Parts) -> Start:
     n, count = point.shape
     lane, zero = jnp.arange(count), jnp.zeros(count, point.dtype)
     exploring, smoothing = (lane % 4 == 2) & parts.explore, (lane % 2 == 1) & parts.smooth
-    size = jnp.where(smoothing, WIDE_SIZE * n**0.5, jnp.where(exploring, 1, zero + HOP_SIZE))
+    size = jnp.where(smoothing, WIDE_SIZE * n**0.5, jnp.where(exploring, 1, zero + FIRST_SIZE))
     none = jnp.zeros_like(given)
     return Start(unfold(point), _phases(exploring, smoothing), size, none, zero, ~given, none)
 
@@ -145,12 +146,23 @@ def checked(lanes: Lanes, start: Start, ended: Array, archive: Archive) -> Start
 
     A learned frame can flatten on a saddle, and then sees no way down.
     """
-    due = ended & lanes.converged & ~lanes.checking
+    due = ended & lanes.converged & ~lanes.checking & ~lanes.young
     lane = jnp.where(due, lanes.value, jnp.inf).argmin()
     twins = near(archive.points, fold(column(lanes.base, lane))) & (archive.values < jnp.inf)
     due &= (jnp.arange(len(due)) == lane) & (twins & ~archive.settled).any()
     check = _in_place(lanes)._replace(shaped=~due, independent=~due, checking=due)
     return choose(due, check, start)
+
+
+def handed_over(start: Start, ended: Array, handover: Handover) -> tuple[Start, Handover]:
+    """One of the lanes that have ended converges from the point that waits, if one does."""
+    free = ended & ~start.checking & handover.due
+    taker = free & (jnp.arange(len(free)) == free.argmax())
+    zero, no = jnp.zeros_like(start.size), jnp.zeros_like(taker)
+    point = jnp.broadcast_to(unfold(handover.point)[:, None], start.point.shape)
+    phase = jnp.full_like(start.phase, CONVERGE)
+    taken = Start(point, phase, zero + RESUME_SIZE, no, zero, no | handover.independent, no)
+    return choose(taker, taken, start), handover._replace(due=handover.due & ~free.any())
 
 
 def resumed(lanes: Lanes, start: Start, again: Array) -> Start:

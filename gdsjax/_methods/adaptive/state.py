@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 from jax import Array
 
+from gdsjax._methods.adaptive.turns import Turns
+
 EXPLORE, CONVERGE, SMOOTH = 0, 1, 2
 
 # The search step, as multiples of the way from the base to the centre. The first is the centre.
 LINE = (1.0, 2.2, 0.45, 0.1)
+YOUTH = 100  # polls
 
 
 class Shares(NamedTuple):
@@ -42,6 +45,12 @@ class Lanes(NamedTuple):
     checking: Array  # the execution began where another converged, to see if that is a minimum
     converged: Array  # at the last tick
     shares: Shares
+    turns: Turns | None = None  # the island's, when a trader or a population shares its batches
+
+    @property
+    def young(self) -> Array:
+        """The run may be stopped at any moment, so another start is worth more than last digits."""
+        return self.shares.ticks * len(self.age) < YOUTH
 
 
 class Poll(NamedTuple):

@@ -1,0 +1,158 @@
+"""The one-line call, which has no budget and no target: when it stops, and how it starts.
+
+python -m benchmarks.stopping [predators] [nist FOLDER] [bbob] [early] [whole]
+"""
+
+import contextlib
+import functools
+import statistics
+import sys
+import warnings
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+
+import gdsjax
+from benchmarks.common import in_new_process, in_parallel, print_table, timed, use_float64
+from benchmarks.problems import coco, nist
+from benchmarks.problems.coco import Run
+from benchmarks.problems.functions import function_problem
+
+KEYS = range(10)
+CAP = 10**5  # the default call's evaluations for each variable
+EARLY_MARKS = (8, 10)  # of `coco.marks`: 100 n and 316 n
+
+
+def found_at(result, target: float) -> float:
+    reached = np.asarray(result.history.fun) <= target
+    return result.history.nfev[reached.argmax()] if reached.any() else np.nan
+
+
+def predators() -> None:
+    from benchmarks.problems.predators import lynx_hare_problem
+
+    problem = lynx_hare_problem()
+
+    def row(key: int) -> list:
+        result = gdsjax.minimize(problem.fun, problem.bounds, problem.args, key=key, progress=False)
+        solved = found_at(result, problem.minimum * (1 + 1e-5))
+        return [key, f"{result.fun:.5f}", f"{solved:,}", f"{result.nfev:,}"]
+
+    print_table(["key", "sum of squares", "solved after", "ended after"], map(row, KEYS))
+
+
+def _nist_ratios(fit: nist.Fit) -> list[float]:
+    def ratio(key: int) -> float:
+        squares = functools.partial(fit.squares, jnp)
+        result = gdsjax.minimize(squares, fit.bounds, key=key, progress=False)
+        return result.nfev / found_at(result, fit.target)
+
+    return [ratio(key) for key in KEYS[:3]]
+
+
+def fits(folder: str) -> None:
+    every = [nist.read(path) for path in sorted(Path(folder).glob("*.dat"))]
+    ratios = np.array(in_parallel(_nist_ratios, every))
+    rows = [
+        [
+            key,
+            np.isfinite(column).sum(),
+            f"{statistics.geometric_mean(column[np.isfinite(column)]):.1f}",
+            ", ".join(fit.name for fit, r in zip(every, column, strict=True) if np.isnan(r)),
+        ]
+        for key, column in enumerate(ratios.T)
+    ]
+    print_table(["key", "solved", "evaluations over those that solved it", "unsolved"], rows)
+
+
+def _stopped_from_outside(run: Run, vectorized: bool) -> np.ndarray:
+    """The optimiser is told neither the budget nor the target."""
+    from benchmarks.peers.recorded import stopping
+
+    recorder = coco.bbob_recorder(run)
+    fun = stopping(recorder, recorder.many if vectorized else recorder.one)
+    with contextlib.suppress(coco.FinishedError):
+        key = 100 * run.function + run.instance
+        gdsjax.minimize(
+            gdsjax.blackbox(fun, vectorized), [coco.BOX] * run.n, key=key, progress=False
+        )
+    return recorder.errors()
+
+
+def _errors(n: int, budget: int, vectorized: bool, instances=coco.REPORT_INSTANCES) -> np.ndarray:
+    runs = [Run("gdsjax", n, budget, f, i) for f in coco.FUNCTIONS for i in instances]
+    return np.array(
+        in_parallel(functools.partial(_stopped_from_outside, vectorized=vectorized), runs)
+    )
+
+
+def bbob() -> None:
+    print(f"The one-line call's score at n = 10: {coco.score(_errors(10, CAP, True)[:, -1]):.3f}")
+
+
+def early() -> None:
+    from benchmarks.bbob import peer_errors
+
+    names = ("BIPOP-CMA-ES", "dual_annealing")
+
+    def rows(n: int) -> list[list]:
+        every = [_errors(n, 316, False), *(peer_errors(n, 10**3)[name] for name in names)]
+        return [
+            [
+                n,
+                f"{coco.marks(316)[at]:.0f}",
+                *(f"{coco.score(e[..., at].ravel()):.3f}" for e in every),
+            ]
+            for at in EARLY_MARKS
+        ]
+
+    table = [row for n in (2, 5, 10) for row in rows(n)]
+    print_table(["n", "evaluations / n", "gdsjax", *names], table)
+
+
+def _default_calls(solver: str, name: str, n: int) -> tuple[float, float]:
+    """The seconds of the first call in a process, and the share of calls that succeed."""
+    import cma
+    import scipy.optimize
+
+    fun, bounds, args = function_problem(name, n, 11)[1:4]
+    low, high = bounds.T
+
+    def evolution_strategy(key: int) -> float:
+        options = {"bounds": [low, high], "seed": key + 1, "verbose": -9}
+        start = np.random.default_rng(key).uniform(low, high)
+        return cma.fmin2(fun, start, (high - low)[0] / 4, options, args)[1].result.fbest
+
+    call = {
+        "gdsjax": lambda key: gdsjax.minimize(fun, bounds, args, key=key, progress=False).fun,
+        "SciPy DE": lambda key: (
+            scipy.optimize.differential_evolution(fun, bounds, args, rng=key).fun
+        ),
+        "dual_annealing": lambda key: scipy.optimize.dual_annealing(fun, bounds, args, rng=key).fun,
+        "pycma": evolution_strategy,
+    }[solver]
+    with warnings.catch_warnings(action="ignore"):
+        values, seconds = zip(
+            *(timed(functools.partial(call, key)) for key in KEYS[:3]), strict=True
+        )
+    return seconds[0], np.mean(np.array(values) <= 1e-6)
+
+
+def whole() -> None:
+    solvers = ("gdsjax", "SciPy DE", "dual_annealing", "pycma")
+
+    def row(name: str) -> list[str]:
+        cells = (in_new_process(_default_calls, solver, name, 10) for solver in solvers)
+        return [name, *(f"{seconds:.1f} ({share:.0%})" for seconds, share in cells)]
+
+    rows = map(row, ("Rosenbrock", "Rastrigin", "ellipsoid", "Ackley"))
+    print_table(["seconds (successes), n = 10", *solvers], rows)
+
+
+if __name__ == "__main__":
+    use_float64()
+    words = iter(sys.argv[1:] or ["predators", "bbob", "early", "whole"])
+    parts = {part.__name__: part for part in (predators, bbob, early, whole)}
+    for word in words:
+        parts.get(word, lambda: fits(next(words)))()

@@ -1,0 +1,194 @@
+"""Evolving: differential evolution, in epochs that each begin with a random population.
+
+It follows the success-history family (Tanabe and Fukunaga 2014; Brest, Maučec and Bošković 2017).
+The population shrinks over an epoch while the batch does not, so a parent gets ever more trials.
+Members stay in their slots and are ranked by comparisons, since a sort would slow the whole loop.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from gdsjax._methods.base import HALF_WIDTH, Standing, choose
+from gdsjax._methods.draws import Stream
+
+LEAST_SIZE, MOST_SIZE, SIZE_PER_VARIABLE = 6, 160, 18
+GENERATIONS = 300.0  # an epoch's evaluations over its first size
+SHRINK_POWER = 2.0
+LEADERS = 0.2  # the share of the population that mutants are drawn towards
+POOL = 1.5  # the end of a difference may be a member that was dropped
+SLOTS = 5  # of the memory of successful settings
+FIRST_SCALE, FIRST_CROSSING, BOLD = 0.4, 0.8, 0.9  # one draw in SLOTS + 1 is bold in both
+SPREAD = 0.1
+_ROUNDING = 16  # in units of the float type's epsilon
+_SETTING_DRAW, _POINT_DRAW = 6, 7
+
+
+class Population(NamedTuple):
+    members: Array  # (n, capacity), in the unit box
+    standing: Standing  # of each member; infinite until it is measured
+    order: Array  # the members' slots, best first
+    settings: Array  # (2, SLOTS): scales and crossing rates that have succeeded
+    tick: Array  # of this epoch
+    length: Array  # of this epoch, in ticks
+    centre: Array  # (n,): its first members lie within `radius` of this
+    radius: Array
+
+    @staticmethod
+    def empty(n: int, dtype: DTypeLike, constrained: bool) -> "Population":
+        size = capacity(n)
+        unknown = jnp.full(size, jnp.inf, dtype)
+        return Population(
+            members=jnp.zeros((n, size), dtype),
+            standing=Standing(unknown, unknown if constrained else None),
+            order=jnp.arange(size, dtype=jnp.int32),
+            settings=jnp.asarray([[FIRST_SCALE] * SLOTS, [FIRST_CROSSING] * SLOTS], dtype),
+            tick=jnp.int32(0),
+            length=jnp.int32(1),
+            centre=jnp.zeros(n, dtype),
+            radius=jnp.ones((), dtype),
+        )
+
+
+def capacity(n: int) -> int:
+    return min(max(SIZE_PER_VARIABLE * n, 32), MOST_SIZE)
+
+
+class _Draws(NamedTuple):
+    slot: Array
+    scale: Array
+    crossing: Array
+    leader: Array
+    towards: Array
+    away: Array
+    forced: Array
+
+
+class _Trials(NamedTuple):
+    points: Array
+    parents: Array  # slots
+    settings: Array  # (2, count)
+
+
+def _take(array: Array, index: Array) -> Array:
+    return array.at[..., index].get(mode="clip")
+
+
+def size(population: Population, count: int) -> tuple[Array, Array]:
+    """How many of the best members breed now, and how many did at first."""
+    dtype, most = population.members.dtype, len(population.order)
+    length = population.length.astype(dtype)
+    first = jnp.clip(length * (count / GENERATIONS), min(4 * LEAST_SIZE, most), most)
+    left = 1 - population.tick.astype(dtype) / length
+    return jnp.floor(LEAST_SIZE + (first - LEAST_SIZE) * left**SHRINK_POWER), jnp.floor(first)
+
+
+def trials(population: Population, count: int, stream: Stream) -> _Trials:
+    members, order = population.members, population.order
+    n, dtype = len(members), members.dtype
+    draws = _Draws(*stream.uniform(_SETTING_DRAW, (len(_Draws._fields), count), dtype))
+    noise = stream.uniform(_POINT_DRAW, (n, count), dtype)
+    active, first = size(population, count)
+
+    slot = (draws.slot * (SLOTS + 1)).astype(jnp.int32)
+    scale, crossing = jnp.where((slot < SLOTS)[None], _take(population.settings, slot), BOLD)
+    # Heavy tails, as a Cauchy distribution has, without a tangent.
+    centred = 2 * draws.scale - 1
+    scale = scale + SPREAD * 1.3 * centred / (1 - centred**2) ** 0.5
+    scale = jnp.where(scale > 0, jnp.minimum(scale, 1), FIRST_SCALE)
+    crossing = jnp.clip(crossing + SPREAD * 4 * (draws.crossing - 0.5), 0, 1)
+
+    serial = jnp.arange(count, dtype=jnp.int32) + (population.tick % 2**16) * (count % 2**14)
+    rank = serial % active.astype(jnp.int32)
+    ranks = jnp.stack(
+        [
+            rank,
+            (draws.leader * jnp.maximum(LEADERS * active, 2)).astype(jnp.int32),
+            (draws.towards * active).astype(jnp.int32),
+            (draws.away * jnp.minimum(POOL * active, first)).astype(jnp.int32),
+        ]
+    )
+    slots = _take(order, ranks)
+    own, leader, towards, away = _take(members, slots).swapaxes(0, 1)
+    mutant = own + scale[None] * (leader - own + towards - away)
+    mutant = jnp.where(
+        jnp.abs(mutant) > HALF_WIDTH, (own + jnp.copysign(HALF_WIDTH, mutant)) / 2, mutant
+    )
+    forced = jnp.arange(n, dtype=jnp.int32)[:, None] == (draws.forced * n).astype(jnp.int32)[None]
+    bred = jnp.where((noise < crossing[None]) | forced, mutant, own)
+
+    sampling = is_sampling(population, count)
+    low = jnp.maximum(population.centre - population.radius, -HALF_WIDTH)[:, None]
+    high = jnp.minimum(population.centre + population.radius, HALF_WIDTH)[:, None]
+    return _Trials(
+        jnp.where(sampling, low + (high - low) * noise, bred),
+        jnp.where(sampling, serial % first.astype(jnp.int32), slots[0]),
+        jnp.stack([scale, crossing]),
+    )
+
+
+def is_sampling(population: Population, count: int) -> Array:
+    return population.tick < math.ceil(population.members.shape[1] / count)
+
+
+def _first(standing: Standing, among: Array) -> Array:
+    """For each row of `among`, the first of the best. It is the last of all if the row is empty."""
+    if standing.violation is not None:
+        violations = jnp.where(among, standing.violation[None], jnp.inf)
+        among &= violations <= violations.min(1, keepdims=True)
+    values = jnp.where(among, standing.value[None], jnp.inf)
+    index = jnp.arange(among.shape[1], dtype=jnp.int32)
+    return jnp.where(among & (values <= values.min(1, keepdims=True)), index[None], index[-1]).min(
+        1
+    )
+
+
+def update(population: Population, tried: Standing, stream: Stream) -> Population:
+    count, most = len(tried.value), len(population.order)
+    points, parents, settings = trials(population, count, stream)
+    slot = jnp.arange(most, dtype=jnp.int32)
+    children = slot[:, None] == parents[None]
+    heirs = _first(tried, children)
+    heir, own = tried.taken(heirs), population.standing
+    replaced = children.any(1) & ~own.beats(heir)
+    standing = choose(replaced, heir, own)
+
+    # Settings are remembered by a mean that leans to large ones, weighted by their gains.
+    parent = own.taken(parents)
+    gains = jnp.abs(parent.value - tried.value)
+    gains = jnp.where(
+        tried.beats(parent) & jnp.isfinite(gains) & ~is_sampling(population, count), gains, 0
+    )
+    weighted = settings * (gains / gains.max())[None]
+    means = (weighted * settings).sum(1, keepdims=True) / weighted.sum(1, keepdims=True)
+    learns = (jnp.arange(SLOTS, dtype=jnp.int32) == population.tick % SLOTS)[None] & jnp.isfinite(
+        means
+    )
+
+    rows, columns = standing.spread(0), standing.spread(1)
+    ahead = columns.beats(rows) | (~rows.beats(columns) & (slot[None] < slot[:, None]))
+    ranks = ahead.sum(1, dtype=jnp.int32)
+    return population._replace(
+        members=jnp.where(replaced[None], _take(points, heirs), population.members),
+        standing=standing,
+        order=jnp.where(ranks[None] == slot[:, None], slot[None], 0).sum(1, dtype=jnp.int32),
+        settings=jnp.where(learns, (population.settings + means) / 2, population.settings),
+        tick=population.tick + 1,
+    )
+
+
+def best(population: Population) -> tuple[Array, Array]:
+    """Its point, and its value, which is infinite if it is infeasible."""
+    slot = population.order[0]
+    return _take(population.members, slot), population.standing.taken(slot).feasible_value()
+
+
+def is_over(population: Population, count: int) -> Array:
+    """The epoch has run its length, or its members have one value."""
+    last = _take(population.order, size(population, count)[0].astype(jnp.int32) - 1)
+    worst, least = population.standing.taken(last).feasible_value(), best(population)[1]
+    alike = worst - least <= _ROUNDING * jnp.finfo(least.dtype).eps * jnp.abs(least)
+    return (population.tick >= population.length) | (alike & ~is_sampling(population, count))

@@ -1,0 +1,105 @@
+"""One tick of the restarts.
+
+Every lane works out the move of each phase and keeps that of its own, so that a tick is the same
+straight-line program for all.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from gdsjax._arrays import stored
+from gdsjax._methods.adaptive import converge, explore, frame, poll, smooth, starts
+from gdsjax._methods.adaptive.fold import fold, periods
+from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Poll, Shares
+from gdsjax._methods.archive import Outcome
+from gdsjax._methods.base import Traits, choose
+from gdsjax._methods.draws import Stream
+
+PACE_MEMORY = 0.3
+_REACH_DRAW, _SIGN_DRAW = 0, 1
+
+
+def update(
+    lanes: Lanes, traits: Traits, values: Array, record: Array, stream: Stream, learn: bool
+) -> tuple[Lanes, Outcome]:
+    if traits.noisy:
+        lanes = lanes._replace(value=values[len(LINE)])
+    polled = stored(poll.read(lanes, traits, stored(values)))
+    exploring, converging, smoothing = (lanes.phase == p for p in (EXPLORE, CONVERGE, SMOOTH))
+    descent = converge.move(lanes, polled, traits, learn)
+    moved = _take_best(lanes, polled, ~converging | descent.trusted)
+    explored = exploring & explore.is_over(moved.age, moved.idle)
+    leap, sound = explore.move(lanes, polled, explored)
+    drift = smooth.move(lanes, polled, _signs(lanes.base, stream), learn)
+
+    move = stored(choose(exploring, leap, choose(smoothing, drift.move, descent.move)))
+    edges = stored(frame.deform(lanes.frame, move.stretch, move.shear, move.direction))
+    shift = frame.combine(edges, move.step, smoothing)
+    centre = choose(smoothing | (exploring & sound), lanes.centre, moved.base) + shift
+    size = frame.size(edges)
+    edges = frame.turn(edges, smoothing)
+
+    over, converged = converge.verdict(moved, polled, descent.promise, size, record, traits)
+    ended = (converging & over) | (explored & (moved.idle == moved.age))
+    smoothed = smoothing & smooth.is_over(moved, polled, size, record)
+    if traits.cell is not None:
+        edges = choose(smoothed, frame.along_axes(size, len(centre)), edges)
+    handover, strayed = explored | smoothed, periods(moved.base)
+    lanes = moved._replace(
+        phase=jnp.where(handover, CONVERGE, lanes.phase),
+        age=jnp.where(handover, 0, moved.age),
+        base=moved.base - strayed,
+        centre=choose(handover, moved.base, centre) - strayed,
+        frame=edges,
+        size=size,
+        reach=reach(centre, traits, stream),
+        step=jnp.where(handover[None], 0, choose(smoothing, drift.path, move.step)),
+        slope=choose(smoothing, drift.fade * lanes.slope + drift.gain * shift, descent.slope),
+        retry=handover | ~descent.trusted,
+        converged=converging & converged,
+        shares=_booked(moved, smoothing, ended),
+    )
+    # Under noise the base is only the luckiest point, and the centre is the estimate.
+    point = choose(smoothing, centre, lanes.base) if traits.noisy else lanes.base
+    verdict = (lanes.converged, lanes.converged & lanes.checking)
+    return lanes, Outcome(ended, fold(point), lanes.value, *verdict, lanes.independent)
+
+
+def reach(like: Array, traits: Traits, stream: Stream) -> Array:
+    return explore.reach(stream.uniform(_REACH_DRAW, like.shape, like.dtype), traits.cell)
+
+
+def _signs(like: Array, stream: Stream) -> Array:
+    return jnp.where(stream.bits(_SIGN_DRAW, like.shape) & 1, -1, jnp.ones_like(like))
+
+
+def _take_best(lanes: Lanes, polled: Poll, allowed: Array) -> Lanes:
+    """The best point of the tick wins, which keeps this a direct search: kinks do not stop it."""
+    best = jnp.minimum(polled.line_value, polled.vertex_value)
+    won = allowed & (best < lanes.value)
+    value = jnp.where(won, best, lanes.value)
+    before = jnp.where(lanes.value < jnp.inf, lanes.value, polled.centre)
+    gain = jnp.where(before < jnp.inf, before - value, 0)
+    return lanes._replace(
+        age=lanes.age + 1,
+        base=choose(won, poll.best_point(lanes, polled), lanes.base),
+        value=value,
+        pace=lanes.pace + PACE_MEMORY * (gain - lanes.pace),
+        idle=jnp.where(value < before, 0, lanes.idle + 1),
+        calm=smooth.calm(lanes, polled),
+    )
+
+
+def _booked(lanes: Lanes, smoothing: Array, ended: Array) -> Shares:
+    shares = lanes.shares
+    results = jnp.where(ended, lanes.value, jnp.inf)
+    smoothed = jnp.where(lanes.smoothed & lanes.independent, results, jnp.inf)
+    spent = smoothing.mean(dtype=shares.credit.dtype)
+    return Shares(
+        ticks=shares.ticks + 1,
+        credit=shares.credit + starts.smoothing_share(shares) - spent,
+        best_smoothed=jnp.minimum(shares.best_smoothed, smoothed.min()),
+        best_direct=jnp.minimum(
+            shares.best_direct, jnp.where(lanes.smoothed, jnp.inf, results).min()
+        ),
+    )

@@ -1,0 +1,113 @@
+"""Trading: steps from the best point that change one variable, or move an amount between two.
+
+A penalty on a sum, such as a balance of power, mass or money, is a sharp ridge across every axis.
+Each edge of a simplex leaves it, and a trade stays on it. Steps that gain and share no variable are
+tried together in the next tick, so one tick can make many.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gdsjax._methods.archive import column
+from gdsjax._methods.base import HALF_WIDTH, Traits, choose, first_minimum
+from gdsjax._methods.draws import Stream
+
+# The joint steps, as the share of the gaining steps that each takes, and of their lengths.
+JOINT = ((1.0, 1.0), (0.5, 1.0), (0.2, 1.0), (1.0, 0.3))
+TRADE_DECADES, SINGLE_DECADES = 3.0, 7.0  # of lengths below the width of the box
+LEAST_SINGLES, MOST_SINGLES = 0.15, 0.7  # the share of the steps that change one variable
+MEMORY = 0.3
+_STEP_DRAW, _JOINT_DRAW = 4, 5
+
+
+class Trader(NamedTuple):
+    point: Array  # (n,), in the unit box
+    value: Array
+    joint: Array  # (n, len(JOINT)): steps that wait to be tried
+    singles: Array  # the share of recent gains that came from changing one variable
+
+    @staticmethod
+    def at(point: Array, value: Array) -> "Trader":
+        joint = jnp.zeros((len(point), len(JOINT)), point.dtype)
+        return Trader(point, value, joint, jnp.full_like(value, 0.5))
+
+    def offered(self, point: Array, value: Array) -> "Trader":
+        return choose(value < self.value, Trader.at(point, value), self)
+
+
+class _Draws(NamedTuple):
+    first: Array
+    distance: Array
+    single: Array
+    length: Array
+
+
+def _steps(trader: Trader, traits: Traits, count: int, stream: Stream) -> tuple[Array, Array]:
+    """Steps as columns, in opposite pairs, and which of them change one variable."""
+    n, dtype = len(trader.point), trader.point.dtype
+    drawn = stream.uniform(_STEP_DRAW, (len(_Draws._fields), count // 2), dtype)
+    draws = _Draws(*jnp.concatenate([drawn, drawn], 1))
+    sign = jnp.where(jnp.arange(count) < count // 2, 1, -jnp.ones((), dtype))
+    single = (draws.single < jnp.clip(trader.singles, LEAST_SINGLES, MOST_SINGLES)) | (n == 1)
+    # Variables that are written side by side tend to belong together.
+    first = (draws.first * n).astype(jnp.int32)
+    second = (first + ((n / 2 + 1) ** draws.distance).astype(jnp.int32)) % n
+    second = jnp.where(single, first, second)
+
+    def of(array: Array, index: Array) -> Array:
+        return array.at[index].get(mode="clip")
+
+    # Amounts are in the user's units, as a share of the narrower range.
+    widths = traits.width[:, 0]
+    narrower = jnp.minimum(of(widths, first), of(widths, second))
+    rates = [narrower / of(widths, index) for index in (first, second)]
+    rises = (HALF_WIDTH - sign * of(trader.point, first)) / rates[0]
+    falls = (HALF_WIDTH + sign * of(trader.point, second)) / rates[1]
+    room = jnp.where(single, rises, jnp.minimum(rises, falls))
+    decades = jnp.where(single, SINGLE_DECADES, jnp.asarray(TRADE_DECADES, dtype))
+    amount = jnp.minimum(10 ** (-decades * draws.length), room)
+    if traits.cell is not None:
+        cells = traits.cell[:, 0]
+        unit = jnp.maximum(of(cells, first) / rates[0], of(cells, second) / rates[1])
+        whole = unit * jnp.minimum(jnp.ceil(amount / unit), jnp.floor(room / unit))
+        amount = jnp.where(unit > 0, whole, amount)
+    amount = jnp.nan_to_num(sign * amount)
+    variable = jnp.arange(n, dtype=jnp.int32)[:, None]
+    given = jnp.where(variable == second[None], -(amount * rates[1])[None], 0)
+    return jnp.where(variable == first[None], (amount * rates[0])[None], given), single
+
+
+def _inside(points: Array) -> Array:
+    return jnp.clip(points, -HALF_WIDTH, HALF_WIDTH)
+
+
+def points(trader: Trader, traits: Traits, count: int, stream: Stream) -> Array:
+    steps, _ = _steps(trader, traits, count - len(JOINT), stream)
+    return _inside(trader.point[:, None] + jnp.concatenate([trader.joint, steps], 1))
+
+
+def update(trader: Trader, traits: Traits, values: Array, stream: Stream) -> Trader:
+    steps, single = _steps(trader, traits, len(values) - len(JOINT), stream)
+    least, best = first_minimum(values)
+    taken = column(jnp.concatenate([trader.joint, steps], 1), best)
+    taken = jnp.where(least < trader.value, taken, 0)
+
+    # A step's gain still holds if the step taken has left its variables alone.
+    touched, gains = steps != 0, trader.value - values[len(JOINT) :]
+    gains = jnp.where(jnp.isfinite(gains), jnp.maximum(gains, 0), 0)
+    rivals = jnp.where(taken != 0, jnp.inf, jnp.where(touched, gains[None], 0).max(1))
+    chosen = (gains > 0) & (gains >= jnp.where(touched, rivals[:, None], 0).max(0))
+    shares, lengths = jnp.asarray(JOINT, values.dtype).T[..., None]
+    luck = stream.uniform(_JOINT_DRAW, (len(JOINT), len(gains)), values.dtype)
+    weights = jnp.where(chosen[None] & (luck < shares), lengths, 0)
+
+    total = gains.sum()
+    singles = jnp.where(total > 0, jnp.where(single, gains, 0).sum() / total, trader.singles)
+    return Trader(
+        point=_inside(trader.point + taken),
+        value=jnp.minimum(least, trader.value),
+        joint=(steps[:, None] * weights[None]).sum(2),
+        singles=trader.singles + MEMORY * (singles - trader.singles),
+    )
