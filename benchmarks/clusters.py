@@ -7,7 +7,7 @@ import argparse
 
 import gdsjax
 from benchmarks.common import print_table, timed, use_float64
-from benchmarks.problems.functions import CLUSTER_ENERGIES, cluster_problem
+from benchmarks.problems.functions import cluster_problem
 
 BUDGET = 10**8
 TOLERANCE = 1e-6  # the published energies have six decimals
@@ -26,7 +26,7 @@ def row(atoms: int, key: int) -> list:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--atoms", type=int, nargs="+", default=list(CLUSTER_ENERGIES))
+    parser.add_argument("--atoms", type=int, nargs="+", default=[13, 19, 26, 38])
     parser.add_argument("--keys", type=int, default=3)
     options = parser.parse_args()
     use_float64()

@@ -10,6 +10,7 @@ from gdsjax._front.scipy import scipy_method
 from gdsjax._host.checkpoints.errors import CheckpointError
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
+from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.constraints import Constraint
 from gdsjax._problem.variables import Bounds, Integer, Real
 from gdsjax._problem.wrappers import blackbox, noisy
@@ -25,6 +26,7 @@ __all__ = [
     "CheckpointError",
     "Constraint",
     "GdsjaxWarning",
+    "Gradient",
     "Integer",
     "Interrupted",
     "Real",

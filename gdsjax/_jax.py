@@ -35,7 +35,7 @@ def opened(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
 
 def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
     """JAX's own helper for this has moved between releases."""
-    return [opened(v)[0] for v in jax.tree.leaves(equation.params) if is_jaxpr(v)]
+    return [value for value in jax.tree.leaves(equation.params) if is_jaxpr(value)]
 
 
 def run(jaxpr: Jaxpr, consts: Sequence[Any], *inputs: Any) -> list[Any]:

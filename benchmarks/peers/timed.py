@@ -24,12 +24,9 @@ TRIAL_GENERATIONS = 5
 CMA_FIRST_STEP = 0.2  # of the box
 
 
-def ours(problem: Problem, seconds: float):
-    return lambda key, target: (
-        gdsjax.minimize(
-            problem.fun, problem.bounds, problem.args, target=target, key=key, progress=False
-        ).fun
-    )
+def ours(problem: Problem, seconds: float, method: str = "adaptive"):
+    solve = functools.partial(gdsjax.minimize, problem.fun, problem.bounds, problem.args)
+    return lambda key, target: solve(method=method, target=target, key=key, progress=False).fun
 
 
 def evosax_loop(problem: Problem, population: int):

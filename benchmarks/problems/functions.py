@@ -6,7 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 # The Cambridge Cluster Database (Wales and Doye, 1997).
-CLUSTER_ENERGIES = {13: -44.326801, 19: -72.659782, 26: -108.315616, 38: -173.928427}
+CLUSTER_ENERGIES = {
+    13: -44.326801,
+    19: -72.659782,
+    26: -108.315616,
+    38: -173.928427,
+    55: -279.248470,
+    75: -397.492331,
+}
 
 
 class Problem(NamedTuple):

@@ -13,13 +13,14 @@ from gdsjax._arrays import is_array, is_traced, namespace
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.base import Method
 from gdsjax._methods.gds import GDS
+from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.problem import Problem, accepts
 from gdsjax._search.clock import MAX_TICKS, Clock
 from gdsjax._search.summary import MOST_FINAL_DRAWS
 from gdsjax._search.task import Plan, Task
 from gdsjax._warnings import warn
 
-_METHODS: dict[str, Method] = {"adaptive": Adaptive(), "gds": GDS()}
+_METHODS: dict[str, Method] = {"adaptive": Adaptive(), "gds": GDS(), "gradient": Gradient()}
 _FINAL_SHARE = 20  # of the budget, for the fresh estimate of a noisy result
 UNLIMITED = 2**100
 
@@ -27,13 +28,13 @@ Devices = tuple[jax.Device, ...] | None
 
 
 def as_method(method: Any) -> Method:
-    if isinstance(method, Adaptive | GDS):
+    if isinstance(method, Adaptive | GDS | Gradient):
         return method
     if isinstance(method, str) and method.lower() in _METHODS:
         return _METHODS[method.lower()]
     raise ValueError(
-        f"method is {method!r}: it must be 'adaptive', 'gds', gdsjax.Adaptive(...) or "
-        "gdsjax.GDS(...)."
+        f"method is {method!r}: it must be 'adaptive', 'gradient', 'gds', or one of "
+        "gdsjax.Adaptive(...), gdsjax.Gradient() and gdsjax.GDS(...)."
     )
 
 

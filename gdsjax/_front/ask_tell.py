@@ -13,7 +13,7 @@ from gdsjax._host.report import report
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._problem.functions import Functions, Measured
-from gdsjax._problem.problem import Problem
+from gdsjax._problem.problem import Problem, no_gradient
 from gdsjax._problem.space import make_space
 from gdsjax._problem.tracing.cost import Cost
 from gdsjax._result import Result, Status
@@ -44,6 +44,8 @@ class Search:
         key: int | Array = 0,
         integrality: Any = None,
     ) -> None:
+        if as_method(method).wants_slopes:
+            raise no_gradient("what Search is told")
         layout, space = make_space(bounds, x0, integrality)
         plan = make_plan(as_method(method), layout, restarts, budget=0, cost=Cost())
         self._task = make_task(plan, Problem(layout, space, Functions()), key)

@@ -31,6 +31,7 @@ from gdsjax._host.progress import Progress
 from gdsjax._host.report import report
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
+from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.problem import Problem, as_args
 from gdsjax._problem.space import is_one_point, make_space
 from gdsjax._problem.wrappers import Noisy
@@ -47,7 +48,7 @@ def minimize(
     args: Any = (),
     *,
     x0: Any = None,
-    method: str | Adaptive | GDS = "adaptive",
+    method: str | Adaptive | GDS | Gradient = "adaptive",
     restarts: int | None = None,
     max_evals: float | None = None,
     target: float | jax.Array | None = None,
@@ -61,7 +62,7 @@ def minimize(
     devices: Sequence[jax.Device] | None = None,
     block_size: int | None = None,
 ) -> Result:
-    """Find the global minimum of `fun` within `bounds`, without derivatives.
+    """Find the global minimum of `fun` within `bounds`. By default it needs no derivatives.
 
     It is a pure function under `jax.jit` and `jax.vmap`, and `jax.grad` differentiates the
     result's `x` and `fun` with respect to `args`.
@@ -74,7 +75,8 @@ def minimize(
         args: Further arguments of `fun`. New floats, and arrays of the same shape, do not
             recompile.
         x0: A known good point. The result is never worse.
-        method: `"adaptive"`, `"gds"` (the paper's), `Adaptive(...)` or `GDS(...)`.
+        method: `"adaptive"`, `"gradient"` (for smooth JAX models with many variables), `"gds"`
+            (the paper's), or an `Adaptive`, `Gradient` or `GDS` object.
         restarts: How many searches run side by side. The default follows from the budget.
         max_evals: A hard cap on the calls of `fun`. Without it, the run ends when separate
             searches keep finding the same best value, or at `100_000 * n` evaluations.
@@ -118,6 +120,7 @@ def minimize(
                 constraints=constraints,
                 read_space=functools.partial(make_space, integrality=integrality),
                 others=others,
+                slopes=chosen.wants_slopes,
                 widen=not (file and file.in_float32),
             )
         )
@@ -128,11 +131,12 @@ def minimize(
         # With no budget, a black box may be stopped from outside at any moment.
         workers = problem.functions.workers if evaluations is None else None
         plan = make_plan(
-            GDS() if one_point else chosen,
+            GDS() if one_point and not chosen.wants_slopes else chosen,
             layout,
             restarts,
             default_cap if evaluations is None or is_traced(evaluations) else evaluations,
             noisy=noisy,
+            constrained=problem.limits is not None,
             cost=problem.functions.cost,
             block_size=block_size,
             devices=used,

@@ -28,6 +28,7 @@ def posed(
     read_space: Callable[[Any, Any], tuple[Layout, Space]] = make_space,
     others: Any = (),
     widen: bool = True,
+    slopes: bool = False,
 ) -> Iterator[Problem]:
     """Within this, a plain call of a black box computes in float64.
 
@@ -39,7 +40,7 @@ def posed(
         warn_of_order("the columns of a LinearConstraint", bounds, x0)
 
     def build() -> Problem:
-        return make_problem(fun, args, constraints, *read_space(bounds, x0))
+        return make_problem(fun, args, constraints, *read_space(bounds, x0), slopes)
 
     if widen and is_blackbox(fun) and not under_transformation(loose_leaves(args), others):
         with widened():

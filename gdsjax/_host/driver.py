@@ -28,6 +28,10 @@ from gdsjax._search.summary import best_record
 from gdsjax._warnings import warn
 
 SAVE_SECONDS = 5.0
+_NO_SLOPE = (
+    "The gradient of fun was zero or not finite wherever it was tried, so method='gradient' could "
+    "only guess. Use the default method, 'adaptive', which needs no gradient."
+)
 _RAISED_INSIDE = (
     "gdsjax: if fun raised this, have it return NaN at such points instead, and the search will "
     "go on elsewhere. In Diffrax, Optimistix and Lineax, pass throw=False."
@@ -143,6 +147,13 @@ class _Driver:
         Where the user can see the calls, they are counted, and only a run with no cap makes any.
         """
         result, task = self.result(halt), self.task
+        if (
+            task.plan.method.wants_slopes
+            and result.nit > 1
+            and np.isfinite(result.fun)
+            and not self.engine.gather(lambda group: group.sloped).any()
+        ):
+            warn(_NO_SLOPE)
         seen = task.functions.hosted or task.functions.cost.calls_back
         ended = result.status in (Status.CONVERGED, Status.MAX_EVALS)
         allowed = task.stops_itself and result.status == Status.CONVERGED if seen else ended

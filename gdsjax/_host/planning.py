@@ -23,6 +23,10 @@ _MOST_DEFAULT_RESTARTS = {"cpu": 256, "accelerator": 4096}
 # The ticks that a restart needs to be of use, for each variable up to ten.
 _TICKS_PER_VARIABLE = {"cpu": 400, "accelerator": 100}
 
+_MOST_DEFAULT_DESCENTS = 4  # of the gradient method on a CPU
+_TICK_OPERATIONS = 2**12  # take about as long as the rest of its tick
+_SURVEYED_POINTS = 4  # the least that give the constraints a scale
+
 _ISLAND_LANES = 32  # enough to fill vector units, few enough to stay in a core's cache
 _ISLAND_FLOATS = 2**22  # the most numbers in an island's poll, unless it is a single lane
 _SMALL_POLL_FLOATS, _LEAST_WIDE_ISLANDS = 2**14, 4
@@ -39,6 +43,7 @@ def make_plan(
     *,
     cost: Cost,
     noisy: bool = False,
+    constrained: bool = False,
     block_size: Any = None,
     devices: tuple[jax.Device, ...] | None = None,
     workers: int | None = None,
@@ -57,7 +62,12 @@ def make_plan(
             raise ValueError(f"{name} is {value!r}: it must be a whole number, 1 or more, or None.")
     if restarts is None:
         restarts = -(-workers // rows) if workers else default_restarts(budget // rows, n, kind)
-    islands = -(-int(restarts) // _most_lanes(int(restarts), rows * n))
+        if method.wants_slopes and kind == "cpu":
+            restarts = min(restarts, _filling_lanes(cost, constrained), _MOST_DEFAULT_DESCENTS)
+    most_lanes = _most_lanes(int(restarts), rows * n)
+    if method.wants_slopes and kind == "cpu":
+        most_lanes = min(most_lanes, _filling_lanes(cost, constrained))
+    islands = -(-int(restarts) // most_lanes)
     lanes = -(-int(restarts) // islands)
     if grid is not None:
         (islands, lanes), restarts = grid, math.prod(grid)
@@ -76,6 +86,11 @@ def _most_lanes(restarts: int, poll_floats: int) -> int:
     if wide * poll_floats <= _SMALL_POLL_FLOATS and restarts >= _LEAST_WIDE_ISLANDS * wide:
         return wide
     return min(_ISLAND_LANES, max(_ISLAND_FLOATS // poll_floats, 1))
+
+
+def _filling_lanes(cost: Cost, constrained: bool) -> int:
+    """At one point a lane, more lanes help a core only while a tick is mostly overhead."""
+    return max(_TICK_OPERATIONS // max(cost.operations, 1), _SURVEYED_POINTS if constrained else 1)
 
 
 def default_restarts(lane_ticks: int, n: int, kind: str) -> int:

@@ -65,6 +65,8 @@ class Told(NamedTuple):
 
     merits: Array  # the values, with each lane's own penalty for the constraints
     standing: Standing  # without it, so that lanes and ticks can be compared
+    # For a method that wants them: from its points, in the unit box, to their merits' slopes there.
+    slopes: Callable[[Array], Array] | None = None
 
 
 class Method(Protocol):
@@ -77,6 +79,10 @@ class Method(Protocol):
     @property
     def resolution(self) -> float:
         """The share of the box that it converges to, if floats would allow less."""
+
+    @property
+    def wants_slopes(self) -> bool:
+        """It proposes one row, and is told the gradients there too."""
 
     def rows(self, n: int, noisy: bool) -> int:
         """How many points each lane proposes in a tick."""

@@ -53,6 +53,16 @@ class Box(NamedTuple):
             x = jnp.where(box.cell > 0, jnp.floor(x + 0.5), x)
         return jnp.clip(x, box.lower, box.upper)
 
+    def in_unit_terms(self, slopes: Array, unit: Array) -> Array:
+        """Slopes at the columns of `unit`, by its coordinates in place of the user's."""
+        rate, linear = self.half, self.middle + self.half * (unit + unit)
+        if self.tails is not None:
+            stretch = self.tails.scale * jnp.cosh(_sinh(linear)) * jnp.cosh(linear)
+            rate = jnp.where(self.tails.where, rate * stretch, rate)
+        if self.log is not None:
+            rate = jnp.where(self.log, rate * self.place(unit), rate)
+        return 2 * (slopes * rate)
+
     def span(self, x: Any) -> Any:
         """How far each variable would move across the unit box, at the rate that it has at `x`."""
         xp = namespace(self, x)

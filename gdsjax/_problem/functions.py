@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -24,6 +25,7 @@ _OBJECTIVE = 0  # its position; the constraints follow
 class Measured(NamedTuple):
     values: Any  # (points,)
     constraints: Any  # (m, points), or None
+    slopes: Any = None  # (n, points): the objective's, for a method that wants them
 
 
 @jax.tree_util.register_dataclass
@@ -34,6 +36,7 @@ class Functions:
     objective: Function | None = None
     constraints: tuple[Function, ...] = ()
     guards: tuple[Guard | None, ...] = ()  # one for each constraint
+    pull_backs: tuple[TracedFunction, ...] = ()  # likewise, for a method that wants slopes
     # In the order of their calls: the position of a traced function, or a team of hosted ones.
     stages: tuple[int | Team, ...] = field(default=(), metadata={"static": True})
 
@@ -54,7 +57,8 @@ class Functions:
 
     @property
     def cost(self) -> Cost:
-        return together([f.cost for f in (self.objective, *self.constraints) if f is not None])
+        every = (self.objective, *self.constraints, *self.pull_backs)
+        return together([function.cost for function in every if function is not None])
 
     def only_objective(self) -> "Functions":
         return assemble(self.objective) if self.constraints else self
@@ -67,6 +71,7 @@ class Functions:
         members: Any = (self.objective, *self.constraints)
         guards = (None, *self.guards)
         found: dict[int, Any] = {}
+        slopes: list[Any] = []
         for stage in self.stages:
             holds = [guards[at].holds(found[at]) for at in found if guards[at] is not None]  # type: ignore[union-attr]
             wanted = namespace(holds).stack(holds).all(0) if holds else None
@@ -76,13 +81,19 @@ class Functions:
                 own = [(members[at].operands, guards[at]) for at in stage.positions]
                 found.update(zip(stage.positions, stage(own, rows, block, cutoff), strict=True))
             elif stage == _OBJECTIVE:
-                found[stage] = _where_wanted(members[stage], points, keys, block, wanted)
+                found[stage], *slopes = _where_wanted(members[stage], points, keys, block, wanted)
             else:
                 found[stage] = members[stage](points, None, block)
         values = found.pop(_OBJECTIVE, None)
         parts = [found[at] for at in sorted(found)]
         constraints = namespace(parts).concatenate(parts) if parts else None
-        return Measured(None if values is None else values.reshape(-1), constraints)
+        return Measured(None if values is None else values.reshape(-1), constraints, *slopes)
+
+    def constraint_slopes(self, points: Any, weights: Any, block: int) -> Any:
+        """The gradient of a weighted sum of the constraints' values, with no Jacobian."""
+        ends = np.cumsum([constraint.outputs for constraint in self.constraints])
+        parts = zip(self.pull_backs, jnp.split(weights, ends[:-1]), strict=True)
+        return sum(pull_back.all([points, part], block)[0] for pull_back, part in parts)
 
 
 def _rows(array: Any) -> Any:
@@ -91,17 +102,19 @@ def _rows(array: Any) -> Any:
 
 def _where_wanted(function: Any, points: Any, keys: Any, block: int, wanted: Any) -> Any:
     """A batch cannot skip a point, so a wanted one takes its place."""
+    others = [] if keys is None else [keys]
     if wanted is None:
-        return function(points, keys, block)
+        return function.all([points, *others], block)
     xp = namespace(function, points, wanted)
     points = xp.asarray(points)
 
     def evaluated() -> Any:
         allowed = xp.where(wanted[None], points, points[:, wanted.argmax(), None])
-        return xp.where(wanted, function(allowed, keys, block), np.nan)
+        values, *slopes = function.all([allowed, *others], block)
+        return [xp.where(wanted, values, np.nan), *slopes]
 
     def skipped() -> Any:
-        return xp.full(wanted.shape, np.nan, points.dtype)
+        return [xp.full((*s, len(wanted)), np.nan, points.dtype) for s in function.code.shapes]
 
     if is_traced(wanted):
         return lax.cond(wanted.any(), evaluated, skipped)
@@ -129,4 +142,4 @@ def assemble(
         stages += [at for at in rest if at not in hosted]
     except pickle.PicklingError:  # one that asked for no workers may be unable to go to them
         stages = [team([at]) if at in hosted else at for at in first + rest]
-    return Functions(objective, tuple(constraints), tuple(guards), tuple(stages))
+    return Functions(objective, tuple(constraints), tuple(guards), stages=tuple(stages))

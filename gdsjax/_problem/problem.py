@@ -19,6 +19,7 @@ from gdsjax._problem.layout import Layout
 from gdsjax._problem.precision import as_user, users_x64
 from gdsjax._problem.space import Space, sample_points
 from gdsjax._problem.tracing.function import Trace, trace
+from gdsjax._problem.tracing.slopes import pull_back, with_slope
 from gdsjax._problem.values import is_boolean
 from gdsjax._problem.wrappers import BlackBox, Noisy, is_blackbox, require_callable
 from gdsjax._warnings import warn
@@ -37,8 +38,14 @@ class Problem(NamedTuple):
 
 class _Read(NamedTuple):
     function: Function
-    original: Partial | None
-    boolean: bool
+    boolean: bool = False
+    trace: Trace | None = None
+
+
+def no_gradient(what: str) -> ValueError:
+    return ValueError(
+        f"method is 'gradient', but {what} has no gradient. Use the default method, 'adaptive'."
+    )
 
 
 def as_args(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
@@ -67,15 +74,26 @@ def accepts(fun: Callable[..., Any], *arguments: Any) -> bool:
 
 
 def make_problem(
-    fun: Callable[..., Any], args: tuple[Any, ...], constraints: Any, layout: Layout, space: Space
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    constraints: Any,
+    layout: Layout,
+    space: Space,
+    slopes: bool = False,
 ) -> Problem:
     require_callable("fun", fun)
     keyed = isinstance(fun, Noisy)
+    if slopes and (keyed or is_blackbox(fun) or space.box.cell is not None):
+        raise no_gradient(
+            "a noisy function"
+            if keyed
+            else "a blackbox"
+            if is_blackbox(fun)
+            else "an integer variable"
+        )
     inner = fun.fun if isinstance(fun, Noisy) else fun
     if isinstance(inner, BlackBox):
-        objective = _Read(
-            host("fun", inner, layout, space.constants, args, scalar=True), None, False
-        )
+        objective = _Read(host("fun", inner, layout, space.constants, args, scalar=True))
     else:
         traced = trace("fun", inner, layout, space.constants, args, scalar=True, keyed=keyed)
         objective = _compiled("fun", traced)
@@ -90,8 +108,27 @@ def make_problem(
             rows.append(limits)
             guards.append(forms.guard(reading, limits))
     functions = assemble(objective.function, [read.function for read in kept], guards)
+    if slopes:
+        functions = _with_slopes(functions, [objective, *kept], layout)
     joined = jax.tree.map(lambda *p: namespace(p).concatenate(p), *rows) if rows else None
-    return Problem(layout, space, functions, joined, tuple(r.original for r in (objective, *kept)))
+    return Problem(
+        layout,
+        space,
+        functions,
+        joined,
+        tuple(r.trace and r.trace.original for r in (objective, *kept)),
+    )
+
+
+def _with_slopes(functions: Functions, reads: list[_Read], layout: Layout) -> Functions:
+    traces = [read.trace for read in reads if read.trace is not None]
+    if len(traces) < len(reads):
+        raise no_gradient("a constraint that is not written with jax.numpy")
+    x = jax.ShapeDtypeStruct((layout.n,), layout.dtype)
+    pull_backs = tuple(pull_back("A constraint", traced, x) for traced in traces[1:])
+    return dataclasses.replace(
+        functions, objective=with_slope("fun", traces[0], x), pull_backs=pull_backs
+    )
 
 
 def _compiled(name: str, traced: Trace) -> _Read:
@@ -101,7 +138,7 @@ def _compiled(name: str, traced: Trace) -> _Read:
             "`except` may have swallowed JAX's error. If it is NumPy or Python code, wrap it in "
             "gdsjax.blackbox."
         )
-    return _Read(*traced)
+    return _Read(traced.function, traced.boolean, traced)
 
 
 def _constraint(reading: Reading, layout: Layout, space: Space, beside_blackbox: bool) -> _Read:
@@ -138,8 +175,8 @@ def _constraint(reading: Reading, layout: Layout, space: Space, beside_blackbox:
     in_jax = not reading.foreign and any(isinstance(v, jax.Array) for v in jax.tree.leaves(first))
     compilable = not wrapped and (in_jax or not beside_blackbox)
     if compilable and (same := _faithful(traced, hosted, points)) is not None:
-        return _Read(*same)
-    return _Read(dataclasses.replace(hosted, outputs=len(values)), None, is_boolean(first))
+        return _Read(same.function, same.boolean, same)
+    return _Read(dataclasses.replace(hosted, outputs=len(values)), is_boolean(first))
 
 
 def _call(hosted: HostedFunction, point: np.ndarray) -> Any:

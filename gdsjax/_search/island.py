@@ -1,5 +1,6 @@
 """One tick of one island: `ask` for points, and `tell` their values. Every driver uses these."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -37,6 +38,7 @@ class Island(NamedTuple):
     log: Log
     penalty: Penalty | None
     tournament: Tournament | None
+    sloped: Array | None  # for a method that wants slopes: one has been finite and not zero
 
 
 class Batch(NamedTuple):
@@ -71,6 +73,7 @@ def init(task: Task, index: Array, positions: Array | None = None) -> Island:
         log=Log.empty(dtype),
         penalty=penalty,
         tournament=Tournament.initial(start) if task.plan.noisy else None,
+        sloped=jnp.bool_(False) if task.plan.method.wants_slopes else None,
     )
 
 
@@ -129,18 +132,27 @@ def _step(task: Task, island: Island, batch: Record, measured: Measured) -> Isla
     merits = values = (
         values if tournament is None else noise.relative(tournament, values)[:own_rows]
     )
-    violation = None
+    violation, slopes = None, measured.slopes
     if penalty is not None and task.limits is not None:
         constraints = measured.constraints.reshape(-1, task.plan.rows, task.plan.lanes)[
             :, :own_rows
         ]
         merits = lagrangian.merit(penalty, task.limits, values, constraints)
         violation = lagrangian.violation(penalty, task.limits, values, constraints)
+        if slopes is not None:
+            forces = lagrangian.forces(penalty, task.limits, constraints)[:, 0]
+            slopes += task.functions.constraint_slopes(batch.x, forces, task.plan.block)
 
+    told = Told(merits, Standing(values, violation))
+    if slopes is not None:
+        told = told._replace(slopes=functools.partial(task.space.box.in_unit_terms, slopes))
+        island = island._replace(
+            sloped=island.sloped | (jnp.isfinite(slopes) & (slopes != 0)).any()
+        )
     lanes, outcome = method.update(
         island.lanes,
         traits,
-        Told(merits, Standing(values, violation)),
+        told,
         island.archive.values.min(),
         stream,
     )

@@ -74,6 +74,12 @@ def merit(penalty: Penalty, limits: Limits, values: Array, constraints: Array) -
     return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
+def forces(penalty: Penalty, limits: Limits, constraints: Array) -> Array:
+    """The derivative of the merit by each constraint's value."""
+    stiffness = penalty.value_scale * penalty.weights / penalty.scales
+    return stiffness[:, None] * _excess(penalty, limits, constraints)
+
+
 def violation(penalty: Penalty, limits: Limits, values: Array, constraints: Array) -> Array:
     """The sum of the scaled excesses that pass their tolerance. A point with no value is worst."""
     lower, upper, tol = (limit[..., None] for limit in limits)

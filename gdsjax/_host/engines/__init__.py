@@ -22,6 +22,7 @@ def make_engine(task: Task, devices: tuple[jax.Device, ...] | None) -> Engine:
     if devices:
         return Devices(task, devices)
     shareable = (task.functions.cost.operations - _COPY_OPERATIONS * plan.layout.n) * plan.batch
-    if shareable >= _COSTLY_TICK and not plan.side_by_side and plan.islands < usable_cores():
+    divisible = plan.batch > 1 and not (plan.side_by_side or task.functions.pull_backs)
+    if shareable >= _COSTLY_TICK and divisible and plan.islands < usable_cores():
         return SharedPoll(task)
     return (OneCore if min(plan.islands, usable_cores()) == 1 else Cores)(task)

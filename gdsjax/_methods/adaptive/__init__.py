@@ -40,6 +40,7 @@ class Adaptive:
     evolve: bool = True
 
     state_version: ClassVar[int] = 1
+    wants_slopes: ClassVar[bool] = False
     resolution: ClassVar[float] = 0.0
 
     def __post_init__(self) -> None:

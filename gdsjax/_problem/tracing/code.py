@@ -2,7 +2,7 @@
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,7 @@ _EQUATIONS_IN_A_PROGRAM = 2000  # about; more than these make a program count as
 
 @dataclass(frozen=True, eq=False)
 class Code:
+    at: Callable[..., list[Array]]  # of one point's inputs, and the operands
     evaluate: Callable[..., list[Array]]  # see `_evaluate`
     shapes: tuple[tuple[int, ...], ...]  # of its outputs at one point
     cost: Cost
@@ -43,7 +44,7 @@ def code_of(closed: Jaxpr, varying: int) -> tuple[Code, list[Any]]:
 
     Numbers are packed into one vector of each type, since every operand costs time in a call.
     """
-    form, constants = survey(closed)
+    form, constants, _ = survey(closed)
     arrays: list[Any] = []
     numbers: dict[np.dtype, list[Any]] = defaultdict(list)
     places: list[tuple[np.dtype | None, int]] = []
@@ -59,12 +60,16 @@ def code_of(closed: Jaxpr, varying: int) -> tuple[Code, list[Any]]:
         values = [operands[at] if kind is None else vectors[kind][at] for kind, at in places]
         return replay(closed, values, *inputs)
 
-    def make() -> Code:
+    def make() -> Jaxpr:
         inputs, types = ([*map(abstract, part)] for part in (closed.in_avals, operands))
-        return _described(jax.make_jaxpr(rebuilt)(inputs, types), varying)
+        return jax.make_jaxpr(rebuilt)(inputs, types)
 
-    key = (form, tuple(places), varying)
-    return _codes.get(key, make, lambda code: weight(code.cost)), operands
+    return derived((form, tuple(places)), make, varying), operands
+
+
+def derived(key: Hashable, make: Callable[[], Jaxpr], varying: int) -> Code:
+    """The code that `key` stands for. Its first `varying` inputs differ from point to point."""
+    return _codes.get((key, varying), lambda: _described(make(), varying), lambda c: weight(c.cost))
 
 
 def abstract(array: Any) -> jax.ShapeDtypeStruct:
@@ -78,6 +83,7 @@ def _described(closed: Jaxpr, varying: int) -> Code:
     value = jaxpr.outvars[0]
     evaluate = functools.partial(_evaluate, jaxpr, with_points_last(jaxpr, varying), consts)
     return Code(
+        at=functools.partial(run, jaxpr, consts),
         evaluate=jax.jit(evaluate, static_argnums=0, inline=True),
         shapes=tuple(output.shape for output in closed.out_avals),
         cost=estimate(jaxpr),

@@ -17,6 +17,7 @@ from gdsjax._problem.layout import Constants, Layout, split
 from gdsjax._problem.tracing.code import Code, abstract, code_of
 from gdsjax._problem.tracing.cost import Cost
 from gdsjax._problem.tracing.data import check_args, check_closed_over
+from gdsjax._problem.tracing.survey import survey
 from gdsjax._problem.values import as_values, is_boolean
 
 _KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
@@ -45,15 +46,17 @@ class TracedFunction:
 
     def __call__(self, points: Array, keys: Array | None, block: int) -> Array:
         """Values along the last axis, for `points` of shape `(n, count)`, `block` at a time."""
-        return self.code.evaluate(
-            block, [points] if keys is None else [points, keys], self.operands
-        )[0]
+        return self.all([points] if keys is None else [points, keys], block)[0]
+
+    def all(self, inputs: list[Array], block: int) -> list[Array]:
+        return self.code.evaluate(block, inputs, self.operands)
 
 
 class Trace(NamedTuple):
     function: TracedFunction
     original: Partial  # of one point. It keeps the rules for derivatives, so it is never cached
     boolean: bool  # the function returned True or False
+    has_rules: bool  # for its derivatives
 
 
 def trace(
@@ -91,7 +94,9 @@ def trace(
     check_closed_over(name, consts)
     code, operands = code_of(closed, 1 + keyed)
     original = Partial(functools.partial(_original, jaxpr), list(consts), given)
-    return Trace(TracedFunction([*given, *operands], code), original, any(booleans))
+    return Trace(
+        TracedFunction([*given, *operands], code), original, any(booleans), survey(closed).has_rules
+    )
 
 
 def _original(jaxpr: Jaxpr, consts: list[Any], given: list[Any], x: Array) -> Array:

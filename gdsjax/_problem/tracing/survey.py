@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gdsjax._jax import Equation, Jaxpr, Literal, is_jaxpr, opened, scan_counts
+from gdsjax._jax import Equation, Jaxpr, Literal, inner_jaxprs, is_jaxpr, opened, scan_counts
 
 # Equations that only call a jaxpr. Their derivative rules do not matter, since a compiled search
 # is never differentiated.
@@ -25,6 +25,7 @@ CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "remat2": "jaxpr",
 }
+_RULES = ("custom_jvp_call", "custom_vjp_call", "remat2")
 _SCAN_SETTINGS = ("length", "reverse", "unroll")
 _QUICK_POWERS = (-1, -0.5, 0.5, 2, 3)  # the compiler turns these into cheaper operations
 _PLAIN_PACKAGES = ("builtins", "numpy", "jax", "jaxlib", "ml_dtypes")
@@ -48,6 +49,7 @@ class Form:
 class Survey(NamedTuple):
     form: Form
     constants: list[Any]  # its closed-over arrays, then those of each equation, then its outputs'
+    has_rules: bool  # it says how it is to be differentiated, which the form leaves out
 
 
 def bodies(equation: Equation) -> tuple[Jaxpr, ...]:
@@ -101,18 +103,22 @@ def _read(closed: Jaxpr) -> Survey:
         return atom.aval, _content(atom.val)
 
     parts: list[Hashable] = [len(consts), tuple(variable.aval for variable in inputs)]
+    has_rules = False
     for equation in jaxpr.eqns:
         arguments = tuple(named(atom, equation) for atom in equation.invars)
         inner = [survey(body) for body in bodies(equation)]
         constants.extend(constant for body in inner for constant in body.constants)
         settings = _settings(equation) if inner else _parameters(equation)
+        has_rules |= equation.primitive.name in _RULES or any(
+            survey(j).has_rules for j in inner_jaxprs(equation)
+        )
         forms = tuple(body.form for body in inner)
         parts.append((equation.primitive, equation.ctx, arguments, settings, forms))
         for variable in equation.outvars:
             numbers[variable] = len(inputs)
             inputs.append(variable)
     parts.append(tuple(named(atom, None) for atom in jaxpr.outvars))
-    return Survey(Form(tuple(parts)), constants)
+    return Survey(Form(tuple(parts)), constants, has_rules)
 
 
 def _settings(equation: Equation) -> Hashable:
@@ -133,7 +139,7 @@ def _parameter(value: Any, name: str = "") -> Hashable:
     if isinstance(value, tuple | list):
         return type(value), *map(_parameter, value)
     if is_jaxpr(value):
-        form, constants = survey(value)
+        form, constants, _ = survey(value)
         # It is compiled as it is, so its constants count.
         return form, *map(_content, constants)
     if isinstance(value, float | complex | np.generic | np.ndarray | jax.Array):

@@ -1,0 +1,84 @@
+"""Differentiable models with many variables. Each is drawn from its instance's seed."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.problems.functions import CLUSTER_ENERGIES, Problem, cluster_problem
+
+CHARGES_ENERGY = 4448.350634  # of 100 charges; the Cambridge Cluster Database
+CIRCLES, CIRCLES_BEST_KNOWN = 26, 2.636
+
+
+def _squared_distances(points):
+    """Between all rows, with 1 on the diagonal."""
+    return sum((c[:, None] - c[None]) ** 2 for c in points.T) + jnp.eye(len(points))
+
+
+def cluster_energy(x):
+    atoms = x.reshape(-1, 3)
+    inverse_sixth = (1 / _squared_distances(atoms)) ** 3
+    return 2 * jnp.sum(inverse_sixth * (inverse_sixth - 1))
+
+
+def atoms_problem(atoms: int) -> Problem:
+    assert atoms in CLUSTER_ENERGIES
+    return cluster_problem(atoms)._replace(fun=cluster_energy)
+
+
+def charges_energy(x):
+    points = x.reshape(-1, 3)
+    points = points / jnp.linalg.norm(points, axis=1, keepdims=True)
+    return (jnp.sum(1 / jnp.sqrt(_squared_distances(points))) - len(points)) / 2
+
+
+def charges_problem() -> Problem:
+    return Problem("100 charges", charges_energy, np.array([(-1.0, 1)] * 300), (), CHARGES_ENERGY)
+
+
+def sensors_misfit(x, anchors, first, second, squares):
+    places = jnp.concatenate([x.reshape(-1, 2), anchors])
+    return jnp.sum((jnp.sum((places[first] - places[second]) ** 2, 1) - squares) ** 2)
+
+
+def sensors_problem(instance: int, count: int = 50, reach: float = 0.3) -> Problem:
+    """In a unit square, from the distances to neighbours within `reach` and to four anchors."""
+    anchors = np.array([(0.1, 0.1), (0.1, 0.9), (0.9, 0.1), (0.9, 0.9)])
+    places = np.vstack([np.random.default_rng(instance).uniform(size=(count, 2)), anchors])
+    squares = ((places[:, None] - places[None]) ** 2).sum(-1)
+    first, second = np.nonzero(np.triu(squares < reach**2, 1)[:count])
+    args = (anchors, first, second, squares[first, second])
+    return Problem(f"{count} sensors", sensors_misfit, np.array([(0.0, 1)] * (2 * count)), args)
+
+
+def network(weights, inputs):
+    """One layer of tanh units. Each has its input weights, a bias and an output weight."""
+    units = weights.reshape(-1, inputs.shape[1] + 2)
+    return jnp.tanh(inputs @ units[:, :-2].T + units[:, -2]) @ units[:, -1]
+
+
+def network_misfit(weights, inputs, outputs):
+    return jnp.mean((network(weights, inputs) - outputs) ** 2)
+
+
+def network_problem(instance: int) -> Problem:
+    """A network of 8 inputs and 6 units must copy another on 200 examples."""
+    rng = np.random.default_rng(instance)
+    inputs, teacher = rng.normal(size=(200, 8)), rng.uniform(-1.5, 1.5, 60)
+    args = (inputs, np.asarray(network(teacher, inputs)))
+    return Problem("tanh network", network_misfit, np.array([(-3.0, 3)] * 60), args)
+
+
+def lost_radii(x):
+    return -x.reshape(-1, 3)[:, 2].sum()
+
+
+def circles_overlaps(x):
+    """At most 0 when no two circles overlap and all lie in the unit square."""
+    centres, radii = x.reshape(-1, 3)[:, :2], x.reshape(-1, 3)[:, 2]
+    first, second = np.triu_indices(CIRCLES, 1)
+    gaps = jnp.sqrt(jnp.sum((centres[first] - centres[second]) ** 2, 1) + 1e-18)
+    walls = radii[:, None] - jnp.concatenate([centres, 1 - centres], 1)
+    return jnp.concatenate([radii[first] + radii[second] - gaps, walls.ravel()])
+
+
+CIRCLES_BOUNDS = np.array([(0.0, 1), (0, 1), (0, 0.5)] * CIRCLES)

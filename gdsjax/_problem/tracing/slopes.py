@@ -1,0 +1,77 @@
+"""The derivatives of a traced function, as traced functions of their own."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gdsjax._problem.tracing.code import abstract, code_of, derived
+from gdsjax._problem.tracing.function import Trace, TracedFunction
+
+_REFUSED = (TypeError, ValueError, NotImplementedError)  # by a mode of differentiation
+
+Rule = Callable[..., list[Array]]
+
+
+def _reverse(function: Callable[[Array], Array], x: Array, *weights: Array) -> list[Array]:
+    value, pull_back = jax.vjp(function, x)
+    return [*pull_back(*weights)] if weights else [value, *pull_back(jnp.ones_like(value))]
+
+
+def _forward(function: Callable[[Array], Array], x: Array, *weights: Array) -> list[Array]:
+    """At the cost of one evaluation for each variable."""
+
+    def total(x: Array) -> tuple[Array, Array]:
+        value = jnp.sum(function(x) * weights[0]) if weights else function(x)
+        return value, value
+
+    slope, value = jax.jacfwd(total, has_aux=True)(x)
+    return [slope] if weights else [value, slope]
+
+
+def with_slope(name: str, traced: Trace, x: jax.ShapeDtypeStruct) -> TracedFunction:
+    """From a point to the objective's value and gradient."""
+    return _differentiated(name, traced, [x])
+
+
+def pull_back(name: str, traced: Trace, x: jax.ShapeDtypeStruct) -> TracedFunction:
+    """From a point, and a weight for each of a constraint's values, to their sum's gradient."""
+    weights = jax.ShapeDtypeStruct((traced.function.outputs,), x.dtype)
+    return _differentiated(name, traced, [x, weights])
+
+
+def _differentiated(name: str, traced: Trace, inputs: list[Any]) -> TracedFunction:
+    try:
+        return _by(_reverse, traced, inputs)
+    except _REFUSED as error:
+        try:
+            return _by(_forward, traced, inputs)
+        except _REFUSED:
+            raise TypeError(
+                f"{name} cannot be differentiated by JAX, so method='gradient' cannot search it. "
+                f"Give it a jax.custom_vjp, or use the default method, 'adaptive'. JAX says: {error}"
+            ) from error
+
+
+def _by(rule: Rule, traced: Trace, inputs: list[Any]) -> TracedFunction:
+    """Differentiating takes many times as long as tracing, so it is done once for each code.
+
+    Code has dropped the user's own rules, so a function that has any is differentiated afresh.
+    """
+    function = traced.function
+    if traced.has_rules:
+        closed = jax.make_jaxpr(functools.partial(rule, traced.original))(*inputs)
+        code, operands = code_of(closed, len(inputs))
+        return TracedFunction(operands, code)
+
+    def applied(inputs: list[Array], operands: list[Any]) -> list[Array]:
+        return rule(lambda x: function.code.at(x, *operands)[0], *inputs)
+
+    types = [abstract(operand) for operand in function.operands]
+    code = derived(
+        (function.code, rule), lambda: jax.make_jaxpr(applied)(inputs, types), len(inputs)
+    )
+    return TracedFunction(function.operands, code)

@@ -1,0 +1,169 @@
+"""`method="gradient"`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import gdsjax
+from benchmarks.problems import models
+from gdsjax import Constraint, Status
+from gdsjax._methods.gradient.curvature import Curvature, learned, newton
+from tests.support import BOX, CENTRE, assert_same, bowl, himmelblau, rastrigin, rosenbrock
+
+
+def solve(fun, bounds=BOX, args=(), **options):
+    return gdsjax.minimize(fun, bounds, args, method="gradient", **options)
+
+
+def test_the_step_is_that_of_the_bfgs_formula(x64):
+    rng, n = np.random.default_rng(0), 50
+    root = rng.normal(size=(n, n))
+    known, pairs = Curvature.empty(jnp.zeros((n, 1))), []
+    for tick in range(len(known.steps) + 3):
+        step = rng.normal(size=(n, 1))
+        pairs.append((step, root @ root.T @ step))
+        yes, slot = jnp.ones(1, bool), jnp.int32(tick % len(known.steps))
+        known = jax.jit(learned)(known, *pairs[-1], slot, yes, yes)
+    inverse = np.diag(known.diagonal[:, 0])
+    for step, change in pairs[3:]:
+        turn = np.eye(n) - step @ change.T / (step.T @ change)
+        inverse = turn @ inverse @ turn.T + step @ step.T / (step.T @ change)
+    slope = rng.normal(size=(n, 1))
+    np.testing.assert_allclose(jax.jit(newton)(known, slope, True), -inverse @ slope, rtol=1e-8)
+
+
+def test_a_long_valley(precision):
+    result = solve(rosenbrock, BOX[:1] * 200, target=1e-6, max_evals=50_000)
+    assert result.success
+    assert result.nfev == result.nit
+
+
+def test_a_cluster(x64):
+    problem = models.atoms_problem(26)
+    assert solve(problem.fun, problem.bounds, target=problem.minimum + 1e-6).success
+
+
+def test_it_stops_by_itself_with_every_minimum():
+    result = solve(himmelblau, BOX[:2])
+    assert result.status == Status.CONVERGED
+    assert np.sum(result.minima.fun < 1e-6) == np.isfinite(result.minima.fun).sum() == 4
+
+
+def test_every_kind_of_real_variable(precision):
+    bounds = {
+        "rate": gdsjax.Real(1e-9, 1e3, log=True),
+        "open": (None, None),
+        "held": gdsjax.Real(0.1, 0.7, shape=2),
+        "fixed": (3, 3),
+    }
+
+    def cost(p):
+        rest = jnp.log10(p["rate"] / 2e-7) ** 2 + (p["open"] - 100 * p["fixed"]) ** 2
+        return rest + p["held"][0] - p["held"][1]
+
+    x = solve(cost, bounds, max_evals=20_000).x
+    np.testing.assert_allclose([x["rate"], x["open"]], [2e-7, 300], rtol=2e-3)
+    np.testing.assert_allclose(x["held"], [0.1, 0.7], rtol=2 * np.finfo(precision).eps)
+
+
+@pytest.mark.parametrize(("height", "width"), [(1e6, 1), (1e-6, 1), (1, 1e6), (1e20, 1e-6)])
+def test_scaling_changes_little(height, width):
+    def evaluations(height, width):
+        widths = np.array([width, 1, 1, 1], np.float32)
+        bounds, aim = 5 * np.outer(widths, [-1, 1]), {"target": 1e-6 * height}
+        runs = [
+            solve(lambda x: height * rosenbrock(x / widths), bounds, key=k, **aim) for k in range(9)
+        ]
+        assert all(run.success for run in runs)
+        return np.median([run.nfev for run in runs])
+
+    assert evaluations(float(height), width) == pytest.approx(evaluations(1.0, 1), rel=0.3)
+
+
+@pytest.mark.parametrize(
+    ("fun", "expected"),
+    [
+        (lambda x: jnp.sqrt(x[0]) + jnp.sum((x[1:] - 1) ** 2), [0, 1, 1]),
+        (lambda x: jnp.where(x[0] > 2, jnp.sqrt(x[0] - 2), 0) + jnp.sum((x - 1) ** 2), [1, 1, 1]),
+        (lambda x: jnp.where(x[0] > 2, np.nan, jnp.sum((x - 1) ** 2)), [1, 1, 1]),
+    ],
+    ids=["sqrt at 0", "where trap", "no value"],
+)
+def test_slopes_that_are_not_finite(fun, expected):
+    np.testing.assert_allclose(solve(fun, [(0, 5)] * 3, max_evals=20_000).x, expected, atol=0.02)
+
+
+def test_a_gradient_that_is_always_zero():
+    with pytest.warns(gdsjax.GdsjaxWarning, match="zero.*'adaptive'"):
+        solve(lambda x: bowl(jnp.floor(x)), max_evals=400)
+
+
+def test_a_loop_that_reverse_mode_refuses():
+    def halved(x):
+        return bowl(
+            lax.while_loop(lambda s: s[1] < 2, lambda s: (s[0] / 2, s[1] + 1), (x, 0))[0] * 4
+        )
+
+    np.testing.assert_allclose(solve(halved, max_evals=400).x, CENTRE, atol=1e-4)
+
+
+def test_the_users_rule_is_the_one_that_is_used():
+    def stepped(factor):
+        floor = jax.custom_jvp(lambda v: jnp.round(v * 64) / 64)
+        floor.defjvps(lambda tangent, *_: factor * tangent)
+        return solve(lambda x: bowl(floor(x)), max_evals=100)
+
+    assert stepped(1.0).fun < 1e-3
+    with pytest.warns(gdsjax.GdsjaxWarning, match="zero"):
+        stepped(0.0)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: solve(gdsjax.blackbox(np.sum)),
+        lambda: solve(gdsjax.noisy(lambda x, key: x.sum())),
+        lambda: solve(bowl, integrality=[1, 0, 0]),
+        lambda: solve(bowl, constraints=Constraint(gdsjax.blackbox(np.sum))),
+        lambda: solve(lambda x: jax.pure_callback(np.sin, x[0], x[0])),
+        lambda: gdsjax.Search(BOX, method=gdsjax.Gradient()),
+    ],
+)
+def test_what_has_no_gradient_names_the_default(call):
+    with pytest.raises((ValueError, TypeError), match="default method, 'adaptive'"):
+        call()
+
+
+def test_constraints(precision):
+    constraints = [Constraint(jnp.sum, 3, 3), Constraint(lambda x: x[:2], None, 2)]
+    result = solve(bowl, constraints=constraints, max_evals=20_000)
+    assert result.success
+    np.testing.assert_allclose(result.x, [2, -0.75, 1.75], atol=2e-3)
+
+
+def test_under_jit_vmap_and_grad():
+    def best(centre):
+        return solve(bowl, args=(centre,), max_evals=400).x @ centre
+
+    centres = jnp.array([CENTRE, -CENTRE / 2])
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(best)))(centres), 2 * centres, atol=1e-4)
+
+
+def test_islands_and_checkpoints(tmp_path):
+    def run(**options):
+        return solve(rastrigin, restarts=64, **{"max_evals": 64_000} | options)
+
+    run(checkpoint=tmp_path / "run.npz", max_evals=9000)
+    assert_same(run(checkpoint=tmp_path / "run.npz"), run())
+    assert run().fun < 1e-4
+
+
+def test_a_new_number_compiles_nothing(compilations):
+    solve(lambda x: jnp.sum((x - 1.0) ** 4), max_evals=400)
+    compilations.clear()
+    np.testing.assert_allclose(
+        solve(lambda x: jnp.sum((x - 3.0) ** 4), max_evals=400).x, 3, atol=0.01
+    )
+    assert not compilations
