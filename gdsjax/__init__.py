@@ -3,32 +3,38 @@
 import importlib
 from typing import Any
 
+from gdsjax._fit import Fit, Profile
 from gdsjax._front.ask_tell import Search
+from gdsjax._front.least_squares import least_squares
 from gdsjax._front.minimize import minimize
 from gdsjax._front.paper import bgds, gds, lds
+from gdsjax._front.profile import profile
 from gdsjax._front.scipy import scipy_method
 from gdsjax._host.checkpoints.errors import CheckpointError
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.constraints import Constraint
-from gdsjax._problem.variables import Bounds, Integer, Real
+from gdsjax._problem.variables import Bounds, Choice, Integer, Real
 from gdsjax._problem.wrappers import blackbox, noisy
 from gdsjax._result import Interrupted, Result, Status
 from gdsjax._warnings import GdsjaxWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "GDS",
     "Adaptive",
     "Bounds",
     "CheckpointError",
+    "Choice",
     "Constraint",
+    "Fit",
     "GdsjaxWarning",
     "Gradient",
     "Integer",
     "Interrupted",
+    "Profile",
     "Real",
     "Result",
     "Search",
@@ -37,8 +43,10 @@ __all__ = [
     "blackbox",
     "gds",
     "lds",
+    "least_squares",
     "minimize",
     "noisy",
+    "profile",
     "scipy_method",
 ]
 

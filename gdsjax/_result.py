@@ -29,6 +29,18 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 10
 
 
+class Missing(enum.IntEnum):
+    """Why a variable of a fit has no ordinary error."""
+
+    FIXED = 1
+    INTEGER = 2
+    BOUND = 3
+    CONSTRAINT = 4
+    NO_SLOPE = 5
+    UNDETERMINED = 6
+    NO_FREEDOM = 7
+
+
 _MESSAGES = {
     Status.RUNNING: "The search is still running.",
     Status.CONVERGED: "The search ended by its own stopping rule.",
@@ -132,14 +144,20 @@ class Result:
         return " ".join(f"{count} of {len(codes)}: {text}" for text, count in sentences.items())
 
     def _rows(self) -> dict[str, str]:
-        rows = {"message": self.message, "success": _show(self.success), "fun": _show(self.fun)}
-        for path, leaf in jax.tree.leaves_with_path(self.x):
-            if hasattr(leaf, "shape"):
-                rows[f"x{jax.tree_util.keystr(path)}"] = _show(leaf)
+        rows = {"message": self.message, "success": show(self.success), "fun": show(self.fun)}
+        rows |= self._point_rows()
         if np.any(np.asarray(self.maxcv) > 0):
-            rows["maxcv"] = _show(self.maxcv)
+            rows["maxcv"] = show(self.maxcv)
         distinct = np.isfinite(self.minima.fun).sum(-1)
-        return rows | {"nfev": _show(self.nfev), "nit": _show(self.nit), "minima": _show(distinct)}
+        return rows | {"nfev": show(self.nfev), "nit": show(self.nit), "minima": show(distinct)}
+
+    def _point_rows(self) -> dict[str, str]:
+        leaves = jax.tree.leaves_with_path(self.x)
+        return {
+            f"x{jax.tree_util.keystr(path)}": show(leaf) if hasattr(leaf, "shape") else repr(leaf)
+            for path, leaf in leaves
+            if hasattr(leaf, "shape") or not callable(leaf)
+        }
 
     def _is_concrete(self) -> bool:
         fields = (self.fun, self.status)
@@ -152,20 +170,25 @@ class Result:
     def __repr__(self) -> str:
         if not self._is_concrete():
             return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
-        rows = self._rows()
-        width = max(map(len, rows))
-        indent = "\n" + " " * (width + 2)
-        return "\n".join(f"{name:>{width}}: " + rows[name].replace("\n", indent) for name in rows)
+        return as_text(self._rows())
 
     def _repr_html_(self) -> str | None:
-        if not self._is_concrete():
-            return None
-        cell = '<td style="text-align:left;font-family:monospace;white-space:pre-wrap">'
-        rows = (
-            f"<tr><th>{html.escape(name)}</th>{cell}{html.escape(text)}</td></tr>"
-            for name, text in self._rows().items()
-        )
-        return f"<table>{''.join(rows)}</table>"
+        return as_html(self._rows()) if self._is_concrete() else None
+
+
+def as_text(rows: dict[str, str]) -> str:
+    width = max(map(len, rows))
+    indent = "\n" + " " * (width + 2)
+    return "\n".join(f"{name:>{width}}: " + rows[name].replace("\n", indent) for name in rows)
+
+
+def as_html(rows: dict[str, str]) -> str:
+    cell = '<td style="text-align:left;font-family:monospace;white-space:pre-wrap">'
+    lines = (
+        f"<tr><th>{html.escape(name)}</th>{cell}{html.escape(text)}</td></tr>"
+        for name, text in rows.items()
+    )
+    return f"<table>{''.join(lines)}</table>"
 
 
 class Interrupted(KeyboardInterrupt):
@@ -184,7 +207,7 @@ def _sentence(code: int, success: bool, agreement: Agreement | None = None) -> s
     return text + (_TARGET_MISSED if missed_target else "")
 
 
-def _show(value: Any) -> str:
+def show(value: Any) -> str:
     array = np.asarray(value)
     if array.ndim == 0:
         return f"{array.item():,}" if array.dtype.kind == "i" else str(array[()])

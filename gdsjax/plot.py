@@ -7,9 +7,11 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import is_array
+from gdsjax._fit import Profile
 from gdsjax._front.posing import posed
-from gdsjax._problem.layout import Layout, searched_names
+from gdsjax._problem.layout import label, position_of, searched_names
 from gdsjax._problem.space import Space
+from gdsjax._problem.starts import vectors
 from gdsjax._problem.wrappers import Noisy
 from gdsjax._result import Result
 
@@ -21,11 +23,12 @@ try:
 except ImportError as error:
     raise ImportError("gdsjax.plot needs Matplotlib: install gdsjax's plot extra.") from error
 
-__all__ = ["convergence", "landscape", "minima"]
+__all__ = ["convergence", "landscape", "minima", "profile"]
 
 _LOG_RATIO = 100  # positive values that span more than this get a logarithmic axis
 _CONTOURS = 24
 _BLOCK = 1024
+_MARGIN, _HEIGHT = 0.5, 4  # of a profile's close view, in intervals and in rises
 _MOST_LABELS = 20
 _BEST: Any = {"marker": "*", "s": 220, "color": "crimson", "edgecolor": "white", "zorder": 4}
 _OTHERS: Any = {"marker": "o", "s": 28, "color": "white", "edgecolor": "black", "zorder": 3}
@@ -49,10 +52,10 @@ def convergence(
     ax = _axes(ax)
     several = [result] if isinstance(result, Result) else result
     labelled = several.items() if isinstance(several, Mapping) else [(None, r) for r in several]
-    for label, one in labelled:
+    for name, one in labelled:
         counts, values = (np.reshape(a, (-1, a.shape[-1])) for a in one.history)
         errors = values - (minimum or 0)
-        ax.step(counts.T, errors.T, **{"where": "post", "label": label, **line})
+        ax.step(counts.T, errors.T, **{"where": "post", "label": name, **line})
     drawn = np.concatenate([curve.get_ydata() for curve in ax.get_lines()])
     drawn = drawn[np.isfinite(drawn) & (drawn != 0)]
     wide = drawn.size and drawn.max() > _LOG_RATIO * drawn.min() > 0
@@ -86,7 +89,7 @@ def landscape(
     """
     with posed(fun, bounds, args, None if result is None else _single(result).x) as problem:
         layout, space = problem.layout, problem.space
-        labels = [_label(name) for name in searched_names(layout)]
+        labels = [label(name) for name in searched_names(layout)]
         chosen = _chosen(variables, labels)
         base = np.asarray(space.box.place(np.zeros(layout.n, layout.dtype)))  # type: ignore[arg-type]
         base = base if space.start is None else np.asarray(space.start.x)
@@ -107,8 +110,9 @@ def landscape(
         is_log = space.box.log is not None and space.box.log[i, 0]
         ax.set(**{f"{axis}label": labels[i], f"{axis}scale": "log" if is_log else "linear"})
     if result is not None:
-        _, found, funs = _table(result, layout)
-        marks = np.column_stack([found[:, _searched(layout)][:, chosen], funs])[:, :2]
+        funs = np.asarray(result.minima.fun)
+        found = vectors(layout, result.minima.x, "result")[chosen]
+        marks = np.column_stack([*found, funs])[np.isfinite(funs), :2]
         if len(chosen) == layout.n:
             ax.scatter(marks[1:, 0], marks[1:, 1], **_OTHERS)
         ax.scatter(marks[:1, 0], marks[:1, 1], **_BEST)
@@ -143,6 +147,40 @@ def minima(result: Result, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def profile(curve: Profile, ax: Axes | None = None, *, rise: float | None = None) -> Axes:
+    """The minimum against the held variable.
+
+    Args:
+        curve: What `gdsjax.profile` returned.
+        ax: Where to draw. By default, on a new figure.
+        rise: Mark this height above the minimum and its interval, and show that part closely.
+    """
+    if not isinstance(curve, Profile) or np.ndim(curve.fun) != 1:
+        raise TypeError(f"curve is a {type(curve).__name__}: pass one result of gdsjax.profile.")
+    ax, funs = _axes(ax), np.ma.masked_invalid(np.asarray(curve.fun))
+    numeric = is_array(curve.values) and curve.values.ndim == 1
+    if numeric:
+        order = np.argsort(curve.values)
+        ax.plot(np.asarray(curve.values)[order], funs[order], "o" if curve.whole else ".-")
+        ax.set_xscale("log" if curve.logarithmic else "linear")
+    else:
+        ax.plot([str(value) for value in curve.values], funs, "o")
+    ax.set(xlabel=curve.variable, ylabel="least value")
+    if rise is None:
+        return ax
+    least = float(curve.minimum)
+    ax.axhline(least + rise, color="crimson", linestyle="--", linewidth=1)
+    if numeric:
+        low, high = map(float, curve.interval(rise))
+        ax.axvspan(low, high, color="crimson", alpha=0.12, label=f"{low:.6g} to {high:.6g}")
+        ax.legend(loc="upper center")
+        if high > low and not curve.whole:
+            margin, values = _MARGIN * (high - low), np.asarray(curve.values)
+            ax.set_xlim(max(low - margin, values.min()), min(high + margin, values.max()))
+            ax.set_ylim(least - rise / 4, least + _HEIGHT * rise)
+    return ax
+
+
 def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
@@ -155,24 +193,12 @@ def _single(result: Result) -> Result:
     return result
 
 
-def _label(path: str) -> str:
-    """`['layer']['w'][0]` as `layer.w[0]`, and `[0]` as `x[0]`."""
-    text = path.replace("['", ".").replace("']", "")
-    return text[1:] if text.startswith(".") else f"x{text}"
-
-
-def _searched(layout: Layout) -> Any:
-    return slice(None) if layout.free is None else list(layout.free)
-
-
-def _table(result: Result, layout: Layout | None = None) -> tuple[list[str], Any, Any]:
+def _table(result: Result) -> tuple[list[str], Any, Any]:
     """The variables' labels, then the minima as rows, then their values."""
     used = np.isfinite(result.minima.fun)
     leaves = [pair for pair in jax.tree.leaves_with_path(result.minima.x) if is_array(pair[1])]
-    if layout is not None:
-        leaves = [pair for pair, slot in zip(leaves, layout.slots, strict=True) if slot]
     labels = [
-        _label(jax.tree_util.keystr(path) + (str(list(index)) if index else ""))
+        label(jax.tree_util.keystr(path) + (str(list(index)) if index else ""))
         for path, leaf in leaves
         for index in np.ndindex(leaf.shape[1:])
     ]
@@ -184,10 +210,9 @@ def _chosen(variables: Sequence[str | int] | None, labels: list[str]) -> list[in
     if variables is None:
         return list(range(min(len(labels), 2)))
     wanted = [variables] if isinstance(variables, str | int) else variables
-    known: dict[Any, int] = {key: i for i, label in enumerate(labels) for key in (i, label)}
-    if len(wanted) not in (1, 2) or not all(variable in known for variable in wanted):
+    if len(wanted) not in (1, 2):
         raise ValueError(f"variables is {variables!r}: name one or two of {labels}.")
-    return [known[variable] for variable in wanted]
+    return [position_of("variables", variable, labels) for variable in wanted]
 
 
 def _samples(space: Space, base: np.ndarray, i: int, resolution: int) -> np.ndarray:

@@ -1,3 +1,4 @@
+import math
 import os
 from concurrent.futures import BrokenExecutor
 
@@ -73,3 +74,33 @@ def test_vectorized_pytrees_and_blocks():
 def test_vectorized_with_the_wrong_shape():
     with pytest.raises(ValueError, match="one value for each row"):
         run(gdsjax.blackbox(lambda x, _: x.sum(), vectorized=True))
+
+
+@pytest.mark.parametrize("options", [{}, {"workers": 2}, {"vectorized": True}])
+def test_caught_exceptions_count_as_nan(options):
+    def fragile(x, centre):
+        if np.any(x[..., 0] > 1.5):
+            raise FloatingPointError("diverged")
+        return distance(x, centre)
+
+    expected = run(gdsjax.blackbox(lambda x, centre: np.nan if x[0] > 1.5 else distance(x, centre)))
+    assert_same(run(gdsjax.blackbox(fragile, catch=ArithmeticError, **options)), expected)
+    with pytest.raises(FloatingPointError):
+        run(gdsjax.blackbox(fragile, catch=(KeyError, OSError), **options))
+    with pytest.raises(KeyError, match="always"):
+        run(gdsjax.blackbox(lambda x, _: {}["always"], catch=KeyError, **options))
+
+
+def test_a_constraint_that_raises():
+    root = gdsjax.blackbox(lambda x: math.sqrt(x[0] - 2), catch=ValueError)
+    result = run(
+        gdsjax.blackbox(distance), constraints=gdsjax.Constraint(root, 1, None), max_evals=3000
+    )
+    assert result.x[0] == pytest.approx(3, abs=1e-3)
+
+
+def test_catch_does_not_hide_our_own_errors():
+    with pytest.raises(TypeError, match="fun returned None"):
+        run(gdsjax.blackbox(lambda x, _: None, catch=Exception), max_evals=None)
+    with pytest.raises(TypeError, match="catch is"):
+        gdsjax.blackbox(distance, catch=BaseException)

@@ -97,7 +97,7 @@ def test_a_thousand_variables(method):
     assert result.fun < (1e-3 if method == "adaptive" else 0.8 * result.history.fun[1])
 
 
-@pytest.mark.parametrize("part", ["explore", "learn", "smooth", "cooperate"])
+@pytest.mark.parametrize("part", ["explore", "learn", "smooth", "cooperate", "trade", "evolve"])
 def test_each_part_can_be_switched_off(part):
     def run(method):
         return gdsjax.minimize(rastrigin, BOX, method=method, restarts=8, max_evals=50_000)

@@ -109,17 +109,24 @@ def make_task(
     stops_itself: bool = False,
 ) -> Task:
     """Only whole ticks are run, so `nfev` falls short of the budget by less than one."""
-    least = plan.batch + plan.noisy
+    starts = problem.space.starts
+    opening = (
+        1 if starts is None or is_traced(starts.count) else -(-int(starts.count) // plan.batch)
+    )
+    least = opening * plan.batch + plan.noisy
     if is_traced(evaluations):
         draws = jnp.clip(evaluations // _FINAL_SHARE, 1, MOST_FINAL_DRAWS) * int(plan.noisy)
         ticks = jnp.maximum(evaluations - draws, 0) // plan.batch
     elif evaluations < least:
+        purpose = "one poll of each restart" if opening == 1 else "the starts"
         raise ValueError(
-            f"max_evals is {evaluations}, too few for one poll of each restart "
+            f"max_evals is {evaluations}, too few for {purpose} "
             f"(restarts={plan.islands * plan.lanes}). The least that works is {least}."
         )
     else:
-        spare = min(evaluations // _FINAL_SHARE, MOST_FINAL_DRAWS, evaluations - plan.batch)
+        spare = min(
+            evaluations // _FINAL_SHARE, MOST_FINAL_DRAWS, evaluations - opening * plan.batch
+        )
         draws = max(spare, 1) * plan.noisy
         ticks = min((evaluations - draws) // plan.batch, MAX_TICKS)
     return Task(

@@ -39,6 +39,7 @@ class Search:
         bounds: Any,
         *,
         x0: Any = None,
+        starts: Any = None,
         method: str | Adaptive | GDS = "adaptive",
         restarts: int | None = None,
         key: int | Array = 0,
@@ -46,7 +47,7 @@ class Search:
     ) -> None:
         if as_method(method).wants_slopes:
             raise no_gradient("what Search is told")
-        layout, space = make_space(bounds, x0, integrality)
+        layout, space = make_space(bounds, x0, integrality, starts=starts)
         plan = make_plan(as_method(method), layout, restarts, budget=0, cost=Cost())
         self._task = make_task(plan, Problem(layout, space, Functions()), key)
 
@@ -60,7 +61,7 @@ class Search:
 
     def ask(self, state: SearchState) -> Any:
         """The next points, along a leading axis. Asking twice gives the same ones."""
-        return self._task.plan.layout.skeleton.fill(self._call(_ask, self._checked(state).points))
+        return self._task.plan.layout.fill(self._call(_ask, self._checked(state).points))
 
     def tell(self, state: SearchState, values: Any) -> SearchState:
         """The state after the points of `ask(state)` have had these values. NaN means none."""

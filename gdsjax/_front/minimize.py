@@ -48,6 +48,7 @@ def minimize(
     args: Any = (),
     *,
     x0: Any = None,
+    starts: Any = None,
     method: str | Adaptive | GDS | Gradient = "adaptive",
     restarts: int | None = None,
     max_evals: float | None = None,
@@ -71,10 +72,12 @@ def minimize(
         fun: `fun(x, *args)` returns one number; NaN means that it has none there. It is written
             in JAX, or wrapped in `blackbox`.
         bounds: A list of `(low, high)` pairs, one pair for all of `x0`, `Bounds(lower, upper)`,
-            or a pytree of pairs, `Real` and `Integer`. `None` leaves a side open.
+            or a pytree of pairs, `Real`, `Integer` and `Choice`. `None` leaves a side open.
         args: Further arguments of `fun`. New floats, and arrays of the same shape, do not
             recompile.
         x0: A known good point. The result is never worse.
+        starts: Several, along a leading axis, such as `earlier.minima.x`. Each is evaluated and
+            searched from, the best first.
         method: `"adaptive"`, `"gradient"` (for smooth JAX models with many variables), `"gds"`
             (the paper's), or an `Adaptive`, `Gradient` or `GDS` object.
         restarts: How many searches run side by side. The default follows from the budget.
@@ -118,7 +121,7 @@ def minimize(
                 args,
                 x0,
                 constraints=constraints,
-                read_space=functools.partial(make_space, integrality=integrality),
+                read_space=functools.partial(make_space, integrality=integrality, starts=starts),
                 others=others,
                 slopes=chosen.wants_slopes,
                 widen=not (file and file.in_float32),
@@ -144,7 +147,10 @@ def minimize(
             grid=file.grid if file else None,
         )
         if evaluations is None:
-            evaluations = max(default_cap, plan.batch + 1) if max_time is None else UNLIMITED
+            given = 0 if problem.space.starts is None else 2 * problem.space.starts.x.shape[1]
+            evaluations = (
+                max(default_cap, plan.batch + 1 + given) if max_time is None else UNLIMITED
+            )
         if one_point and not is_traced(evaluations):
             evaluations = min(evaluations, 1)
         task = make_task(plan, problem, key, evaluations, target, max_evals is None)

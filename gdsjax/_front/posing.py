@@ -17,6 +17,12 @@ from gdsjax._problem.space import Space, make_space
 from gdsjax._problem.wrappers import is_blackbox
 
 
+def reusable(bounds: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """With lists for iterators, for a caller that poses the problem more than once."""
+    listed = {name: list(v) if isinstance(v, Iterator) else v for name, v in options.items()}
+    return plain("bounds", bounds), listed
+
+
 @contextlib.contextmanager
 def posed(
     fun: Callable[..., Any],

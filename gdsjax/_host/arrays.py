@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from gdsjax._arrays import loose_leaves
 from gdsjax._result import Result
 
 
@@ -39,6 +40,16 @@ def _converted(leaf: Any) -> Any:
 
 def in_numpy(result: Result) -> Result:
     """Single numbers in `x` are NumPy scalars, as the black box gets them."""
-    result = jax.tree.map(_converted, result)
-    x = jax.tree.map(lambda a: a[()] if isinstance(a, HostArray) else a, result.x)
-    return dataclasses.replace(result, x=x)
+    rest = jax.tree.map(_converted, dataclasses.replace(result, x=None))
+    return dataclasses.replace(rest, x=_point(result.x))
+
+
+def _point(x: Any) -> Any:
+    """A choice's option stays the very object, though it may look like a pytree."""
+
+    def is_option(node: Any) -> bool:
+        return not any(isinstance(leaf, jax.Array) for leaf in loose_leaves(node))
+
+    return jax.tree.map(
+        lambda a: _converted(a)[()] if isinstance(a, jax.Array) else a, x, is_leaf=is_option
+    )

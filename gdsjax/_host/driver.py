@@ -147,6 +147,8 @@ class _Driver:
         Where the user can see the calls, they are counted, and only a run with no cap makes any.
         """
         result, task = self.result(halt), self.task
+        if result.status == Status.NO_FINITE_VALUE and task.functions.caught:
+            raise task.functions.caught[-1]
         if (
             task.plan.method.wants_slopes
             and result.nit > 1

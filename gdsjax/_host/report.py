@@ -1,6 +1,7 @@
 """From the islands to a `Result`."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -42,13 +43,13 @@ def _traced_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any
     return nfev, ticks.max(), jnp.append(evaluations(at_marks), nfev)
 
 
-def completed(plan: Plan, summary: Summary, extra: Any = 0) -> Result:
+def completed(plan: Plan, summary: Summary, extra: Any = 0, as_objects: bool = False) -> Result:
     """`extra` evaluations were made outside the loop."""
     result, traced = summary.result, is_traced(summary.facts)
     facts = summary.facts if traced else np.asarray(summary.facts)
     clocks = Clock(*facts[4:].reshape(2, -1))
     nfev, nit, marks = (_traced_counts if traced else _exact_counts)(plan, clocks, extra)
-    fill = plan.layout.skeleton.fill
+    fill = functools.partial(plan.layout.fill, as_objects=as_objects)
     return dataclasses.replace(
         result,
         x=fill(result.x),
@@ -71,6 +72,6 @@ def report(task: Task, group: Island, halt: Status, extra: Any = 0) -> Result:
             fresh_estimate(task, best_record(group.record).x),
             extra + task.final_draws,
         )
-    task = task.without_functions()
+    as_objects, task = task.functions.is_blackbox, task.without_functions()
     summing = program(summarise, task, outermost=not under_transformation(task, group))
-    return completed(task.plan, summing(task, group, np.int32(halt), estimate), extra)
+    return completed(task.plan, summing(task, group, np.int32(halt), estimate), extra, as_objects)

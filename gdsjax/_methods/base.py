@@ -30,6 +30,7 @@ class Traits:
     """All that a method knows about the problem."""
 
     cell: Array | None  # (n, 1): the width of one integer, 0 for reals; None without integers
+    unordered: Array | None  # (n, 1): integers whose neighbours are no more alike than others
     width: Array  # (n, 1): in proportion to each variable's range
     noisy: bool = field(metadata={"static": True})  # values of different ticks cannot be compared
     constrained: bool = field(metadata={"static": True})
@@ -111,6 +112,11 @@ class Method(Protocol):
         stream: Stream,
     ) -> Any:
         """Begin new executions. Lanes marked `again` go on from where they are, on new values."""
+
+    def begin_at(
+        self, lanes: Any, traits: Traits, where: Array, points: Array, stream: Stream
+    ) -> Any:
+        """The lanes `where` begin an execution from the user's `points`."""
 
     def position(self, lanes: Any) -> Any:
         """Where each lane stands in the unit box. It takes NumPy arrays too."""

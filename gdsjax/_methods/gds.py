@@ -14,7 +14,7 @@ from jax import Array
 
 from gdsjax._arrays import stored
 from gdsjax._methods.archive import Archive, Outcome
-from gdsjax._methods.base import HALF_WIDTH, Place, Told, Traits, first_minimum
+from gdsjax._methods.base import HALF_WIDTH, Place, Told, Traits, choose, first_minimum
 from gdsjax._methods.draws import Stream
 
 # What the present tick evaluates. A shrinkage ends a pass, so its poll counts as FIRST.
@@ -166,6 +166,16 @@ class GDS:
             best=best,
             best_value=best_value,
         )
+
+    def begin_at(
+        self, lanes: Lanes, traits: Traits, where: Array, points: Array, stream: Stream
+    ) -> Lanes:
+        begun = lanes._replace(
+            stage=jnp.full_like(lanes.stage, CENTRE),
+            centre=points,
+            independent=jnp.zeros_like(where),
+        )
+        return choose(where, begun, lanes)
 
     def position(self, lanes: Lanes) -> Array:
         return lanes.centre

@@ -35,6 +35,7 @@ class Box(NamedTuple):
     tails: Tails | None = None
     logistic: Any = None  # open variables under the paper's map (Remark 1)
     cell: Any = None  # the share of the unit box that one integer takes; 0 for reals
+    unordered: Any = None  # integers that stand for options with no order
 
     def place(self, unit: Array) -> Array:
         """The user's coordinates of `unit`, whose first axis runs over the variables."""
@@ -52,6 +53,17 @@ class Box(NamedTuple):
         if box.cell is not None:
             x = jnp.where(box.cell > 0, jnp.floor(x + 0.5), x)
         return jnp.clip(x, box.lower, box.upper)
+
+    def unit(self, x: Any) -> Any:
+        """The inverse of `place`, for points in columns."""
+        xp = namespace(self, x)
+        with np.errstate(all="ignore"):
+            line = x if self.log is None else xp.where(self.log, xp.log(x), x)
+            if self.tails is not None:
+                where, centre, scale = self.tails
+                line = xp.where(where, xp.arcsinh(xp.arcsinh((line - centre) / scale)), line)
+            unit = xp.where(self.half > 0, (0.5 * line - 0.5 * self.middle) / self.half, 0)
+        return xp.clip(unit, -0.5, 0.5)
 
     def in_unit_terms(self, slopes: Array, unit: Array) -> Array:
         """Slopes at the columns of `unit`, by its coordinates in place of the user's."""

@@ -49,6 +49,11 @@ class Functions:
         return isinstance(self.objective, HostedFunction)
 
     @property
+    def caught(self) -> list[BaseException]:
+        """The last exception that each team has counted as NaN."""
+        return [error for stage in self.stages if isinstance(stage, Team) for error in stage.caught]
+
+    @property
     def workers(self) -> int | None:
         """How many points a black box evaluates at once; None for a JAX objective."""
         if not isinstance(self.objective, HostedFunction):

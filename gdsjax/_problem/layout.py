@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from gdsjax._arrays import is_array, namespace
+from gdsjax._problem.choices import Options
 
 
 class Static:
@@ -48,13 +50,15 @@ def split(tree: Any, taken: Callable[[Any], bool] = is_array) -> tuple[Skeleton,
     return Skeleton(structure, statics), [leaf for leaf in leaves if taken(leaf)]
 
 
-class Slot(NamedTuple):
+@dataclass(frozen=True)
+class Slot:
     """Where one array of `x` lies in the vector of all variables."""
 
     path: str
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
+    choice: Options | None = field(default=None, compare=False)  # programs see only the index
 
 
 class Constants(NamedTuple):
@@ -84,13 +88,21 @@ class Layout:
         passed = iter(constants.passed)
         return [next(passed) if slot is None else _cut(vector, slot) for slot in self.slots]
 
-    def build(self, vector: Any, constants: Constants) -> Any:
-        return self.skeleton.fill(self.arrays(vector, constants))
+    def fill(self, arrays: list[Any], as_objects: bool = False) -> Any:
+        """`x` from its arrays. A black box gets a choice's options `as_objects`."""
+        chosen = [
+            slot.choice.picked(array, as_objects) if slot and slot.choice else array
+            for slot, array in zip(self.slots, arrays, strict=True)
+        ]
+        return self.skeleton.fill(chosen)
+
+    def build(self, vector: Any, constants: Constants, as_objects: bool = False) -> Any:
+        return self.fill(self.arrays(vector, constants), as_objects)
 
     def in_float64(self) -> "Layout":
         """For NumPy code beside a search in float32."""
         wide = np.dtype(np.float64)
-        slots = (s._replace(dtype=wide) if s and s.dtype == self.dtype else s for s in self.slots)
+        slots = (replace(s, dtype=wide) if s and s.dtype == self.dtype else s for s in self.slots)
         return replace(self, slots=tuple(slots))
 
 
@@ -112,3 +124,19 @@ def names(slots: tuple[Slot | None, ...]) -> list[str]:
 def searched_names(layout: Layout) -> list[str]:
     every = names(layout.slots)
     return every if layout.free is None else [every[at] for at in layout.free]
+
+
+def label(path: str) -> str:
+    """`['layer']['w'][0]` as `layer.w[0]`, and `[0]` as `x[0]`."""
+    text = path.replace("['", ".").replace("']", "")
+    return text[1:] if text.startswith(".") else f"x{text}"
+
+
+def position_of(argument: str, variable: Any, labels: list[str]) -> int:
+    """Of a variable that is given by its label or its position."""
+    known: dict[Any, int] = {key: i for i, name in enumerate(labels) for key in (i, name)}
+    if not isinstance(variable, str | Integral) or variable not in known:
+        raise ValueError(
+            f"{argument} has {variable!r}: name a variable that is not fixed, of {labels}."
+        )
+    return known[variable]

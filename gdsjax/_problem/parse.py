@@ -12,12 +12,13 @@ import numpy as np
 from jax.tree_util import GetAttrKey, PyTreeDef, keystr
 
 from gdsjax._arrays import is_array, namespace
-from gdsjax._problem.variables import Bounds, Integer, Real
+from gdsjax._problem.choices import Options
+from gdsjax._problem.variables import Bounds, Choice, Integer, Real
 from gdsjax._warnings import warn
 
 _FORMS = (
     "Pass a list of (low, high) pairs, gdsjax.Bounds(lower, upper), or a dict of pairs, "
-    "gdsjax.Real and gdsjax.Integer."
+    "gdsjax.Real, gdsjax.Integer and gdsjax.Choice."
 )
 
 
@@ -30,6 +31,7 @@ class Variable(NamedTuple):
     start: Any = None
     log: bool = False
     integer: bool = False
+    choice: Options | None = None
 
 
 class Parsed(NamedTuple):
@@ -77,7 +79,7 @@ def warn_of_two_readings(bounds: Any) -> None:
     like_sides = [is_array(row) or (type(bounds), type(row)) == (tuple, list) for row in bounds]
     if not all(like_sides) or namespace(bounds) is jnp:
         return
-    (a, b), (c, d) = (_numbers("bounds", row).tolist() for row in bounds)
+    (a, b), (c, d) = (numbers("bounds", row).tolist() for row in bounds)
     if not (a > c or b > d or b == c):
         warn(
             f"bounds is read as the pairs ({a}, {b}) and ({c}, {d}), one for each variable. If "
@@ -88,7 +90,7 @@ def warn_of_two_readings(bounds: Any) -> None:
 
 def warn_of_order(what: str, bounds: Any, x0: Any) -> None:
     """`what` takes the variables as one vector."""
-    shaped = x0 if bounds is None or _is_pair(bounds) else bounds
+    shaped = x0 if needs_a_point(bounds) else bounds
     if keys := _unsorted_keys(shaped):
         warn(
             f"The variables were written in the order {keys}, but {what} take a dict's keys in "
@@ -109,13 +111,18 @@ def _unsorted_keys(tree: Any) -> list[Any] | None:
     )
 
 
+def needs_a_point(bounds: Any) -> bool:
+    """Whether the bounds leave the structure of `x` open."""
+    return bounds is None or _is_pair(bounds)
+
+
 def parse(bounds: Any, x0: Any) -> Parsed:
     scipy_bounds = getattr(sys.modules.get("scipy.optimize"), "Bounds", ())
     if isinstance(bounds, scipy_bounds):
         bounds = Bounds(bounds.lb, bounds.ub)  # type: ignore[attr-defined]
         if x0 is not None and np.size(bounds.lower) == 1:
             bounds = (bounds.lower[0], bounds.upper[0])
-    if bounds is None or _is_pair(bounds):
+    if needs_a_point(bounds):
         if x0 is None:
             raise ValueError(
                 f"bounds is {bounds!r}, which does not say how many variables there are. "
@@ -163,10 +170,10 @@ def _is_spec(value: Any) -> bool:
     if type(value) in (list, tuple) and value:
         sides = len(value) == 2 and all(_is_scalar(side) or is_array(side) for side in value)
         return sides or all(map(_is_scalar, value))
-    return value is None or isinstance(value, Real | Integer | Bounds)
+    return value is None or isinstance(value, Real | Integer | Choice | Bounds)
 
 
-def _numbers(name: str, value: Any, missing: float = np.nan) -> Any:
+def numbers(name: str, value: Any, missing: float = np.nan) -> Any:
     """An array of floats, with `missing` for `None`."""
     value = jax.tree.map(lambda v: missing if v is None else v, value, is_leaf=lambda v: v is None)
     try:
@@ -175,8 +182,8 @@ def _numbers(name: str, value: Any, missing: float = np.nan) -> Any:
         raise TypeError(f"{name} holds {value!r}: it must be real numbers.") from None
 
 
-def _variable(path: str, low: Any, high: Any, shape: Any = (), **kinds: bool) -> Variable:
-    low, high = _numbers(f"bounds{path}", low, -np.inf), _numbers(f"bounds{path}", high, np.inf)
+def _variable(path: str, low: Any, high: Any, shape: Any = (), **kinds: Any) -> Variable:
+    low, high = numbers(f"bounds{path}", low, -np.inf), numbers(f"bounds{path}", high, np.inf)
     try:
         shape = np.broadcast_shapes(low.shape, high.shape, shape)
     except (TypeError, ValueError):
@@ -197,6 +204,9 @@ def _from_spec(path: str, spec: Any) -> Variable:
         return _variable(path, spec.low, spec.high, spec.shape, log=bool(spec.log))
     if isinstance(spec, Integer):
         return _variable(path, spec.low, spec.high, spec.shape, integer=True)
+    if isinstance(spec, Choice):
+        options = Options.of(path, spec.options)
+        return _variable(path, 0, len(options.objects) - 1, integer=True)._replace(choice=options)
     if isinstance(spec, Bounds):
         return _variable(path, spec.lower, spec.upper)
     if spec is None:
@@ -206,7 +216,7 @@ def _from_spec(path: str, spec: Any) -> Variable:
     if isinstance(spec, np.ndarray | jax.Array):
         if spec.shape[-1:] == (2,):
             sides = spec.tolist() if spec.dtype == object else spec
-            low, high = _numbers(f"bounds{path}", sides, -np.inf), _numbers("", sides, np.inf)
+            low, high = numbers(f"bounds{path}", sides, -np.inf), numbers("", sides, np.inf)
             return _variable(path, low[..., 0], high[..., 1])
         raise ValueError(f"bounds{path} has shape {spec.shape}, not (n, 2). {_FORMS}")
     raise ValueError(f"bounds{path} is {spec!r}, not a (low, high) pair. {_FORMS}")
@@ -236,7 +246,7 @@ def _from_two_trees(bounds: Bounds) -> Parsed:
 def _spread(pair: Any, x0: Any) -> Parsed:
     """One pair for every float of `x0`."""
     if _is_numbers(x0):
-        x0 = _numbers("x0", x0).astype(float)
+        x0 = numbers("x0", x0).astype(float)
     paths, structure = jax.tree.flatten_with_path(x0)
     has_arrays = any(is_array(leaf) for _, leaf in paths)
 
@@ -262,7 +272,9 @@ def _spread(pair: Any, x0: Any) -> Parsed:
 
 
 def _started(variable: Variable, start: Any) -> Variable:
-    start = _numbers(f"x0{variable.path}", start)
+    if variable.choice is not None:
+        start = variable.choice.index("x0", start)
+    start = numbers(f"x0{variable.path}", start)
     if start.shape != variable.low.shape:
         raise ValueError(
             f"x0{variable.path} has shape {start.shape}, "

@@ -1,5 +1,6 @@
 """Reads the user's functions, and decides for each whether it is compiled or called from Python."""
 
+import contextlib
 import dataclasses
 import inspect
 import math
@@ -14,7 +15,7 @@ from gdsjax._arrays import holds_tracers, is_traced, namespace
 from gdsjax._problem import constraints as forms
 from gdsjax._problem.constraints import Limits, Reading
 from gdsjax._problem.functions import Function, Functions, assemble
-from gdsjax._problem.hosting.function import HostedFunction, host, on_host
+from gdsjax._problem.hosting.function import CaughtError, HostedFunction, host, on_host
 from gdsjax._problem.layout import Layout
 from gdsjax._problem.precision import as_user, users_x64
 from gdsjax._problem.space import Space, sample_points
@@ -25,6 +26,7 @@ from gdsjax._problem.wrappers import BlackBox, Noisy, is_blackbox, require_calla
 from gdsjax._warnings import warn
 
 _COMPARED_POINTS = 5
+_TRIED_POINTS = 100  # to find the size of a constraint that may raise
 _ROUNDINGS = 100  # by which a trace may differ from a plain call
 
 
@@ -89,7 +91,7 @@ def make_problem(
             if keyed
             else "a blackbox"
             if is_blackbox(fun)
-            else "an integer variable"
+            else "an integer or a choice"
         )
     inner = fun.fun if isinstance(fun, Noisy) else fun
     if isinstance(inner, BlackBox):
@@ -162,7 +164,7 @@ def _constraint(reading: Reading, layout: Layout, space: Space, beside_blackbox:
     hosted = host(name, blackbox, seen, space.constants, args, scalar=False)
     points = sample_points(space, _COMPARED_POINTS)
     try:
-        first = _call(hosted, points[:, 0])
+        first = _first_value(hosted, space)
         values = hosted.caller.checked(first)
     except Exception as error:
         if wrapped:
@@ -177,6 +179,18 @@ def _constraint(reading: Reading, layout: Layout, space: Space, beside_blackbox:
     if compilable and (same := _faithful(traced, hosted, points)) is not None:
         return _Read(same.function, same.boolean, same)
     return _Read(dataclasses.replace(hosted, outputs=len(values)), is_boolean(first))
+
+
+def _first_value(hosted: HostedFunction, space: Space) -> Any:
+    """At the first sample point where it raises nothing that the user has asked to catch."""
+    *points, last = sample_points(space, _TRIED_POINTS if hosted.caller.blackbox.catch else 1).T
+    for point in points:
+        with contextlib.suppress(CaughtError):
+            return _call(hosted, point)
+    try:
+        return _call(hosted, last)
+    except CaughtError as caught:
+        raise caught.error from None
 
 
 def _call(hosted: HostedFunction, point: np.ndarray) -> Any:

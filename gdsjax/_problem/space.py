@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from gdsjax._problem.layout import Constants, Layout, Skeleton, Slot, Static, na
 from gdsjax._problem.parse import (
     Parsed,
     Variable,
+    needs_a_point,
     parse,
     plain,
     plain_start,
@@ -22,6 +24,7 @@ from gdsjax._problem.parse import (
     warn_of_two_readings,
 )
 from gdsjax._problem.precision import ENABLE_X64, FEW_FLOATS, float_type
+from gdsjax._problem.starts import Starts, first_of, read_starts
 from gdsjax._warnings import warn
 
 _CACHED_BYTES, _ENTRY_BYTES = 2**24, 2**19
@@ -44,25 +47,43 @@ class Space(NamedTuple):
     constants: Constants
     start: Start | None
     valid: Any  # false for bad bounds that are traced, and so cannot raise
+    starts: Starts | None = None
+
+
+@dataclass(frozen=True)
+class Held:
+    """Bounds with one variable fixed at a value that may be traced. A profile makes these."""
+
+    bounds: Any
+    index: int  # in the vector of all variables
+    value: Any
 
 
 _Reading = tuple[Layout, Space, str | None]  # with what the user should be warned of
 
 
 def make_space(
-    bounds: Any, x0: Any = None, integrality: Any = None, logistic: bool = False
+    bounds: Any, x0: Any = None, integrality: Any = None, logistic: bool = False, starts: Any = None
 ) -> tuple[Layout, Space]:
     """Plain bounds are remembered: reading them again would be a third of a small run."""
-    bounds, x0 = plain("bounds", bounds), plain_start(x0, bounds)
+    held, bounds = (bounds, bounds.bounds) if isinstance(bounds, Held) else (None, bounds)
+    bounds, x0, starts = plain("bounds", bounds), plain_start(x0, bounds), plain("starts", starts)
+    if x0 is None and starts is not None and needs_a_point(bounds):
+        x0 = first_of(starts)
     warn_of_two_readings(bounds)
     if np.size(integrality) > 1:
         warn_of_order("the flags of integrality", bounds, x0)
-    read = functools.partial(_read_space, bounds, x0, integrality, logistic)
+    read = functools.partial(_read_space, bounds, x0, integrality, logistic, held)
     layout, space, doubt = (
-        _remembered(read, bounds, logistic) if x0 is integrality is None else read()
+        _remembered(read, bounds, logistic) if x0 is integrality is held is None else read()
     )
     if doubt:
         warn(doubt)
+    if starts is not None:
+        found, valid = read_starts(
+            layout, space.box, starts, space.start and space.start.x, held is not None
+        )
+        space = space._replace(start=None, starts=found, valid=space.valid & valid)
     return layout, space
 
 
@@ -83,7 +104,9 @@ def _content(leaf: Any) -> Any:
     return None
 
 
-def _read_space(bounds: Any, x0: Any, integrality: Any, logistic: bool) -> _Reading:
+def _read_space(
+    bounds: Any, x0: Any, integrality: Any, logistic: bool, held: Held | None
+) -> _Reading:
     parsed = parse(bounds, x0)
     variables = [leaf for leaf in parsed.leaves if isinstance(leaf, Variable)]
     if not sum(variable.low.size for variable in variables):
@@ -106,14 +129,26 @@ def _read_space(bounds: Any, x0: Any, integrality: Any, logistic: bool) -> _Read
         doubt = _too_narrow(low, high, lower, upper, integer, slots)
         if start is not None:
             start = namespace(start, lower, upper).clip(start.astype(dtype), lower, upper)
-        free = _free(lower, upper)
+        free = _free(lower, upper, held)
+        if held is not None:
+            xp = namespace(lower, held.value)
+            here, value = np.arange(len(log)) == held.index, xp.asarray(held.value).astype(dtype)
+            fixed = xp.where(here, value, lower)
+            if free == (held.index,):
+                lower = upper = start = fixed
+        else:
+            fixed = None if free is None else lower
         searched = slice(None) if free is None else np.array(free)
-        fixed = None if free is None else lower
         start = None if start is None else start[searched]
         box, unit = make_box(
             lower[searched], upper[searched], start, log[searched], integer[searched], logistic
         )
 
+    unordered = np.concatenate(
+        [np.full(v.low.size, bool(v.choice and not v.choice.ordered)) for v in variables]
+    )
+    if unordered[searched].any():
+        box = box._replace(unordered=unordered[searched, None])
     statics = tuple(None if _is_dynamic(leaf) else Static(leaf) for leaf in parsed.leaves)
     layout = Layout(Skeleton(parsed.structure, statics), slots, free, len(box.lower), dtype)
     constants = Constants(fixed, [leaf for leaf in parsed.leaves if is_array(leaf)])
@@ -134,7 +169,7 @@ def _slots(parsed: Parsed, dtype: np.dtype) -> tuple[Slot | None, ...]:
     for leaf in filter(_is_dynamic, parsed.leaves):
         if isinstance(leaf, Variable):
             leaf_type = default_int() if leaf.integer else dtype
-            slots.append(Slot(leaf.path, offset, leaf.low.shape, leaf_type))
+            slots.append(Slot(leaf.path, offset, leaf.low.shape, leaf_type, leaf.choice))
             offset += leaf.low.size
         else:
             slots.append(None)
@@ -248,11 +283,14 @@ def _too_narrow(
     return message
 
 
-def _free(lower: Any, upper: Any) -> tuple[int, ...] | None:
+def _free(lower: Any, upper: Any, held: Held | None) -> tuple[int, ...] | None:
     """The variables to search. If all are fixed, one stays, so that arrays are not empty."""
-    if is_traced((lower, upper)) or (lower < upper).all():
+    varies = np.ones(len(lower), bool) if is_traced((lower, upper)) else lower < upper
+    if held is not None:
+        varies[held.index] = False
+    if varies.all():
         return None
-    return tuple(np.flatnonzero(lower < upper).tolist()) or (0,)
+    return tuple(np.flatnonzero(varies).tolist()) or (0 if held is None else held.index,)
 
 
 def is_one_point(space: Space) -> bool:
@@ -270,6 +308,6 @@ def sample_points(space: Space, count: int, with_start: bool = True) -> np.ndarr
         unit = np.where(box.tails.where, near, unit)
     with jax.ensure_compile_time_eval():
         points = np.array(_place(box, unit.astype(box.lower.dtype)))
-    if with_start and space.start is not None:
-        points[:, 0] = space.start.x
+    if with_start and (given := space.start or space.starts) is not None:
+        points[:, 0] = given.x.reshape(len(points), -1)[:, 0]
     return points

@@ -29,3 +29,13 @@ class Bounds:
 
     lower: Any
     upper: Any
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One of a list: numbers or arrays for a JAX function, and any objects for a `blackbox`.
+
+    Numbers are neighbours by size. Other options have no order.
+    """
+
+    options: Any

@@ -11,6 +11,7 @@ class BlackBox:
     fun: Callable[..., Any]
     vectorized: bool = False
     workers: int = 1
+    catch: tuple[type[BaseException], ...] = ()
 
     def __call__(self, *args: Any) -> Any:
         return self.fun(*args)
@@ -34,7 +35,7 @@ def require_callable(name: str, fun: Any) -> None:
 
 
 def blackbox(
-    fun: Callable[..., Any], vectorized: bool = False, workers: int = 1
+    fun: Callable[..., Any], vectorized: bool = False, workers: int = 1, catch: Any = ()
 ) -> Callable[..., Any]:
     """Wrap a Python function of NumPy arrays, which JAX cannot trace.
 
@@ -43,13 +44,20 @@ def blackbox(
             they are. A plain call searches in float64, unless `x0` is float32.
         vectorized: `fun` takes a `(points, n)` array and returns `points` values.
         workers: Evaluate in this many processes; -1 means one for each core.
+        catch: One type of exception, or a tuple, that counts as NaN. If no value is ever finite,
+            the last one is raised.
     """
     require_callable("fun", fun)
     if not isinstance(workers, Integral) or (workers < 1 and workers != -1):
         raise ValueError(f"workers is {workers!r}: it must be 1 or more, or -1 for every core.")
+    kinds = tuple(catch) if isinstance(catch, tuple | list) else (catch,)
+    if not all(isinstance(k, type) and issubclass(k, Exception | SystemExit) for k in kinds):
+        raise TypeError(f"catch is {catch!r}: it must be a type of Exception, or a tuple of them.")
     if isinstance(fun, Noisy):
-        return Noisy(blackbox(fun.fun, vectorized, workers))
-    return BlackBox(fun.fun if isinstance(fun, BlackBox) else fun, bool(vectorized), int(workers))
+        return Noisy(blackbox(fun.fun, vectorized, workers, kinds))
+    return BlackBox(
+        fun.fun if isinstance(fun, BlackBox) else fun, bool(vectorized), int(workers), kinds
+    )
 
 
 def noisy(fun: Callable[..., Any]) -> Callable[..., Any]:

@@ -9,6 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gdsjax._problem.constraints import Limits
+
+TOUCHING = 8  # a gap of so many of the search's least steps is none
 _ROUNDING = 100  # in units of the float type's epsilon
 
 
@@ -60,3 +63,30 @@ def held(slope: Array, stiffness: Array, rows: Rows, guess: Array) -> tuple[Arra
     first = (usable & (equal | guess), jnp.bool_(True), jnp.int32(0))
     active = lax.while_loop(lambda c: c[1] & (c[2] < 4 * len(gaps)), change, first)[0]
     return active, multipliers(active) / lengths
+
+
+def gaps_to_bounds(x: Array, lower: Array, upper: Array, touch: Array) -> tuple[Array, Array]:
+    """The direction of each variable's nearer bound, and the gap, which is 0 within `touch`."""
+    gaps = jnp.minimum(x - lower, upper - x)
+    return jnp.where(x - lower < upper - x, -1, jnp.ones_like(x)), jnp.where(gaps <= touch, 0, gaps)
+
+
+def rows_of(
+    outwards: Array,
+    gaps: Array,
+    pinned: Array,
+    touch: Array,
+    values: Array,
+    jacobian: Array,
+    limits: Limits,
+) -> tuple[Rows, Array]:
+    """The nearer bounds, and then the nearer limits of the constraints, with their directions."""
+    lower, upper, tol = (limit[:, 0] for limit in limits)
+    normals = jnp.where(pinned[None] | ~jnp.isfinite(jacobian), 0, jacobian)
+    signs, room = gaps_to_bounds(values, lower, upper, tol + jnp.abs(normals) @ touch)
+    rows = Rows(
+        jnp.concatenate([jnp.diag(jnp.where(pinned, 0, outwards)), signs[:, None] * normals]),
+        jnp.concatenate([gaps, room]),
+        jnp.concatenate([jnp.zeros_like(pinned), lower == upper]),
+    )
+    return rows, signs

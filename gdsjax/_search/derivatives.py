@@ -19,12 +19,10 @@ from jax.custom_derivatives import SymbolicZero
 
 from gdsjax._problem.constraints import Limits
 from gdsjax._result import Result
-from gdsjax._search.active import Rows, held, held_by_bounds
+from gdsjax._search.active import TOUCHING, gaps_to_bounds, held, held_by_bounds, rows_of
 from gdsjax._search.island import Island
 from gdsjax._search.summary import best_record
 from gdsjax._search.task import Task
-
-_TOUCHING = 8  # a gap of so many of the search's least steps is none
 
 
 class _Parameters(NamedTuple):
@@ -62,7 +60,7 @@ def differentiable(task: Task, originals: tuple[Any, ...], group: Island, result
     box = task.space.box
     x = best_record(group.record).x
     span = lax.stop_gradient(box.span(x))
-    touch = _TOUCHING * float(jnp.finfo(x.dtype).eps) * span
+    touch = TOUCHING * float(jnp.finfo(x.dtype).eps) * span
     integer = jnp.zeros(len(x), bool) if box.cell is None else box.cell[:, 0] > 0
     optimum = _Optimum(x, result.fun, span, touch, integer)
     refused = None
@@ -140,10 +138,8 @@ def _finite(array: Array) -> Array:
 
 def _active(parameters: _Parameters, optimum: _Optimum) -> _Active:
     x, span, limits = optimum.x, optimum.span, parameters.limits
-    at_lower = x - parameters.lower < parameters.upper - x
-    outwards = jnp.where(at_lower, -1, jnp.ones_like(x))
-    gaps = jnp.minimum(x - parameters.lower, parameters.upper - x)
-    gaps = jnp.where(gaps <= optimum.touch, 0, gaps)
+    outwards, gaps = gaps_to_bounds(x, parameters.lower, parameters.upper, optimum.touch)
+    at_lower = outwards < 0
     slope = jax.grad(_objective)(x, parameters)
     pinned = optimum.integer | (span == 0) | ((gaps == 0) & ~jnp.isfinite(slope))
     slope = jnp.where(pinned, 0, slope)
@@ -158,24 +154,15 @@ def _active(parameters: _Parameters, optimum: _Optimum) -> _Active:
     on_bound = held_by_bounds(-outwards * slope, own, gaps) & ((gaps == 0) | (own > 0))
     active = nearer_lower = jnp.zeros(0, bool)
     if limits is not None:
-        lower, upper, tol = (limit[:, 0] for limit in limits)
-        values = _constraints(x, parameters)
-        nearer_lower = values - lower < upper - values
-        signs = jnp.where(nearer_lower, -1, jnp.ones_like(values))
-        normals = jnp.where(
-            pinned[None], 0, signs[:, None] * jax.jacrev(_constraints)(x, parameters)
-        )
-        normals, room = _finite(normals), jnp.minimum(values - lower, upper - values)
-        room = jnp.where(room <= tol + jnp.abs(normals) @ optimum.touch, 0, room)
-        rows = Rows(
-            jnp.concatenate([jnp.diag(jnp.where(pinned, 0, outwards)), normals]),
-            jnp.concatenate([gaps, room]),
-            jnp.concatenate([jnp.zeros_like(pinned), lower == upper]),
-        )
+        values, jacobian = _constraints(x, parameters), jax.jacrev(_constraints)(x, parameters)
+        rows, signs = rows_of(outwards, gaps, pinned, optimum.touch, values, jacobian, limits)
+        nearer_lower, normals = signs < 0, rows.normals[len(x) :]
         # A first pass finds rough multipliers, which give the second the Lagrangian's curvature.
         force = jnp.maximum(jnp.abs(slope * span).max(), jnp.finfo(x.dtype).tiny ** 0.5)
         least = jnp.where(pinned, 1, force / span**2)
-        guess, weights = held(slope, own + least, rows, jnp.append(on_bound, room < 0))
+        guess, weights = held(
+            slope, own + least, rows, jnp.append(on_bound, jnp.zeros_like(nearer_lower))
+        )
         weights = weights[len(x) :]
         curved = stiffness(
             lambda x: _objective(x, parameters) + (signs * weights) @ _constraints(x, parameters),

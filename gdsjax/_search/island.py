@@ -1,7 +1,7 @@
 """One tick of one island: `ask` for points, and `tell` their values. Every driver uses these."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,11 @@ from gdsjax._methods.base import HALF_WIDTH, Standing, Told
 from gdsjax._methods.draws import Stream
 from gdsjax._problem.box import Box
 from gdsjax._problem.functions import Measured
-from gdsjax._search import lagrangian, noise
+from gdsjax._search import lagrangian, noise, queue
 from gdsjax._search.clock import Clock
 from gdsjax._search.lagrangian import Penalty
 from gdsjax._search.noise import Tournament
+from gdsjax._search.queue import Queue
 from gdsjax._search.record import Log, Record, improved
 from gdsjax._search.stopping import Evidence, take_in
 from gdsjax._search.task import Task
@@ -39,6 +40,7 @@ class Island(NamedTuple):
     penalty: Penalty | None
     tournament: Tournament | None
     sloped: Array | None  # for a method that wants slopes: one has been finite and not zero
+    queue: Queue | None
 
 
 class Batch(NamedTuple):
@@ -74,7 +76,13 @@ def init(task: Task, index: Array, positions: Array | None = None) -> Island:
         penalty=penalty,
         tournament=Tournament.initial(start) if task.plan.noisy else None,
         sloped=jnp.bool_(False) if task.plan.method.wants_slopes else None,
+        queue=None if space.starts is None else Queue.of(task, index),
     )
+
+
+def opening_ticks(task: Task) -> Any:
+    """Before the method's first: those of the starts, then one for the constraints' scales."""
+    return queue.ticks(task) + (task.limits is not None)
 
 
 def ask(task: Task, island: Island) -> Batch:
@@ -82,9 +90,9 @@ def ask(task: Task, island: Island) -> Batch:
     first, place = island.clock.tick == 0, Partial(Box.place, box)
     points = task.plan.method.propose(island.lanes, task.traits, place, island.stream)
     keys = None
-    if island.penalty is not None:  # the first batch only finds the constraints' scales
+    if island.penalty is not None or island.queue is not None:
         survey = island.stream.uniform(_SURVEY_DRAW, points.shape, points.dtype) - HALF_WIDTH
-        points = jnp.where(first, box.place(survey), points)
+        points = jnp.where(island.clock.tick < opening_ticks(task), box.place(survey), points)
     if island.tournament is not None:
         points = jnp.concatenate([points, box.place(island.tournament.entrants)], 1)
         words = island.stream.bits(_KEY_DRAW, (2, 1, task.plan.lanes))
@@ -93,6 +101,8 @@ def ask(task: Task, island: Island) -> Batch:
     if start is not None:  # x0 itself, not its image under two roundings
         here = first & (island.number == 0) & (jnp.arange(points.shape[1]) == 0)
         points = jnp.where(here[None], start.x[:, None], points)
+    if island.queue is not None:
+        points = queue.asked(task, island.number, island.clock.tick, points)
     return Batch(points, keys)
 
 
@@ -103,15 +113,11 @@ def tell(task: Task, island: Island, points: Array, measured: Measured) -> Islan
         island = island._replace(record=improved(island.record, batch))
     island = island._replace(clock=island.clock._replace(tick=island.clock.tick + 1))
 
-    if island.penalty is None:
+    if island.penalty is None and island.queue is None:
         island = _step(task, island, batch, measured)
     else:
-        penalty = island.penalty
-        island = lax.cond(
-            island.clock.tick == 1,
-            lambda: island._replace(penalty=lagrangian.calibrated(penalty, measured)),
-            lambda: _step(task, island, batch, measured),
-        )
+        opening = island.clock.tick <= opening_ticks(task)
+        island = lax.cond(opening, _opened, _step, task, island, batch, measured)
     best = island.record.feasible_value()
     steady = (
         island.archive.values.min() if task.plan.noisy else best
@@ -121,6 +127,31 @@ def tell(task: Task, island: Island, points: Array, measured: Measured) -> Islan
         evidence=island.evidence.noting(island.clock.tick, steady),
         log=island.log.after(island.clock.tick, best),
     )
+
+
+def _opened(task: Task, island: Island, batch: Record, measured: Measured) -> Island:
+    """After one of the opening ticks."""
+    if island.penalty is not None:
+        island = island._replace(penalty=lagrangian.calibrated(island.penalty, measured))
+    if island.queue is None:
+        return island
+    last = jnp.full(task.plan.lanes, island.clock.tick == opening_ticks(task))
+    lanes, waiting = _from_queue(
+        task, island, island.lanes, queue.told(island.queue, island.clock.tick - 1, batch), last
+    )
+    if island.tournament is not None:  # the first champion is the best start
+        champion = Tournament.initial(task.plan.method.position(lanes))
+        island = island._replace(tournament=champion, record=improved(island.record, batch))
+    return island._replace(lanes=lanes, queue=waiting)
+
+
+def _from_queue(
+    task: Task, island: Island, lanes: Any, waiting: Queue | None, free: Array
+) -> tuple[Any, Queue | None]:
+    if waiting is None:
+        return lanes, None
+    waiting, takes, points = queue.taken(task, waiting, island.number, free)
+    return task.plan.method.begin_at(lanes, task.traits, takes, points, island.stream), waiting
 
 
 def _step(task: Task, island: Island, batch: Record, measured: Measured) -> Island:
@@ -169,27 +200,22 @@ def _step(task: Task, island: Island, batch: Record, measured: Measured) -> Isla
             tournament, record, entrants, outcome.point, island.archive.best()[0], island.clock.tick
         )
 
-    def turn_over() -> tuple[NamedTuple, Archive, Evidence]:
+    island = island._replace(
+        lanes=lanes, evidence=evidence, record=record, penalty=penalty, tournament=tournament
+    )
+
+    def turn_over() -> dict[str, Any]:
         archive, counted = take_in(island.archive, evidence, outcome, flat)
-        return (
-            method.restart(lanes, traits, outcome.ended, again, archive, stream),
-            archive,
-            counted,
-        )
+        begun = method.restart(lanes, traits, outcome.ended, again, archive, stream)
+        begun, waiting = _from_queue(task, island, begun, island.queue, outcome.ended)
+        return {"lanes": begun, "archive": archive, "evidence": counted, "queue": waiting}
+
+    def unchanged() -> dict[str, Any]:
+        return {name: getattr(island, name) for name in ("lanes", "archive", "evidence", "queue")}
 
     # Most ticks end no execution.
     anything = (outcome.ended if again is None else outcome.ended | again).any()
-    lanes, archive, evidence = lax.cond(
-        anything, turn_over, lambda: (lanes, island.archive, evidence)
-    )
-    return island._replace(
-        lanes=lanes,
-        archive=archive,
-        evidence=evidence,
-        record=record,
-        penalty=penalty,
-        tournament=tournament,
-    )
+    return island._replace(**lax.cond(anything, turn_over, unchanged))
 
 
 class Migrant(NamedTuple):

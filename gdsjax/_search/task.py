@@ -60,7 +60,7 @@ class Task:
     @property
     def traits(self) -> Traits:
         box = self.space.box
-        return Traits(box.cell, box.half, self.plan.noisy, self.limits is not None)
+        return Traits(box.cell, box.unordered, box.half, self.plan.noisy, self.limits is not None)
 
     def measure(self, points: Any, keys: Any, cutoff: Cutoff | None = None) -> Measured:
         return self.functions.measure(points, keys, self.plan.block, cutoff)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import is_array, loose_leaves
+from gdsjax._problem.choices import description
 from gdsjax._problem.layout import names
 from gdsjax._problem.space import sample_points
 from gdsjax._search.island import Island
@@ -37,10 +38,13 @@ def identity(task: Task, args: Any) -> dict[str, Any]:
     layout, space, box = task.plan.layout, task.space, task.space.box
     integer = None if box.cell is None else box.cell > 0
     kinds = [f"{name}: {_digest(mask)}" for name, mask in (("log", box.log), ("integer", integer))]
+    options = [[*map(description, s.choice.objects)] for s in layout.slots if s and s.choice]
     return {
         "float type": layout.dtype.name,
         "bounds": _digest((names(layout.slots), box.lower, box.upper, space.constants, kinds)),
         "x0": _digest(space.start and space.start.x),
+        "starts": space.starts and _digest(space.starts.x),
+        "choices": _digest(options) if options else None,
         "args": _digest(args),
         "constraints": _digest(task.limits),
         "noise": task.plan.noisy,

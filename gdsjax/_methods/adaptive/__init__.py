@@ -129,8 +129,12 @@ class Adaptive:
             shared = shared._replace(handover=handover, trader=trader, best=archive.best()[0])
         if again is not None:
             start, ended = starts.resumed(lanes, start, again), ended | again
-        begun = starts.begin(start, lanes, traits, lanes.reach, lanes.shares)
-        return choose(ended, begun, lanes._replace(turns=None))._replace(turns=shared)
+        return _begun(lanes._replace(turns=shared), traits, ended, start)
+
+    def begin_at(
+        self, lanes: Lanes, traits: Traits, where: Array, points: Array, stream: Stream
+    ) -> Lanes:
+        return _begun(lanes, traits, where, starts.converging(points))
 
     def position(self, lanes: Lanes) -> Array:
         return fold(lanes.base)
@@ -141,6 +145,11 @@ class Adaptive:
     @property
     def _parts(self) -> starts.Parts:
         return starts.Parts(self.explore, self.smooth, self.cooperate)
+
+
+def _begun(lanes: Lanes, traits: Traits, where: Array, start: starts.Start) -> Lanes:
+    begun = starts.begin(start, lanes, traits, lanes.reach, lanes.shares)
+    return choose(where, begun._replace(turns=lanes.turns), lanes)
 
 
 def _by_turn(lanes: Lanes, steps: tuple[Any, Any, Any], *operands: Any) -> Any:

@@ -12,12 +12,14 @@ HANDOVER_SIZE = 0.013
 NEIGHBOUR_SHARE = 0.4  # of an integer's steps go to the next integer
 
 
-def reach(draws: Array, cell: Array | None) -> Array:
+def reach(draws: Array, cell: Array | None, unordered: Array | None) -> Array:
     """Log-uniform, since the spacing of the minima is unknown."""
     real = jnp.exp(draws * jnp.log(jnp.asarray(SHORTEST, draws.dtype)))
     if cell is None:
         return real
     whole = jnp.maximum(jnp.floor((cell / 0.75) ** (draws / (1 - NEIGHBOUR_SHARE)) / cell), 1)
+    if unordered is not None:
+        whole = jnp.where(unordered, jnp.ceil(draws * (1 / cell - 1)), whole)
     return jnp.where(cell > 0, whole * cell, real)
 
 

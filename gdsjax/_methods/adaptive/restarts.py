@@ -66,7 +66,9 @@ def update(
 
 
 def reach(like: Array, traits: Traits, stream: Stream) -> Array:
-    return explore.reach(stream.uniform(_REACH_DRAW, like.shape, like.dtype), traits.cell)
+    return explore.reach(
+        stream.uniform(_REACH_DRAW, like.shape, like.dtype), traits.cell, traits.unordered
+    )
 
 
 def _signs(like: Array, stream: Stream) -> Array:

@@ -154,14 +154,19 @@ def checked(lanes: Lanes, start: Start, ended: Array, archive: Archive) -> Start
     return choose(due, check, start)
 
 
+def converging(point: Array) -> Start:
+    """From points of the unit box that are thought to be good."""
+    zero = jnp.zeros_like(point[0])
+    no, phase = jnp.zeros_like(zero, bool), jnp.full_like(zero, CONVERGE, jnp.int32)
+    return Start(unfold(point), phase, zero + RESUME_SIZE, no, zero, no, no)
+
+
 def handed_over(start: Start, ended: Array, handover: Handover) -> tuple[Start, Handover]:
     """One of the lanes that have ended converges from the point that waits, if one does."""
     free = ended & ~start.checking & handover.due
     taker = free & (jnp.arange(len(free)) == free.argmax())
-    zero, no = jnp.zeros_like(start.size), jnp.zeros_like(taker)
-    point = jnp.broadcast_to(unfold(handover.point)[:, None], start.point.shape)
-    phase = jnp.full_like(start.phase, CONVERGE)
-    taken = Start(point, phase, zero + RESUME_SIZE, no, zero, no | handover.independent, no)
+    point = jnp.broadcast_to(handover.point[:, None], start.point.shape)
+    taken = converging(point)._replace(independent=jnp.full_like(taker, handover.independent))
     return choose(taker, taken, start), handover._replace(due=handover.due & ~free.any())
 
 

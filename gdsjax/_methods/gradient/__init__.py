@@ -77,6 +77,12 @@ class Gradient:
             lanes.slot,
         )
 
+    def begin_at(
+        self, lanes: Lanes, traits: Traits, where: Array, points: Array, stream: Stream
+    ) -> Lanes:
+        begun = self.init(points, jnp.ones_like(where), traits, stream)
+        return choose(where, begun._replace(slot=lanes.slot), lanes)
+
     def position(self, lanes: Lanes) -> Array:
         return lanes.descent.point
 

@@ -16,6 +16,14 @@ Operands = tuple[Constants, list[Any]]
 _WIDE = np.dtype(np.float64)
 
 
+class CaughtError(Exception):
+    """Carries an exception that the user asked to count as NaN."""
+
+    def __init__(self, error: BaseException) -> None:
+        super().__init__(error)
+        self.error = error
+
+
 @dataclass(frozen=True, eq=False)
 class Caller:
     """It is sent to worker processes whole."""
@@ -29,10 +37,15 @@ class Caller:
     def raw(self, row: np.ndarray, key: Any, operands: Operands) -> Any:
         """What the function returns at one point."""
         if self.blackbox.vectorized:
-            return self._raw_rows(row[None], None if key is None else key[None], operands)[0]
+            returned = self._raw_rows(row[None], None if key is None else key[None], operands)
+            return (
+                jax.tree.map(lambda leaf: leaf[0], returned)
+                if isinstance(returned, dict | tuple)
+                else returned[0]
+            )
         arrays = self.layout.arrays(row, operands[0])
         # A NumPy scalar can be a key of a dict or a cache, and an array without axes cannot.
-        x = self.layout.skeleton.fill([array if array.shape else array[()] for array in arrays])
+        x = self.layout.fill([array if array.shape else array[()] for array in arrays], True)
         return self._call(x, key, operands)
 
     def one(self, row: np.ndarray, key: Any, operands: Operands) -> Any:
@@ -54,7 +67,11 @@ class Caller:
     def _raw_rows(self, rows: np.ndarray, keys: Any, operands: Operands) -> Any:
         constants = operands[0]
         repeated = constants._replace(passed=[np.stack([a] * len(rows)) for a in constants.passed])
-        values = self._call(self.layout.build(np.ascontiguousarray(rows), repeated), keys, operands)
+        values = self._call(
+            self.layout.build(np.ascontiguousarray(rows), repeated, True), keys, operands
+        )
+        if not self.scalar and len(rows) == 1 and isinstance(values, dict | tuple):
+            return values  # a pytree of residuals
         if np.shape(values)[:1] != (len(rows),) or (self.scalar and np.size(values) != len(rows)):
             raise ValueError(
                 f"{self.name} returned shape {np.shape(values)} for {len(rows)} points: "
@@ -64,7 +81,10 @@ class Caller:
 
     def _call(self, x: Any, key: Any, operands: Operands) -> Any:
         args = self.args.fill(operands[1]) if isinstance(self.args, Skeleton) else self.args
-        return self.blackbox.fun(x, *(() if key is None else (key.copy(),)), *args)
+        try:
+            return self.blackbox.fun(x, *(() if key is None else (key.copy(),)), *args)
+        except self.blackbox.catch as error:
+            raise CaughtError(error) from None
 
 
 @jax.tree_util.register_dataclass

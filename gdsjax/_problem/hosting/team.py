@@ -4,7 +4,7 @@ import functools
 import math
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from gdsjax._arrays import is_traced
 from gdsjax._problem.constraints import Guard
 from gdsjax._problem.hosting.callback import call_back
-from gdsjax._problem.hosting.function import Caller, HostedFunction, on_host
+from gdsjax._problem.hosting.function import Caller, CaughtError, HostedFunction, on_host
 from gdsjax._problem.hosting.workers import Workers, worker_count
 from gdsjax._problem.precision import as_user, users_x64
 
@@ -34,7 +34,7 @@ class Points(NamedTuple):
     keys: Any
     wanted: Any  # the objective is to be called here
 
-    def part(self, where: slice) -> "Points":
+    def part(self, where: Any) -> "Points":
         return Points(*(None if array is None else array[where] for array in self))
 
 
@@ -45,29 +45,38 @@ class _Callers:
     callers: tuple[Caller, ...]
     outputs: tuple[int, ...]
     x64: bool
+    caught: list[BaseException] = field(default_factory=list)  # the last, if any
 
     @functools.cached_property
     def vectorized(self) -> bool:
         return any(caller.blackbox.vectorized for caller in self.callers)
 
-    def __call__(self, points: Points, members: Sequence[Any]) -> Any:
+    def __call__(self, points: Points, members: Sequence[Any]) -> tuple[Any, list[BaseException]]:
+        """In a worker, which also hands back what it has caught."""
+        self.caught.clear()
         with as_user(self.x64):
             if self.vectorized:
-                return self.together(points, members)
-            return [self.at(points, i, members) for i in range(len(points.x))]
+                return self.together(points, members), self.caught
+            return [self.at(points, i, members) for i in range(len(points.x))], self.caught
 
     def at(self, points: Points, i: int, members: Sequence[Any]) -> list[Any]:
         row, wanted, values = points.x[i], points.wanted[i], []
         for caller, outputs, (operands, guard) in zip(
             self.callers, self.outputs, members, strict=True
         ):
+            key = points.keys[i] if caller.scalar and points.keys is not None else None
+            try:
+                found = caller.one(row, key, operands) if wanted or not caller.scalar else np.nan
+            except CaughtError as caught:
+                self.caught[:], found = (
+                    [caught.error],
+                    np.full(() if caller.scalar else outputs, np.nan),
+                )
             if caller.scalar:
-                key = None if points.keys is None else points.keys[i]
-                values.append(caller.one(row, key, operands) if wanted else np.nan)
-                continue
-            found = _sized(caller, outputs, caller.one(row, None, operands))
-            wanted = wanted and (guard is None or guard.holds(found[:, None])[0])
-            values.extend(found)
+                values.append(found)
+            else:
+                values.extend(_sized(caller, outputs, found))
+                wanted = wanted and (guard is None or guard.holds(np.reshape(found, (-1, 1)))[0])
         return values
 
     def together(self, points: Points, members: Sequence[Any]) -> np.ndarray:
@@ -77,15 +86,28 @@ class _Callers:
         ):
             found = np.full((len(wanted), outputs), np.nan)
             if not caller.scalar:
-                found = _sized(caller, outputs, caller.many(points.x, None, operands))
+                found = self._many(caller, outputs, points._replace(keys=None), operands)
                 wanted = wanted if guard is None else wanted & guard.holds(found.T)
             elif wanted.any():
-                found[wanted] = caller.many(*points.part(wanted)[:2], operands)
+                found[wanted] = self._many(caller, outputs, points.part(wanted), operands)
             columns.append(found)
         return np.concatenate(columns, 1)
 
+    def _many(self, caller: Caller, outputs: int, points: Points, operands: Any) -> np.ndarray:
+        """If a batch raises, its points are tried one by one, to lose only the failures."""
+        count = len(points.x)
+        if count == 1 or caller.blackbox.vectorized:
+            try:
+                return _sized(caller, outputs, caller.many(points.x, points.keys, operands))
+            except CaughtError as caught:
+                self.caught[:] = [caught.error]
+            if count == 1:
+                return np.full((1, outputs), np.nan)
+        singles = (points.part(slice(i, i + 1)) for i in range(count))
+        return np.concatenate([self._many(caller, outputs, single, operands) for single in singles])
 
-def _sized(caller: Caller, outputs: int, values: np.ndarray) -> np.ndarray:
+
+def _sized(caller: Caller, outputs: int, values: Any) -> np.ndarray:
     if values.shape[-1] != outputs:
         raise ValueError(
             f"{caller.name} returned {values.shape[-1]} values, and {outputs} at another point: "
@@ -104,6 +126,10 @@ class Team:
         count = max(worker_count(caller.blackbox.workers) for caller in callers)
         funs = [caller.blackbox.fun for caller in callers]
         self._workers = Workers(count, self._callers, funs) if count > 1 else None
+
+    @property
+    def caught(self) -> list[BaseException]:
+        return self._callers.caught
 
     def __call__(
         self,
@@ -152,7 +178,11 @@ class Team:
             size -= 1  # in a square batch, a function that takes points in columns would not fail
         self._first = False
         if self._workers is not None:
-            yield from self._workers.map(points, members, size, not callers.vectorized, deadline)
+            for where, values, caught in self._workers.map(
+                points, members, size, not callers.vectorized, deadline
+            ):
+                callers.caught[:] = caught or callers.caught
+                yield where, values
             return
         for first in range(0, count, size if callers.vectorized else 1):
             if callers.vectorized:

@@ -42,7 +42,7 @@ def _pool(workers: int) -> Any:
 def _users_module(fun: Any) -> ModuleType | None:
     """The module that defines `fun`, unless it is an installed one."""
     while isinstance(fun, functools.partial):
-        fun = fun.func
+        fun = fun.args[0] if fun.args and callable(fun.args[0]) else fun.func
     module = inspect.getmodule(fun)
     installed = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
     file = getattr(module, "__file__", None)
@@ -69,9 +69,19 @@ def _unpickled(job: bytes, run: float) -> Callable[..., Any]:
     return pickle.loads(job)
 
 
-def _work(job: bytes, run: float, *arguments: Any) -> tuple[Any, float]:
+def _work(job: bytes, run: float, *arguments: Any) -> tuple[Any, list[BaseException], float]:
     function, started = _unpickled(job, run), time.monotonic()
-    return function(*arguments), time.monotonic() - started
+    values, caught = function(*arguments)
+    return values, [_portable(error) for error in caught], time.monotonic() - started
+
+
+def _portable(error: BaseException) -> BaseException:
+    """An exception that cannot be rebuilt would break the pool."""
+    try:
+        pickle.loads(pickled(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+    return error
 
 
 class Workers:
@@ -90,7 +100,7 @@ class Workers:
 
     def map(
         self, points: Any, members: Any, most: int, timed: bool, deadline: float
-    ) -> Iterator[tuple[slice, Any]]:
+    ) -> Iterator[tuple[slice, Any, list[BaseException]]]:
         """Pieces of at most `most` points as they end. `timed` ones are kept short."""
         pool, count, first = _pool(self._count), len(points.x), 0
         most = min(most, math.ceil(count / self._count))
@@ -103,9 +113,9 @@ class Workers:
                     running[pool.submit(_work, *self._job, points.part(where), members)] = where
                     first = where.stop
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    values, seconds = future.result()
+                    values, caught, seconds = future.result()
                     self._seconds = max(seconds / len(values), sys.float_info.epsilon)
-                    yield running.pop(future), values
+                    yield running.pop(future), values, caught
                 if time.monotonic() >= deadline:
                     first = count
         except BaseException:

@@ -52,7 +52,8 @@ def _differentiated(name: str, traced: Trace, inputs: list[Any]) -> TracedFuncti
         except _REFUSED:
             raise TypeError(
                 f"{name} cannot be differentiated by JAX, so method='gradient' cannot search it. "
-                f"Give it a jax.custom_vjp, or use the default method, 'adaptive'. JAX says: {error}"
+                f"Give it a jax.custom_vjp, or use the default method, 'adaptive'. "
+                f"JAX says: {error}"
             ) from error
 
 

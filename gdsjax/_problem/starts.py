@@ -1,0 +1,81 @@
+"""Points to begin from."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gdsjax._arrays import is_traced, namespace
+from gdsjax._problem.box import Box
+from gdsjax._problem.layout import Layout, searched_names
+from gdsjax._problem.parse import numbers
+
+
+class Starts(NamedTuple):
+    """As columns. Repeats are moved to the end, and only `count` are used."""
+
+    x: Any
+    unit: Any
+    count: Any
+
+
+def first_of(starts: Any) -> Any:
+    """It gives `x` its structure, when the bounds do not."""
+    if type(starts) in (list, tuple):
+        return starts[0] if starts else None
+    return jax.tree.map(lambda leaf: leaf[0] if np.ndim(leaf) else leaf, starts)
+
+
+def vectors(layout: Layout, points: Any, name: str) -> Any:
+    """The searched variables as columns, from points that are stacked in the structure of `x`."""
+    try:
+        leaves = layout.skeleton.structure.flatten_up_to(points)
+    except ValueError as error:
+        raise ValueError(
+            f"{name} must have the structure of x, with a leading axis in every array: {error}"
+        ) from None
+    arrays = [leaf for leaf, kept in zip(leaves, layout.skeleton.leaves, strict=True) if not kept]
+    parts: list[Any] = []
+    for slot, leaf in zip(layout.slots, arrays, strict=True):
+        if slot is None:
+            continue
+        if slot.choice is not None and np.iterable(leaf) and not isinstance(leaf, str):
+            leaf = [slot.choice.index(name, option) for option in leaf]
+        array = numbers(f"{name}{slot.path}", leaf)
+        count = len(parts[0]) if parts else max(array.shape[:1], default=0) or "points"
+        if array.shape != (count, *slot.shape):
+            raise ValueError(
+                f"{name}{slot.path} has shape {array.shape}: stack one point or more along a "
+                f"leading axis, which gives shape ({', '.join(map(str, (count, *slot.shape)))})."
+            )
+        parts.append(array.reshape(count, -1))
+    xp = namespace(parts)
+    every = xp.concatenate([xp.asarray(part).astype(layout.dtype) for part in parts], 1).T
+    return every if layout.free is None else every[np.array(layout.free)]
+
+
+def read_starts(
+    layout: Layout, box: Box, points: Any, x0: Any, lenient: bool
+) -> tuple[Starts, Any]:
+    """With `x0`, a vector or None, in front. Also whether they are valid, if they are traced."""
+    x = vectors(layout, points, "starts")
+    xp = namespace(x, box, x0)
+    x = xp.clip(x, box.lower, box.upper) if lenient else x
+    # A point on a bound may have been rounded across it, and the bound itself inwards.
+    slack = 2 * float(np.finfo(layout.dtype).eps) * xp.abs(x)
+    with np.errstate(all="ignore"):
+        good = (box.lower <= x + slack) & (x - slack <= box.upper)
+    if box.cell is not None:
+        good &= (box.cell == 0) | (xp.floor(x) == x)
+    if not is_traced(good) and not good.all():
+        point, at = np.argwhere(~good.T)[0]
+        raise ValueError(
+            f"starts has {x[at, point]} for x{searched_names(layout)[at]} in its point {point}: "
+            "each must be finite and inside the bounds, and whole for an integer."
+        )
+    x = xp.clip(x if x0 is None else xp.concatenate([x0[:, None], x], 1), box.lower, box.upper)
+    count = x.shape[1]
+    if not is_traced(x):
+        distinct = np.sort(np.unique(x, axis=1, return_index=True)[1])
+        x, count = x[:, np.resize(distinct, count)], len(distinct)
+    return Starts(x, box.unit(x), np.int32(count)), good.all()

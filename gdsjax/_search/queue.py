@@ -1,0 +1,82 @@
+"""The user's starts: the first ticks evaluate them, and lanes then take them, best first.
+
+Start `j` belongs to island `j % islands`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from gdsjax._search.record import Record, best_index
+from gdsjax._search.task import Task
+
+
+class Queue(NamedTuple):
+    """An island's share of the starts."""
+
+    value: Array
+    infeasibility: Array | None
+    waiting: Array
+
+    @staticmethod
+    def of(task: Task, island: Array) -> "Queue":
+        starts: Any = task.space.starts
+        numbers = _numbers(
+            task, island, jnp.arange(-(-starts.x.shape[1] // task.plan.islands), dtype=jnp.int32)
+        )
+        unknown = jnp.full(len(numbers), jnp.inf, task.plan.layout.dtype)
+        return Queue(unknown, None if task.limits is None else unknown, numbers < starts.count)
+
+
+def _numbers(task: Task, island: Array, places: Array) -> Array:
+    return places * task.plan.islands + island
+
+
+def ticks(task: Task) -> Any:
+    """How many it takes to evaluate every start."""
+    return 0 if task.space.starts is None else -(-task.space.starts.count // task.plan.batch)
+
+
+def asked(task: Task, island: Array, tick: Array, others: Array) -> Array:
+    """The starts of this tick, and `others` where there are none."""
+    starts: Any = task.space.starts
+    size = others.shape[1]
+    numbers = _numbers(
+        task, island, jnp.minimum(tick, ticks(task)) * size + jnp.arange(size, dtype=jnp.int32)
+    )
+    return jnp.where(
+        (numbers < starts.count)[None], starts.x.at[:, numbers].get(mode="clip"), others
+    )
+
+
+def told(queue: Queue, tick: Array, batch: Record) -> Queue:
+    at = jnp.arange(len(queue.value), dtype=jnp.int32) - tick * len(batch.value)
+    now = (at >= 0) & (at < len(batch.value))
+
+    def noted(old: Any, new: Any) -> Any:
+        return None if old is None else jnp.where(now, new.at[at].get(mode="clip"), old)
+
+    value, infeasibility = (
+        noted(queue.value, batch.value),
+        noted(queue.infeasibility, batch.infeasibility),
+    )
+    return Queue(value, infeasibility, queue.waiting)
+
+
+def taken(task: Task, queue: Queue, island: Array, free: Array) -> tuple[Queue, Array, Array]:
+    """Give the best waiting starts to the `free` lanes. Say which got one, and the points."""
+
+    def take(waiting: Array, free: Array) -> tuple[Array, tuple[Array, Array]]:
+        best = best_index(jnp.where(waiting, queue.value, jnp.inf), queue.infeasibility)
+        best = jnp.where(waiting[best], best, waiting.argmax()).astype(jnp.int32)
+        takes = free & waiting[best]
+        return waiting & ~(takes & (jnp.arange(len(waiting), dtype=jnp.int32) == best)), (
+            takes,
+            best,
+        )
+
+    waiting, (takes, places) = lax.scan(take, queue.waiting, free)
+    starts: Any = task.space.starts
+    points = starts.unit.at[:, _numbers(task, island, places)].get(mode="clip")
+    return queue._replace(waiting=waiting), takes, points

@@ -1,0 +1,97 @@
+"""The trader and the population, which share the default method's evaluations."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import gdsjax
+from benchmarks.problems.designs import DESIGNS
+from gdsjax import Adaptive, Status
+from tests.support import BOX, CENTRE, Logged, assert_same, bowl, rastrigin
+
+RNG = np.random.default_rng(0)
+PRICES, CAPACITIES = RNG.permutation(30) + 10.0, RNG.integers(20, 200, 30).astype(float)
+DEMAND = 1500.0
+
+
+def dispatch(x):
+    return x @ PRICES.astype(x.dtype) + 1e4 * jnp.abs(x.sum() - DEMAND)
+
+
+def merit_order():
+    """The cheapest units run in full until the demand is met."""
+    order = PRICES.argsort()
+    before = np.cumsum(CAPACITIES[order]) - CAPACITIES[order]
+    return np.clip(DEMAND - before, 0, CAPACITIES[order]) @ PRICES[order]
+
+
+@pytest.mark.parametrize("integrality", [None, True])
+def test_trades_follow_a_penalty_on_a_sum(integrality):
+    bounds = gdsjax.Bounds(0 * CAPACITIES, CAPACITIES)
+    result = gdsjax.minimize(dispatch, bounds, integrality=integrality, max_evals=30_000)
+    assert result.fun == pytest.approx(merit_order(), rel=2e-3)
+
+
+def test_without_trades_that_penalty_is_a_wall():
+    bounds, method = gdsjax.Bounds(0 * CAPACITIES, CAPACITIES), Adaptive(trade=False, evolve=False)
+    assert (
+        gdsjax.minimize(dispatch, bounds, method=method, max_evals=30_000).fun
+        > 1.05 * merit_order()
+    )
+
+
+def test_the_population_solves_g02(x64, lenient):
+    design = next(design for design in DESIGNS if design.parts.__name__ == "g02")
+    constraint = gdsjax.Constraint(lambda x: design.parts(jnp, x)[1])
+    options = {"constraints": constraint, "target": design.minimum + 1e-4, "max_evals": 2e6}
+    runs = (
+        gdsjax.minimize(lambda x: design.parts(jnp, x)[0], design.bounds, key=k, **options)
+        for k in range(3)
+    )
+    assert any(run.success for run in runs)
+
+
+def test_an_easy_problem_is_over_before_either_has_a_turn():
+    def run(method):
+        return gdsjax.minimize(
+            gdsjax.blackbox(lambda x: np.sum(x**2)), BOX, method=method, max_evals=2500
+        )
+
+    assert_same(run(Adaptive(trade=False, evolve=False)), run("adaptive"))
+
+
+def test_under_vmap_each_takes_its_own_turns():
+    def run(key):
+        bounds = gdsjax.Bounds(0 * CAPACITIES, CAPACITIES)
+        return gdsjax.minimize(dispatch, bounds, key=key, max_evals=90_000).fun
+
+    np.testing.assert_allclose(jax.vmap(run)(jnp.arange(3)), merit_order(), rtol=2e-3)
+
+
+def test_the_message_gives_the_evidence():
+    result = gdsjax.minimize(bowl, BOX)
+    confirmations, searches = result.agreement
+    assert result.status == Status.CONVERGED
+    assert f"Of {searches} independent searches, {confirmations} ended" in result.message
+    assert "max_evals" in result.message
+
+
+def test_small_errors_do_not_keep_the_search_going(x64):
+    def solved_roughly(x):
+        return 2 + bowl(x) + 1e-7 * jnp.sin(1e7 * x).sum()
+
+    result = gdsjax.minimize(solved_roughly, BOX)
+    assert result.nfev < 15_000
+    np.testing.assert_allclose(result.x, CENTRE, atol=2e-3)
+
+
+def test_a_target_makes_the_rule_more_patient():
+    assert gdsjax.minimize(rastrigin, BOX, target=-1).nfev > gdsjax.minimize(rastrigin, BOX).nfev
+
+
+def test_a_blackbox_with_no_budget_starts_quickly():
+    logged = Logged(lambda x: np.sum((x - CENTRE) ** 2))
+    result = gdsjax.minimize(gdsjax.blackbox(logged), BOX)
+    assert result.nfev == 10 * result.nit
+    assert min(logged.values[:100]) < 1e-8
