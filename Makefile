@@ -1,13 +1,23 @@
-PYTHON ?= python3
+# The newest JAX needs Python 3.12, so a newer Python is preferred, from the path or from pyenv.
+NEWER := python3.13 python3.12 $(wildcard $(HOME)/.pyenv/versions/3.13.*/bin/python3 $(HOME)/.pyenv/versions/3.12.*/bin/python3)
+PYTHON ?= $(shell for p in $(NEWER) python3; do $$p -c "import ensurepip" 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin
 
-.PHONY: run test lint notebooks benchmarks-env
+.PHONY: run test lint test-oldest notebooks benchmarks-env gpu-check
 
 run: .venv/has-core
 	$(BIN)/python examples/lennard_jones.py
 
 test: .venv/has-test
 	$(BIN)/python -m pytest -n 2
+
+# A short set, on the oldest JAX that pyproject.toml allows.
+test-oldest: .venv/oldest/ready
+	.venv/oldest/bin/python -m pytest -n 2 -m oldest tests/test_tracing.py tests/test_transformations.py tests/test_gradient_method.py tests/test_checkpoint.py
+
+# Compiles for an A100 without one. Its environment takes 6 GB.
+gpu-check: .venv/gpu/ready
+	.venv/gpu/bin/python -m benchmarks.gpu_check
 
 lint: .venv/has-lint
 	$(BIN)/ruff check .
@@ -21,10 +31,17 @@ notebooks: .venv/has-notebooks
 
 benchmarks-env: .venv/has-benchmarks
 
+.venv/oldest/ready: EXTRAS = . jax==0.8.0 jaxlib==0.8.0 chex hypothesis pytest pytest-xdist scipy
+.venv/gpu/ready: EXTRAS = ".[cuda]"
+.venv/%/ready: pyproject.toml | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(@D)
+	$(BIN)/uv pip install --quiet --python $(@D)/bin/python --editable $(EXTRAS)
+	touch $@
+
 $(BIN)/uv:
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet uv
 
 .venv/has-%: pyproject.toml | $(BIN)/uv
-	$(BIN)/uv pip install --quiet --python $(BIN)/python --editable ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --overrides benchmarks/overrides.txt --editable ".$(if $(filter core,$*),,[$*])"
 	touch $@

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdsjax._jax import Tracer
+from gdsjax._jax import Jaxpr, Tracer, opened, run
 
 Tree = TypeVar("Tree")
 
@@ -76,31 +76,34 @@ def stored(tree: Tree, view: Callable[[Tree], Tree] = _same) -> Tree:
 
 
 def switch(index: Array, branches: Sequence[Callable[..., Tree]], *operands: Any) -> Tree:
-    """`lax.switch`, but under `vmap` a branch that no member takes is not run.
-
-    The branches must get all their arrays as `operands`.
-    """
-    if len(branches) == 1:
-        return branches[0](*operands)
+    """`lax.switch`, but under `vmap` a branch that no member takes is not run, except the first."""
+    # A rule for vmap cannot close over arrays, so the branches' own become operands too.
+    traces = [jax.make_jaxpr(branch, return_shape=True)(*operands) for branch in branches]
+    jaxprs, consts = zip(*(opened(closed) for closed, _ in traces), strict=True)
+    flat = [functools.partial(_replayed, jaxpr, at) for at, jaxpr in enumerate(jaxprs)]
 
     @jax.custom_batching.custom_vmap
-    def taken(index: Array, operands: Any) -> Tree:
-        return lax.switch(index, branches, *operands)
+    def taken(index: Array, inputs: Any) -> list[Array]:
+        return lax.switch(index, flat, inputs)
 
     @taken.def_vmap
-    def taken_by_any(size: int, batched: Any, index: Array, operands: Any) -> tuple[Tree, Any]:
+    def taken_by_any(size: int, batched: Any, index: Array, inputs: Any) -> tuple[Any, Any]:
         index = jnp.broadcast_to(index, size)
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched[1])
-        first, *others = (jax.vmap(branch, axes, axis_size=size) for branch in branches)
-        results = first(*operands)
+        first, *others = (jax.vmap(branch, (axes,), axis_size=size) for branch in flat)
+        results = first(inputs)
         for number, branch in enumerate(others, 1):
-            here = index == number
-            merged = functools.partial(_merged, here, branch, operands)
-            results = lax.cond(here.any(), merged, _same, results)
-        return results, jax.tree.map(lambda _: True, results)
+            merged = functools.partial(_merged, index == number, branch, inputs)
+            results = lax.cond((index == number).any(), merged, _same, results)
+        return results, [True] * len(results)
 
-    return taken(index, operands)
+    results = taken(index, ([*map(list, consts)], jax.tree.leaves(operands)))
+    return jax.tree.unflatten(jax.tree.structure(traces[0][1]), results)
 
 
-def _merged(here: Array, branch: Callable[..., Tree], operands: Any, others: Tree) -> Tree:
-    return jax.tree.map(functools.partial(jax.vmap(lax.select), here), branch(*operands), others)
+def _replayed(jaxpr: Jaxpr, at: int, inputs: Any) -> list[Array]:
+    return run(jaxpr, inputs[0][at], *inputs[1])
+
+
+def _merged(here: Array, branch: Callable[..., Tree], inputs: Any, others: Tree) -> Tree:
+    return jax.tree.map(functools.partial(jax.vmap(lax.select), here), branch(inputs), others)

@@ -1,8 +1,9 @@
 """Every use of JAX's internals, each with what to do when it goes.
 
-tests/test_tracing.py exercises all of them, so run that first on a new release of JAX.
+tests/test_tracing.py and test_hardware.py exercise all of them, so run those first on a new JAX.
 """
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
@@ -71,3 +72,43 @@ def _all_plain(params: dict[str, Any]) -> bool:
     """Differentiation can leave a scan with inputs or outputs that its body does not have."""
     body = opened(params["jaxpr"])[0]
     return (len(params["ft_in"]), len(params["ft_out"])) == (len(body.invars), len(body.outvars))
+
+
+def is_batched(tree: Any) -> bool:
+    """Whether `vmap` is the innermost transformation of a leaf. A wrong False only costs time."""
+    return any(type(leaf).__name__ == "BatchTracer" for leaf in jax.tree.leaves(tree))
+
+
+def unchecked_shards() -> contextlib.AbstractContextManager[Any]:
+    """Inside `shard_map`, do not ask which values vary: the loop mixes them with constants.
+
+    If this setting goes, the caller's own `check_vma=False` does the same.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return contextlib.nullcontext()
+    from jax._src import config
+
+    return getattr(config, "_check_vma", contextlib.nullcontext)(False)
+
+
+def varying_like(tree: Any, inputs: Any) -> Any:
+    """After `unchecked_shards`: declare that `tree` varies wherever any of `inputs` does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+
+    def axes(leaf: Any) -> frozenset[Any]:
+        kind: Any = jax.typeof(leaf)
+        return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+    varying = frozenset().union(
+        *(axes(a) for a in jax.tree.leaves(inputs) if isinstance(a, Tracer))
+    )
+
+    def declared(leaf: Any) -> Any:
+        if not isinstance(leaf, Tracer) or not (new := tuple(varying - axes(leaf))):
+            return leaf
+        if hasattr(jax.lax, "pcast"):
+            return jax.lax.pcast(leaf, new, to="varying")
+        return jax.lax.pvary(leaf, new)  # type: ignore[attr-defined]
+
+    return jax.tree.map(declared, tree)

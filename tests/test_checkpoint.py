@@ -49,6 +49,7 @@ def test_a_larger_budget_continues_a_finished_run(path, arguments):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.oldest
 def test_format_1_opens_whole(path, kind):
     shutil.copy(FORMAT_1 / f"{kind}.npz", path)
     result = run(path, **KINDS[kind] | {"restarts": None})

@@ -136,6 +136,7 @@ def test_what_has_no_gradient_names_the_default(call):
         call()
 
 
+@pytest.mark.oldest
 def test_constraints(precision):
     constraints = [Constraint(jnp.sum, 3, 3), Constraint(lambda x: x[:2], None, 2)]
     result = solve(bowl, constraints=constraints, max_evals=20_000)
@@ -143,6 +144,7 @@ def test_constraints(precision):
     np.testing.assert_allclose(result.x, [2, -0.75, 1.75], atol=2e-3)
 
 
+@pytest.mark.oldest
 def test_under_jit_vmap_and_grad():
     def best(centre):
         return solve(bowl, args=(centre,), max_evals=400).x @ centre

@@ -1,10 +1,8 @@
 """Hardware changes the speed, and not the search."""
 
-import dataclasses
 import json
 import re
 import socket
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +11,9 @@ import pytest
 
 import gdsjax
 from gdsjax._front import minimize as _minimize
-from gdsjax._host import engines
-from gdsjax._host.planning import make_plan
+from gdsjax._host import engines, machine, planning
+from gdsjax._problem.problem import make_problem
 from gdsjax._problem.space import make_space
-from gdsjax._problem.tracing.cost import Cost
 from tests.support import BOX, assert_same, output_of, rastrigin, start_python
 
 RUNS = [("adaptive", 96), ("gds", 150)]  # 3 and 5 islands, which neither 2 nor 4 devices divide
@@ -49,6 +46,18 @@ from tests.test_hardware import assert_same, solve
 gds = lambda: solve("gds", 150, devices=jax.devices())
 assert len(jax.devices()) == 4
 assert_same(jax.jit(gds)(), gds())
+
+import numpy as np
+from tests.support import BOX, bowl
+mesh, split = jax.make_mesh((4,), ("problems",)), jax.P("problems")
+with jax.set_mesh(mesh):
+    assert_same(gds(), jax.jit(gds)())
+    centres = jax.device_put(np.linspace(-1, 1, 24).reshape(8, 3), split)
+    fit = lambda centre: gdsjax.minimize(bowl, BOX, (centre,), max_evals=400).x
+    found = jax.jit(jax.shard_map(jax.vmap(fit), in_specs=split, out_specs=split))(centres)
+    np.testing.assert_allclose(found, centres, atol=1e-4)
+with jax.default_device(jax.devices()[2]):
+    assert solve("gds", 150).x.devices() == {jax.devices()[2]}
 """
     child = start_python(
         PRINT_RUNS + under_jit,
@@ -149,10 +158,7 @@ def test_no_setting_is_changed():
 def as_on_a_gpu(monkeypatch):
     """The layout of an accelerator: all islands under one vmap."""
 
-    def planned(*arguments, **options):
-        return dataclasses.replace(make_plan(*arguments, **options), side_by_side=True)
-
-    monkeypatch.setattr(_minimize, "make_plan", planned)
+    monkeypatch.setattr(planning, "is_accelerator", lambda device: True)
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
@@ -166,16 +172,46 @@ def test_it_lowers_as_one_program(as_on_a_gpu, method, platform):
     assert all("HIGHEST" in product for product in products)
 
 
-def test_the_layout_of_an_accelerator_finds_the_minimum(as_on_a_gpu, method):
+def test_the_layout_of_an_accelerator(as_on_a_gpu, method):
     assert solve(method, max_evals=1e6, target=1e-4).success
+    # Slices of any length, and a budget that ends within a stride.
+    whole = solve(method, max_evals=96 * 10 * 21)
+    assert_same(solve(method, max_evals=96 * 10 * 21, max_time=600), whole)
+    assert whole.nfev == 96 * 10 * 21
 
 
-def test_an_accelerator_gets_hundreds_of_restarts():
-    gpu = mock.Mock(platform="gpu", process_index=0, memory_stats=dict)
-    layout, _ = make_space(BOX[:1] * 10)
-    plan = make_plan(gdsjax.Adaptive(), layout, None, 10**7, cost=Cost(), devices=(gpu,))
-    assert plan.side_by_side
-    assert plan.islands * plan.lanes >= 256
+@pytest.mark.parametrize(
+    ("n", "budget", "steps", "restarts"),
+    [
+        (5, None, 1, 4096),
+        (100, None, 1, 256),
+        (10, 10**7, 1, 256),
+        (10, 10**4, 1, 1),
+        (10, None, 10**6, 4),
+    ],
+)
+def test_the_restarts_of_an_accelerator(as_on_a_gpu, n, budget, steps, restarts):
+    def fun(x):
+        return jax.lax.fori_loop(0, steps, lambda _, v: jnp.sin(v), x).sum()
+
+    problem = make_problem(fun, (), (), *make_space(BOX[:1] * n))
+    plan = planning.make_plan(gdsjax.Adaptive(), problem, planning.Wishes(budget=budget))
+    assert plan.islands * plan.lanes == restarts
+    assert planning.default_cap(plan) // plan.batch >= 2000
+
+
+def test_a_blackbox_says_that_it_cannot_use_devices():
+    with pytest.warns(gdsjax.GdsjaxWarning, match="devices cannot be used.*workers"):
+        solve("gds", 1, gdsjax.blackbox(np.sum), max_evals=30, devices=jax.devices())
+
+
+def test_a_containers_memory_limit(monkeypatch, tmp_path):
+    (tmp_path / "v2").write_text("max\n")
+    (tmp_path / "v1").write_text("1000000\n")
+    monkeypatch.setattr(machine, "_MEMORY_LIMITS", (tmp_path / "v2", tmp_path / "v1"))
+    monkeypatch.setattr(planning, "memory_of", machine.memory_of.__wrapped__)
+    with pytest.raises(ValueError, match="memory limit"):
+        solve(restarts=4096)
 
 
 @pytest.mark.gpu

@@ -154,7 +154,7 @@ HOLED = np.where(TIMES == 0, np.nan, DATA)
     ],
 )
 def test_a_nan_in_the_data(residuals, args):
-    with pytest.raises(ValueError, match="NaN.*[Dd]rop"):
+    with pytest.raises(ValueError, match=r"NaN.*[Dd]rop"):
         fit(residuals, args=args)
 
 

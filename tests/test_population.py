@@ -29,7 +29,7 @@ def merit_order():
 @pytest.mark.parametrize("integrality", [None, True])
 def test_trades_follow_a_penalty_on_a_sum(integrality):
     bounds = gdsjax.Bounds(0 * CAPACITIES, CAPACITIES)
-    result = gdsjax.minimize(dispatch, bounds, integrality=integrality, max_evals=30_000)
+    result = gdsjax.minimize(dispatch, bounds, integrality=integrality, max_evals=90_000)
     assert result.fun == pytest.approx(merit_order(), rel=2e-3)
 
 

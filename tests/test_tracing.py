@@ -84,6 +84,7 @@ NESTINGS = {
 
 
 @pytest.mark.parametrize("residual", NESTINGS.values(), ids=NESTINGS)
+@pytest.mark.oldest
 def test_a_new_number_is_seen_and_compiles_nothing(residual, compilations):
     assert solve(lambda x: jnp.sum(residual(x, 1.0) ** 2)) == 1
     compilations.clear()
@@ -109,6 +110,7 @@ DIFFERENCES = {
 
 
 @pytest.mark.parametrize("varied", DIFFERENCES.values(), ids=DIFFERENCES)
+@pytest.mark.oldest
 def test_functions_that_differ_are_told_apart(varied):
     points = np.array([[0.5, 1.5]], np.float32)
     for c in (2, 3):

@@ -43,6 +43,7 @@ def test_slices_equal_the_unsliced_run(method, restarts):
     assert_same(sliced, jax.jit(run, compiler_options=compiler_options())())
 
 
+@pytest.mark.oldest
 def test_vmap_over_args_bounds_x0_and_key(method):
     def run(centre, bounds, x0, key):
         return gdsjax.minimize(

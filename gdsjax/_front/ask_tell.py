@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdsjax._front.arguments import as_method, make_task
-from gdsjax._host.planning import make_plan
+from gdsjax._host.planning import Wishes, make_plan
 from gdsjax._host.programs import program, under_transformation
 from gdsjax._host.report import report
 from gdsjax._methods.adaptive import Adaptive
@@ -15,7 +15,6 @@ from gdsjax._methods.gds import GDS
 from gdsjax._problem.functions import Functions, Measured
 from gdsjax._problem.problem import Problem, no_gradient
 from gdsjax._problem.space import make_space
-from gdsjax._problem.tracing.cost import Cost
 from gdsjax._result import Result, Status
 from gdsjax._search import loop
 from gdsjax._search.island import Island
@@ -47,9 +46,9 @@ class Search:
     ) -> None:
         if as_method(method).wants_slopes:
             raise no_gradient("what Search is told")
-        layout, space = make_space(bounds, x0, integrality, starts=starts)
-        plan = make_plan(as_method(method), layout, restarts, budget=0, cost=Cost())
-        self._task = make_task(plan, Problem(layout, space, Functions()), key)
+        problem = Problem(*make_space(bounds, x0, integrality, starts=starts), Functions())
+        plan = make_plan(as_method(method), problem, Wishes(restarts, budget=0))
+        self._task = make_task(plan, problem, key)
 
     @property
     def batch_size(self) -> int:

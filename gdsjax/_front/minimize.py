@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax import lax
 
-from gdsjax._arrays import is_traced
+from gdsjax._arrays import is_traced, loose_leaves
 from gdsjax._front.arguments import (
     UNLIMITED,
     Devices,
@@ -25,10 +25,12 @@ from gdsjax._host.checkpoints import Checkpoint
 from gdsjax._host.driver import Monitors, drive
 from gdsjax._host.engines import make_engine
 from gdsjax._host.engines.devices import sharded
-from gdsjax._host.planning import DEFAULT_EVALS_PER_VARIABLE, make_plan
+from gdsjax._host.machine import default_device, default_devices, without_mesh
+from gdsjax._host.planning import Wishes, default_cap, is_accelerator, make_plan
 from gdsjax._host.programs import program, under_transformation
 from gdsjax._host.progress import Progress
 from gdsjax._host.report import report
+from gdsjax._jax import is_batched, unchecked_shards, varying_like
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
@@ -40,6 +42,7 @@ from gdsjax._search import loop
 from gdsjax._search.derivatives import differentiable
 from gdsjax._search.island import Island
 from gdsjax._search.task import Task
+from gdsjax._warnings import warn
 
 
 def minimize(
@@ -82,7 +85,7 @@ def minimize(
             (the paper's), or an `Adaptive`, `Gradient` or `GDS` object.
         restarts: How many searches run side by side. The default follows from the budget.
         max_evals: A hard cap on the calls of `fun`. Without it, the run ends when separate
-            searches keep finding the same best value, or at `100_000 * n` evaluations.
+            searches keep finding the same best value, or on a CPU at `100_000 * n` evaluations.
         target: Stop once a feasible value is at most this.
         max_time: Seconds of wall time, compilation included. It lifts the default cap.
         key: An int or a JAX key. The same call gives the same result.
@@ -111,9 +114,13 @@ def minimize(
     }
     others = (key, target, evaluations)
     with contextlib.ExitStack() as stack:
-        file = None
-        if checkpoint is not None and not under_transformation(others):
-            file = Checkpoint(checkpoint, stack, several_hosts)
+        traced = under_transformation(others)
+        file = (
+            None if checkpoint is None or traced else Checkpoint(checkpoint, stack, several_hosts)
+        )
+        stack.enter_context(unchecked_shards())
+        if used or (is_accelerator(default_device()) and not traced):
+            stack.enter_context(without_mesh(traced))
         problem = stack.enter_context(
             posed(
                 fun,
@@ -127,46 +134,47 @@ def minimize(
                 widen=not (file and file.in_float32),
             )
         )
-        layout, noisy = problem.layout, isinstance(fun, Noisy)
-        default_cap = DEFAULT_EVALS_PER_VARIABLE * layout.n
-        one_point = is_one_point(problem.space) and not noisy
-        restarts = 1 if one_point else restarts
-        # With no budget, a black box may be stopped from outside at any moment.
-        workers = problem.functions.workers if evaluations is None else None
-        plan = make_plan(
-            GDS() if one_point and not chosen.wants_slopes else chosen,
-            layout,
-            restarts,
-            default_cap if evaluations is None or is_traced(evaluations) else evaluations,
-            noisy=noisy,
-            constrained=problem.limits is not None,
-            cost=problem.functions.cost,
+        if used and problem.functions.hosted:
+            warn(
+                "devices cannot be used, since fun or a constraint is called from Python. Leave it "
+                "out. For several processes, use gdsjax.blackbox(fun, workers=...)."
+            )
+        noisy = isinstance(fun, Noisy)
+        if one_point := is_one_point(problem.space) and not noisy:
+            chosen, restarts = chosen if chosen.wants_slopes else GDS(), 1
+            evaluations = (
+                evaluations
+                if is_traced(evaluations)
+                else min(1 if evaluations is None else evaluations, 1)
+            )
+        wishes = Wishes(
+            restarts=restarts,
+            budget=None if is_traced(evaluations) else evaluations,
             block_size=block_size,
             devices=used,
-            workers=workers,
             grid=file.grid if file else None,
+            batched=is_batched((problem.space, problem.functions, problem.limits, others)),
+            exact=isinstance(chosen, GDS) and chosen.N is not None,
         )
+        plan = make_plan(chosen, problem, wishes, noisy)
         if evaluations is None:
             given = 0 if problem.space.starts is None else 2 * problem.space.starts.x.shape[1]
-            evaluations = (
-                max(default_cap, plan.batch + 1 + given) if max_time is None else UNLIMITED
-            )
-        if one_point and not is_traced(evaluations):
-            evaluations = min(evaluations, 1)
+            evaluations = default_cap(plan) + given if max_time is None else UNLIMITED
         task = make_task(plan, problem, key, evaluations, target, max_evals is None)
         if under_transformation(task):
             _refuse_host(hosted)
-            return run_traced(task, problem, used)[0]
-
-        if used is None and plan.side_by_side:
-            used = tuple(jax.local_devices()[: plan.islands])
-        bar = Progress(progress, None if evaluations == UNLIMITED else evaluations, max_time)
-        monitors = Monitors(started, max_time, callback, bar, file, several_hosts)
-        saved = file.restore(task, as_args(fun, args), restarts) if file else None
-        result = drive(make_engine(task, used), monitors, saved)
-    if one_point and result.status == Status.MAX_EVALS:
-        return dataclasses.replace(result, status=Status.CONVERGED)
-    return result
+            result, _ = run_traced(task, problem, used)
+        else:
+            if used is None and plan.side_by_side:
+                used = tuple(default_devices()[: plan.islands])
+            bar = Progress(progress, None if evaluations == UNLIMITED else evaluations, max_time)
+            monitors = Monitors(started, max_time, callback, bar, file, several_hosts)
+            saved = file.restore(task, as_args(fun, args), restarts) if file else None
+            result = drive(make_engine(task, used), monitors, saved)
+            if one_point and result.status == Status.MAX_EVALS:
+                return dataclasses.replace(result, status=Status.CONVERGED)
+            return result
+    return varying_like(result, (task, others, loose_leaves((bounds, x0, starts))))
 
 
 def run_traced(task: Task, problem: Problem, devices: Devices = None) -> tuple[Result, Island]:

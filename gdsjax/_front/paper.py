@@ -18,7 +18,7 @@ from gdsjax._host.arrays import in_numpy
 from gdsjax._host.driver import Monitors, drive
 from gdsjax._host.engines import make_engine
 from gdsjax._host.engines.stepper import Stepper
-from gdsjax._host.planning import DEFAULT_EVALS_PER_VARIABLE, make_plan
+from gdsjax._host.planning import DEFAULT_EVALS_PER_VARIABLE, Wishes, make_plan
 from gdsjax._host.programs import under_transformation
 from gdsjax._methods.gds import CENTRE, GDS, LDS
 from gdsjax._problem.box import Box
@@ -120,7 +120,7 @@ def _run(
         raise TypeError("fun is noisy, which the paper does not cover: use gdsjax.minimize.")
     others = (key, target, max_evals)
     with posed(fun, bounds, args, x0, read_space=read_space, others=others) as problem:
-        plan = make_plan(method, problem.layout, 1, 0, cost=problem.functions.cost)
+        plan = make_plan(method, problem, Wishes(restarts=1, exact=True))
         stops_itself = max_evals is None and method.N is None
         cap = DEFAULT_EVALS_PER_VARIABLE * problem.layout.n if stops_itself else UNLIMITED
         evaluations = cap if max_evals is None else as_evaluations(max_evals)

@@ -1,83 +1,127 @@
 """Fits a search to its budget and to the machine."""
 
-import functools
 import math
-import os
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from gdsjax._host.machine import default_device, memory_of, usable_cores
 from gdsjax._methods.base import Method
-from gdsjax._problem.layout import Layout
-from gdsjax._problem.tracing.cost import Cost
+from gdsjax._problem.problem import Problem
 from gdsjax._search.task import Plan, rows_of
 
 DEFAULT_EVALS_PER_VARIABLE = 100_000
 MAX_RESTARTS = 2**20
+_STRIDES = (4, 16)  # under vmap on a CPU, and side by side. They divide the ticks between meetings
 
 # Few steps, so that most changes of budget keep the compiled program.
 _RESTART_LADDER = (1, 4, 64, 256, 1024, 4096)
-_MOST_DEFAULT_RESTARTS = {"cpu": 256, "accelerator": 4096}
-# The ticks that a restart needs to be of use, for each variable up to ten.
-_TICKS_PER_VARIABLE = {"cpu": 400, "accelerator": 100}
+_MOST_ON_A_CPU = 256
+_FILLING_FLOATS, _FILLING_OPERATIONS = 2**23, 2**32  # in a tick of an accelerator
+# The ticks that a restart needs to be of use, for each variable, on a CPU and side by side.
+_TICKS_PER_VARIABLE = (400, 100)
+_HARD_VARIABLES = 10  # more need no more ticks, since each brings its own points
 
-_MOST_DEFAULT_DESCENTS = 4  # of the gradient method on a CPU
+_MOST_DESCENTS = 4  # of the gradient method on a CPU
 _TICK_OPERATIONS = 2**12  # take about as long as the rest of its tick
 _SURVEYED_POINTS = 4  # the least that give the constraints a scale
 
 _ISLAND_LANES = 32  # enough to fill vector units, few enough to stay in a core's cache
 _ISLAND_FLOATS = 2**22  # the most numbers in an island's poll, unless it is a single lane
 _SMALL_POLL_FLOATS, _LEAST_WIDE_ISLANDS = 2**14, 4
-_BLOCK_BYTES = {"cpu": 2**26, "accelerator": 2**30}
+_BLOCK_BYTES = (2**26, 2**30)  # on a CPU, and side by side
 _STATE_COPIES, _POLL_COPIES = 3, 3
 _ISLAND_OVERHEAD_FLOATS = 1024
 
 
-def make_plan(
-    method: Method,
-    layout: Layout,
-    restarts: Any,
-    budget: int,
-    *,
-    cost: Cost,
-    noisy: bool = False,
-    constrained: bool = False,
-    block_size: Any = None,
-    devices: tuple[jax.Device, ...] | None = None,
-    workers: int | None = None,
-    grid: tuple[int, int] | None = None,
-) -> Plan:
-    """`grid` is the islands and lanes of a resumed run.
+class Wishes(NamedTuple):
+    """What the call says of the shape of its search. None leaves it to the defaults."""
 
-    With `workers`, the default is the fewest restarts that keep so many busy.
-    """
-    device = devices[0] if devices else jax.local_devices()[0]
-    kind = "cpu" if device.platform == "cpu" else "accelerator"
-    n = layout.n
-    rows = rows_of(method, n, noisy)
-    for name, value in (("restarts", restarts), ("block_size", block_size)):
+    restarts: Any = None
+    budget: int | None = None
+    block_size: Any = None
+    devices: tuple[jax.Device, ...] | None = None
+    grid: tuple[int, int] | None = None  # the islands and lanes of a resumed run
+    batched: bool = False  # it is one of many problems under vmap
+    exact: bool = False  # it must end at the very tick at which the method does
+
+
+def make_plan(method: Method, problem: Problem, wishes: Wishes, noisy: bool = False) -> Plan:
+    for name, value in (("restarts", wishes.restarts), ("block_size", wishes.block_size)):
         if value is not None and (not isinstance(value, Integral) or value < 1):
             raise ValueError(f"{name} is {value!r}: it must be a whole number, 1 or more, or None.")
-    if restarts is None:
-        restarts = -(-workers // rows) if workers else default_restarts(budget // rows, n, kind)
-        if method.wants_slopes and kind == "cpu":
-            restarts = min(restarts, _filling_lanes(cost, constrained), _MOST_DEFAULT_DESCENTS)
-    most_lanes = _most_lanes(int(restarts), rows * n)
-    if method.wants_slopes and kind == "cpu":
-        most_lanes = min(most_lanes, _filling_lanes(cost, constrained))
-    islands = -(-int(restarts) // most_lanes)
-    lanes = -(-int(restarts) // islands)
-    if grid is not None:
-        (islands, lanes), restarts = grid, math.prod(grid)
-    side_by_side = kind == "accelerator"
-    if block_size is None:
-        block_size = _BLOCK_BYTES[kind] // cost.memory // (islands if side_by_side else 1)
-    block = min(max(int(block_size), 1), rows * lanes * islands)
-    plan = Plan(method, layout, islands, lanes, noisy, block, side_by_side)
+    device = wishes.devices[0] if wishes.devices else default_device()
+    layout, functions = problem.layout, problem.functions
+    side_by_side = is_accelerator(device) and not functions.hosted
+    rows = rows_of(method, layout.n, noisy)
+    if side_by_side and not wishes.batched:
+        default = _wide_restarts(method, problem, rows, wishes.budget)
+    else:
+        default = _narrow_restarts(method, problem, rows, wishes.budget)
+    restarts = int(wishes.restarts or default)
+    most_lanes = _most_lanes(restarts, rows * layout.n)
+    if method.wants_slopes and not side_by_side:
+        most_lanes = min(most_lanes, _filling_lanes(problem))
+    islands = -(-restarts // most_lanes)
+    lanes = -(-restarts // islands)
+    if wishes.grid is not None:
+        (islands, lanes), restarts = wishes.grid, math.prod(wishes.grid)
+
+    affordable = (
+        _BLOCK_BYTES[side_by_side] // functions.cost.memory // (islands if side_by_side else 1)
+    )
+    block = min(max(int(wishes.block_size or affordable), 1), rows * lanes * islands)
+    strides = (side_by_side or wishes.batched) and not (wishes.exact or functions.hosted)
+    plan = Plan(
+        method, layout, islands, lanes, noisy, block, side_by_side, _STRIDES[side_by_side] if strides else 1
+    )
     _refuse_too_large(plan, restarts, device)
     return plan
+
+
+def is_accelerator(device: jax.Device) -> bool:
+    return device.platform != "cpu"
+
+
+def default_cap(plan: Plan) -> int:
+    """However many restarts an accelerator runs, each gets enough ticks."""
+    n = plan.layout.n
+    ticks = _TICKS_PER_VARIABLE[False] * min(n, _HARD_VARIABLES) if plan.side_by_side else 1
+    return max(DEFAULT_EVALS_PER_VARIABLE * n, ticks * plan.batch + 1)
+
+
+def _on_ladder(most: float) -> int:
+    return max(count for count in _RESTART_LADDER if count <= max(most, 1))
+
+
+def _affordable(budget: int, rows: int, n: int, side_by_side: bool) -> int:
+    """As many restarts as can each run long enough for a slow smoothing phase."""
+    return budget // (rows * _TICKS_PER_VARIABLE[side_by_side] * min(n, _HARD_VARIABLES))
+
+
+def _narrow_restarts(method: Method, problem: Problem, rows: int, budget: int | None) -> int:
+    n, workers = problem.layout.n, problem.functions.workers
+    if budget is None and workers:  # a black box may be stopped from outside at any moment
+        return -(-workers // rows)
+    budget = DEFAULT_EVALS_PER_VARIABLE * n if budget is None else budget
+    most = min(_affordable(budget, rows, n, False), _MOST_ON_A_CPU)
+    if method.wants_slopes:
+        return max(min(most, _filling_lanes(problem), _MOST_DESCENTS), 1)
+    return _on_ladder(most)
+
+
+def _wide_restarts(method: Method, problem: Problem, rows: int, budget: int | None) -> int:
+    """As many as fill an accelerator, by their numbers or by their work."""
+    n, operations = problem.layout.n, max(problem.functions.cost.operations, 1)
+    return _on_ladder(
+        min(
+            _FILLING_FLOATS / max(rows * n, method.lane_floats(n)),
+            _FILLING_OPERATIONS / (rows * operations),
+            math.inf if budget is None else _affordable(budget, rows, n, True),
+        )
+    )
 
 
 def _most_lanes(restarts: int, poll_floats: int) -> int:
@@ -88,32 +132,10 @@ def _most_lanes(restarts: int, poll_floats: int) -> int:
     return min(_ISLAND_LANES, max(_ISLAND_FLOATS // poll_floats, 1))
 
 
-def _filling_lanes(cost: Cost, constrained: bool) -> int:
+def _filling_lanes(problem: Problem) -> int:
     """At one point a lane, more lanes help a core only while a tick is mostly overhead."""
-    return max(_TICK_OPERATIONS // max(cost.operations, 1), _SURVEYED_POINTS if constrained else 1)
-
-
-def default_restarts(lane_ticks: int, n: int, kind: str) -> int:
-    """As many as can each run long enough for a slow smoothing phase."""
-    affordable = lane_ticks // (_TICKS_PER_VARIABLE[kind] * min(n, 10))
-    most = min(max(affordable, 1), _MOST_DEFAULT_RESTARTS[kind])
-    return max(count for count in _RESTART_LADDER if count <= most)
-
-
-def usable_cores() -> int:
-    """How many this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-@functools.cache
-def _memory(device: jax.Device) -> float:
-    if device.platform != "cpu" and device.process_index == jax.process_index():
-        return (device.memory_stats() or {}).get("bytes_limit", math.inf)
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return math.inf
+    least = 1 if problem.limits is None else _SURVEYED_POINTS
+    return max(_TICK_OPERATIONS // max(problem.functions.cost.operations, 1), least)
 
 
 def _refuse_too_large(plan: Plan, restarts: int, device: jax.Device) -> None:
@@ -122,7 +144,7 @@ def _refuse_too_large(plan: Plan, restarts: int, device: jax.Device) -> None:
     at_once = plan.islands if plan.side_by_side else min(plan.islands, usable_cores())
     polls = at_once * plan.lanes * plan.rows * n
     needed = np.dtype(plan.layout.dtype).itemsize * (_STATE_COPIES * state + _POLL_COPIES * polls)
-    limit = _memory(device)
+    limit = memory_of(device)
     if needed > limit:
         raise ValueError(
             f"restarts={restarts:,} with {n:,} variables needs about {needed / 2**30:,.1f} GiB, "

@@ -34,15 +34,15 @@ _TREE_SUMS = "tree_reduction_rewriter"
 def _accepted(option: str) -> bool:
     """XLA's options come and go between releases."""
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile({option: _CPU_OPTIONS[option]})
-    except jax.errors.JaxRuntimeError:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            jax.jit(lambda x: x).lower(np.float32(0)).compile({option: _CPU_OPTIONS[option]})
+    except RuntimeError:
         return False
     return True
 
 
-def compiler_options(long_sums: bool = False) -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu":
-        return None
+def compiler_options(long_sums: bool = False) -> dict[str, Any]:
+    """For a CPU."""
     options = {option: value for option, value in _CPU_OPTIONS.items() if _accepted(option)}
     if _PASSES_OFF in options and not long_sums:
         options[_PASSES_OFF] = f"{options[_PASSES_OFF]},{_TREE_SUMS}"
@@ -69,7 +69,9 @@ def program(
     cost = task.functions.cost
 
     def make() -> Program:
-        chosen = compiler_options(cost.long_sums) if outermost else None
+        chosen = (
+            compiler_options(cost.long_sums) if outermost and not task.plan.side_by_side else None
+        )
         return Program(function, compiler_options=chosen, **options)
 
     if task.functions.hosted:  # it holds the user's objects, and serves no other call

@@ -34,6 +34,9 @@ class Traits:
     width: Array  # (n, 1): in proportion to each variable's range
     noisy: bool = field(metadata={"static": True})  # values of different ticks cannot be compared
     constrained: bool = field(metadata={"static": True})
+    branchless: bool = field(metadata={"static": True})  # a branch would wait for the host
+    # Whether this tick may do rare work. None if that is known not to be so while compiling.
+    leisure: Array | bool | None = True
 
 
 class Standing(NamedTuple):
@@ -84,6 +87,10 @@ class Method(Protocol):
     @property
     def wants_slopes(self) -> bool:
         """It proposes one row, and is told the gradients there too."""
+
+    @property
+    def patient(self) -> bool:
+        """An execution that has ended may go on for a few ticks, until there is leisure."""
 
     def rows(self, n: int, noisy: bool) -> int:
         """How many points each lane proposes in a tick."""

@@ -62,6 +62,7 @@ class GDS:
     delta0: float | None = None
 
     state_version: ClassVar[int] = 1
+    patient: ClassVar[bool] = False
     wants_slopes: ClassVar[bool] = False
 
     def __post_init__(self) -> None:

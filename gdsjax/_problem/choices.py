@@ -48,8 +48,8 @@ class Options:
         if self.table is None:
             raise TypeError(
                 f"bounds{self.path} is a Choice of {self.objects[0]!r} and others, which JAX "
-                "cannot hold. Give numbers or arrays of one shape, or use gdsjax.blackbox(fun) outside "
-                "jit and vmap."
+                "cannot hold. Give numbers or arrays of one shape, or use gdsjax.blackbox(fun) "
+                "outside jit and vmap."
             )
         return jnp.asarray(self.table)[index]
 

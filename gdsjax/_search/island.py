@@ -1,6 +1,7 @@
 """One tick of one island: `ask` for points, and `tell` their values. Every driver uses these."""
 
 import functools
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax.tree_util import Partial
 
 from gdsjax._arrays import stored
 from gdsjax._methods.archive import Archive, Outcome
-from gdsjax._methods.base import HALF_WIDTH, Standing, Told
+from gdsjax._methods.base import HALF_WIDTH, Standing, Told, Traits
 from gdsjax._methods.draws import Stream
 from gdsjax._problem.box import Box
 from gdsjax._problem.functions import Measured
@@ -82,15 +83,25 @@ def init(task: Task, index: Array, positions: Array | None = None) -> Island:
 
 def opening_ticks(task: Task) -> Any:
     """Before the method's first: those of the starts, then one for the constraints' scales."""
-    return queue.ticks(task) + (task.limits is not None)
+    return queue.ticks(task) + int(task.limits is not None)
 
 
-def ask(task: Task, island: Island) -> Batch:
+def _traits(task: Task, tick: Array, light: bool) -> Traits:
+    """Only the last tick of a stride has leisure. One that is `light` is known to be another."""
+    stride = task.plan.stride
+    if stride == 1:
+        return task.traits
+    return replace(task.traits, leisure=None if light else tick % stride == stride - 1)
+
+
+def ask(task: Task, island: Island, light: bool = False) -> Batch:
     box, start = task.space.box, task.space.start
     first, place = island.clock.tick == 0, Partial(Box.place, box)
-    points = task.plan.method.propose(island.lanes, task.traits, place, island.stream)
+    points = task.plan.method.propose(
+        island.lanes, _traits(task, island.clock.tick, light), place, island.stream
+    )
     keys = None
-    if island.penalty is not None or island.queue is not None:
+    if not light and (island.penalty is not None or island.queue is not None):
         survey = island.stream.uniform(_SURVEY_DRAW, points.shape, points.dtype) - HALF_WIDTH
         points = jnp.where(island.clock.tick < opening_ticks(task), box.place(survey), points)
     if island.tournament is not None:
@@ -101,27 +112,28 @@ def ask(task: Task, island: Island) -> Batch:
     if start is not None:  # x0 itself, not its image under two roundings
         here = first & (island.number == 0) & (jnp.arange(points.shape[1]) == 0)
         points = jnp.where(here[None], start.x[:, None], points)
-    if island.queue is not None:
+    if not light and island.queue is not None:
         points = queue.asked(task, island.number, island.clock.tick, points)
     return Batch(points, keys)
 
 
-def tell(task: Task, island: Island, points: Array, measured: Measured) -> Island:
+def tell(
+    task: Task, island: Island, points: Array, measured: Measured, light: bool = False
+) -> Island:
     batch = Record.of(points, measured, task.limits)
     measured = measured._replace(values=batch.value)
     if island.tournament is None:
         island = island._replace(record=improved(island.record, batch))
     island = island._replace(clock=island.clock._replace(tick=island.clock.tick + 1))
 
-    if island.penalty is None and island.queue is None:
-        island = _step(task, island, batch, measured)
+    if light or (island.penalty is None and island.queue is None):
+        island = _step(task, island, batch, measured, light)
     else:
         opening = island.clock.tick <= opening_ticks(task)
         island = lax.cond(opening, _opened, _step, task, island, batch, measured)
     best = island.record.feasible_value()
-    steady = (
-        island.archive.values.min() if task.plan.noisy else best
-    )  # an estimate goes up and down
+    # Under noise the record is an estimate, which goes up and down.
+    steady = island.archive.values.min() if task.plan.noisy else best
     return island._replace(
         stream=island.stream.next(),
         evidence=island.evidence.noting(island.clock.tick, steady),
@@ -154,25 +166,26 @@ def _from_queue(
     return task.plan.method.begin_at(lanes, task.traits, takes, points, island.stream), waiting
 
 
-def _step(task: Task, island: Island, batch: Record, measured: Measured) -> Island:
+def _step(
+    task: Task, island: Island, batch: Record, measured: Measured, light: bool = False
+) -> Island:
     """Tell the method its values, as the noise and the constraints make them, and move on."""
-    method, traits, stream = task.plan.method, task.traits, island.stream
+    plan, traits = task.plan, _traits(task, island.clock.tick - 1, light)
+    method, stream = plan.method, island.stream
     tournament, penalty, record = island.tournament, island.penalty, island.record
-    own_rows = method.rows(task.plan.layout.n, task.plan.noisy)
-    values = measured.values.reshape(task.plan.rows, task.plan.lanes)
+    own_rows = method.rows(plan.layout.n, plan.noisy)
+    values = measured.values.reshape(plan.rows, plan.lanes)
     merits = values = (
         values if tournament is None else noise.relative(tournament, values)[:own_rows]
     )
     violation, slopes = None, measured.slopes
     if penalty is not None and task.limits is not None:
-        constraints = measured.constraints.reshape(-1, task.plan.rows, task.plan.lanes)[
-            :, :own_rows
-        ]
+        constraints = measured.constraints.reshape(-1, plan.rows, plan.lanes)[:, :own_rows]
         merits = lagrangian.merit(penalty, task.limits, values, constraints)
         violation = lagrangian.violation(penalty, task.limits, values, constraints)
         if slopes is not None:
             forces = lagrangian.forces(penalty, task.limits, constraints)[:, 0]
-            slopes += task.functions.constraint_slopes(batch.x, forces, task.plan.block)
+            slopes += task.functions.constraint_slopes(batch.x, forces, plan.block)
 
     told = Told(merits, Standing(values, violation))
     if slopes is not None:
@@ -180,22 +193,21 @@ def _step(task: Task, island: Island, batch: Record, measured: Measured) -> Isla
         island = island._replace(
             sloped=island.sloped | (jnp.isfinite(slopes) & (slopes != 0)).any()
         )
-    lanes, outcome = method.update(
-        island.lanes,
-        traits,
-        told,
-        island.archive.values.min(),
-        stream,
-    )
+    lanes, outcome = method.update(island.lanes, traits, told, island.archive.values.min(), stream)
+    waits = method.patient and light
+    if method.patient and plan.stride > 1:
+        outcome = outcome._replace(
+            ended=outcome.ended & (False if traits.leisure is None else traits.leisure)
+        )
     evidence, flat = island.evidence.watching(merits, outcome)
     again = None
-    if penalty is not None and task.limits is not None:
+    if penalty is not None and task.limits is not None and not waits:
         poll = Measured(values, constraints)
         penalty, outcome, again = lagrangian.conclude(
             penalty, task.limits, outcome, merits, poll, stream
         )
     if tournament is not None:
-        entrants = jax.tree.map(lambda field: field[..., own_rows * task.plan.lanes :], batch)
+        entrants = jax.tree.map(lambda field: field[..., own_rows * plan.lanes :], batch)
         tournament, record = noise.judged(
             tournament, record, entrants, outcome.point, island.archive.best()[0], island.clock.tick
         )
@@ -203,6 +215,9 @@ def _step(task: Task, island: Island, batch: Record, measured: Measured) -> Isla
     island = island._replace(
         lanes=lanes, evidence=evidence, record=record, penalty=penalty, tournament=tournament
     )
+
+    if waits:
+        return island
 
     def turn_over() -> dict[str, Any]:
         archive, counted = take_in(island.archive, evidence, outcome, flat)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdsjax._arrays import namespace
+from gdsjax._arrays import namespace, switch
 from gdsjax._problem.functions import Measured
 from gdsjax._search import island as one
 from gdsjax._search.clock import LAP, at_meeting, to_meeting
@@ -34,11 +34,11 @@ def each(task: Task, function: Callable[..., Any], *groups: Any) -> Any:
     A CPU takes them in turn: each then stays in the cache, and runs the same code however many
     share a core, which keeps results independent of the hardware.
     """
+    if task.plan.side_by_side:  # which also turns every branch into a selection
+        return jax.vmap(function)(*groups)
     if len(jax.tree.leaves(groups)[0]) == 1:
         alone = function(*jax.tree.map(lambda leaf: lax.squeeze(leaf, (0,)), groups))
         return jax.tree.map(lambda leaf: lax.expand_dims(leaf, (0,)), alone)
-    if task.plan.side_by_side:
-        return jax.vmap(function)(*groups)
     return lax.map(lambda members: function(*members), groups)
 
 
@@ -61,10 +61,28 @@ def stops(task: Task, group: Island) -> Stops:
     return jax.vmap(lambda island: _stops(task, island))(group)
 
 
+def _tick(task: Task, island: Island, light: bool = False) -> Island:
+    batch = one.ask(task, island, light)
+    return one.tell(task, island, batch.points, task.measure(*batch), light)
+
+
+def _light_ticks(task: Task, island: Island) -> Island:
+    return lax.fori_loop(1, task.plan.stride, lambda _, island: _tick(task, island, True), island)
+
+
+def _no_ticks(task: Task, island: Island) -> Island:
+    return island
+
+
 def advance(
     task: Task, group: Island, migrant: Migrant | None, ticks: Array
 ) -> tuple[Island, Stops]:
-    """The hot loop: run each island until it halts, or for `ticks` (one count, or one each)."""
+    """The hot loop: run each island until it halts, or for `ticks` (one count, or one each).
+
+    A test costs an accelerator a wait for the host, and under vmap a copy of the whole state. There
+    the loop takes strides: light ticks of a known count, and then one that does the rare work.
+    """
+    stride = task.plan.stride
 
     def run(island: Island, ticks: Array) -> tuple[Island, Stops]:
         end = island.clock.tick + ticks
@@ -73,15 +91,19 @@ def advance(
             reached, finished, agreed = _stops(task, island)
             # Among several islands, agreement is judged only once they have compared minima.
             halted = reached | finished | (agreed & (task.plan.islands == 1))
-            return (island.clock.tick < end) & ~halted
+            return (island.clock.tick < end) & ~(halted & (island.clock.tick % stride == 0))
 
-        def tick(island: Island) -> Island:
-            batch = one.ask(task, island)
-            measured = task.measure(*batch)
-            return one.tell(task, island, batch.points, measured)
+        def step(island: Island) -> Island:
+            if stride > 1:
+                now = island.clock.tick
+                whole = (
+                    (now % stride == 0) & (now + stride <= end) & (now >= one.opening_ticks(task))
+                )
+                island = switch(whole.astype(jnp.int32), (_no_ticks, _light_ticks), task, island)
+            return _tick(task, island)
 
         island = lax.while_loop(
-            going, tick, island if migrant is None else one.hear(island, migrant)
+            going, step, island if migrant is None else one.hear(island, migrant)
         )
         return island._replace(clock=island.clock.carried()), _stops(task, island)
 
@@ -90,9 +112,8 @@ def advance(
 
 def meet(task: Task, tick: Any, archives: Any) -> Migrant | None:
     """What the islands tell each other before this tick. It takes NumPy or JAX arrays."""
-    if (
-        task.plan.islands == 1 or task.plan.noisy
-    ):  # noisy islands measure from champions of their own
+    # Noisy islands measure from champions of their own.
+    if task.plan.islands == 1 or task.plan.noisy:
         return None
     island, slot = divmod(archives.values.argmin(), archives.values.shape[1])
     value = archives.values[island, slot]
@@ -109,7 +130,8 @@ def ticks_ahead(task: Task, clocks: Any, records: Any, stops: Stops) -> Any:
     if task.plan.islands > 1:
         ticks = xp.minimum(ticks, to_meeting(clock.tick))
         ended = ended & at_meeting(clock.tick)
-    over = ended | (stops.reached | stops.finished).all() | ~task.space.valid
+    ended |= (stops.reached | stops.finished).all()
+    over = (ended & (clocks.tick % task.plan.stride == 0).all()) | ~task.space.valid
     return xp.where(over, 0, ticks)
 
 

@@ -31,6 +31,7 @@ class Plan:
     noisy: bool
     block: int  # points evaluated at once
     side_by_side: bool  # a device runs its islands under vmap, not one after another
+    stride: int  # ticks between the loop's tests, and between the rare work; see `loop.advance`
 
     @property
     def rows(self) -> int:
@@ -60,7 +61,14 @@ class Task:
     @property
     def traits(self) -> Traits:
         box = self.space.box
-        return Traits(box.cell, box.unordered, box.half, self.plan.noisy, self.limits is not None)
+        return Traits(
+            box.cell,
+            box.unordered,
+            box.half,
+            self.plan.noisy,
+            self.limits is not None,
+            self.plan.side_by_side,
+        )
 
     def measure(self, points: Any, keys: Any, cutoff: Cutoff | None = None) -> Measured:
         return self.functions.measure(points, keys, self.plan.block, cutoff)

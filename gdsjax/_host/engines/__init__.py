@@ -7,7 +7,7 @@ from gdsjax._host.engines.cores import Cores
 from gdsjax._host.engines.devices import Devices
 from gdsjax._host.engines.one_core import OneCore
 from gdsjax._host.engines.stepper import SharedPoll, Stepper
-from gdsjax._host.planning import usable_cores
+from gdsjax._host.machine import usable_cores
 from gdsjax._search.task import Task
 
 # Operations in a tick that take a millisecond or so, which repays a visit to the host in each.

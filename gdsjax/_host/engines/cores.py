@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from gdsjax._host.engines.base import Engine, split
-from gdsjax._host.planning import usable_cores
+from gdsjax._host.machine import usable_cores
 from gdsjax._host.programs import program
 from gdsjax._search import loop
 from gdsjax._search.island import Island, Migrant
@@ -29,11 +29,12 @@ class Threads:
         count = min(tasks, usable_cores())
         self._pool = ThreadPoolExecutor(count) if count > 1 else None
         self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-        self._warm = False
+        self._device, self._warm = jax.config.jax_default_device, False  # type: ignore[attr-defined]
 
     def map(self, call: Any, items: list[Any]) -> list[Any]:
         def run(item: Any) -> Any:
-            with jax.enable_x64(self._x64):  # the setting belongs to the calling thread
+            # These settings belong to the calling thread.
+            with jax.enable_x64(self._x64), jax.default_device(self._device):
                 result = call(item)
             jax.tree.leaves(result)[-1].block_until_ready()
             return result

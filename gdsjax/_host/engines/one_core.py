@@ -45,7 +45,8 @@ def _blank(task: Task) -> Island:
         shapes = jax.eval_shape(loop.init, task.without_functions())
         return jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), shapes))
 
-    key = (task.plan, 0 if task.limits is None else len(task.limits.tol))
+    starts = task.space.starts
+    key = (task.plan, task.limits and len(task.limits.tol), starts and starts.x.shape)
     return _blanks.get(key, make, bytes_in)
 
 

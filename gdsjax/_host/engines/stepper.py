@@ -9,7 +9,7 @@ from jax import Array
 
 from gdsjax._host.engines.base import Engine, joined, resident, split
 from gdsjax._host.engines.cores import Threads, equal_pieces
-from gdsjax._host.planning import usable_cores
+from gdsjax._host.machine import usable_cores
 from gdsjax._host.programs import program
 from gdsjax._problem.functions import Measured
 from gdsjax._problem.hosting.team import Cutoff

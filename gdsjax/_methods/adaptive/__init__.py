@@ -5,12 +5,12 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gdsjax._arrays import switch
 from gdsjax._methods.adaptive import evolve, frame, poll, restarts, starts, trade, turns
 from gdsjax._methods.adaptive.fold import fold
-from gdsjax._methods.adaptive.state import SMOOTH, Lanes, Shares
+from gdsjax._methods.adaptive.state import SMOOTH, YOUTH, Lanes, Shares
 from gdsjax._methods.adaptive.trade import Trader
 from gdsjax._methods.archive import Archive, Outcome, column
 from gdsjax._methods.base import Place, Told, Traits, choose, first_minimum
@@ -40,6 +40,7 @@ class Adaptive:
     evolve: bool = True
 
     state_version: ClassVar[int] = 1
+    patient: ClassVar[bool] = True
     wants_slopes: ClassVar[bool] = False
     resolution: ClassVar[float] = 0.0
 
@@ -134,7 +135,9 @@ class Adaptive:
     def begin_at(
         self, lanes: Lanes, traits: Traits, where: Array, points: Array, stream: Stream
     ) -> Lanes:
-        return _begun(lanes, traits, where, starts.converging(points))
+        # These minima may never be found again, so they are checked at once, as in an older run.
+        shares = lanes.shares._replace(ticks=jnp.maximum(lanes.shares.ticks, YOUTH))
+        return _begun(lanes._replace(shares=shares), traits, where, starts.converging(points))
 
     def position(self, lanes: Lanes) -> Array:
         return fold(lanes.base)
@@ -152,14 +155,15 @@ def _begun(lanes: Lanes, traits: Traits, where: Array, start: starts.Start) -> L
     return choose(where, begun._replace(turns=lanes.turns), lanes)
 
 
-def _by_turn(lanes: Lanes, steps: tuple[Any, Any, Any], *operands: Any) -> Any:
+def _by_turn(lanes: Lanes, steps: tuple[Any, Any, Any], traits: Traits, *operands: Any) -> Any:
     """The step of the restarts, the trader or the population. One that is off never has a turn."""
     shared = lanes.turns
-    if shared is None:
-        return steps[turns.POLL](lanes, *operands)
+    if shared is None or traits.leisure is None:
+        return steps[turns.POLL](lanes, traits, *operands)
     parts = (lanes, shared.trader, shared.population)
     branches = [step for step, part in zip(steps, parts, strict=True) if part is not None]
-    return switch(jnp.minimum(shared.turn, len(branches) - 1), branches, lanes, *operands)
+    index = jnp.where(traits.leisure, jnp.minimum(shared.turn, len(branches) - 1), turns.POLL)
+    return (lax.switch if traits.branchless else switch)(index, branches, lanes, traits, *operands)
 
 
 def _descending(lanes: Lanes) -> Array:

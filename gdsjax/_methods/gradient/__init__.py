@@ -29,6 +29,7 @@ class Gradient:
     """L-BFGS on JAX's gradients, in restarts that hop between minima. It needs no tuning."""
 
     state_version: ClassVar[int] = 1
+    patient: ClassVar[bool] = True
     resolution: ClassVar[float] = 0.0
     wants_slopes: ClassVar[bool] = True
 

@@ -21,7 +21,8 @@ FIRST_KICK, LEAST_KICK, WIDEST_KICK = 0.08, 1e-4, 0.5
 KICK_UP, KICK_DOWN = 1.05, 0.97
 LONGEST_RUN = 8  # of neighbouring variables that are drawn anew
 ODDS_MEMORY, LEAST_ODDS = 0.03, 0.02
-WARMTH = 0.5  # the temperature, as a share of the usual gap between neighbouring minima
+PULL = 2.0  # in kicks: a shake also shrinks the point towards the middle, which loosens it
+WARMTH = 0.6  # the temperature, as a share of the usual gap between neighbouring minima
 GAP_MEMORY = 0.1
 PATIENCE = 1000  # executions without a better minimum, before the walk begins again
 FROM_ARCHIVE = 0.2  # the chance that it then begins at an archived minimum
@@ -141,9 +142,10 @@ def hopped(descent: Descent, walk: Walk, archive: Archive, stream: Stream) -> tu
     offset = (
         jnp.arange(n, dtype=jnp.int32)[:, None] - (draws.first * n).astype(jnp.int32)[None]
     ) % n
+    shaken = home + kick[None] * (2 * noise - PULL * home)
     redrawn = offset < (min(LONGEST_RUN, n) ** draws.run + 0.5).astype(jnp.int32)[None]
     start = jnp.where(
-        (kind == SHAKE)[None], home + 2 * kick[None] * noise, jnp.where(redrawn, noise, home)
+        (kind == SHAKE)[None], shaken, jnp.where(redrawn, noise, home)
     )
     start = choose(kind == FRESH, noise, jnp.clip(start, -HALF_WIDTH, HALF_WIDTH))
 

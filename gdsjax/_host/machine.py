@@ -1,0 +1,62 @@
+"""What this process may use."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+_MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def default_device() -> jax.Device:
+    return default_devices()[0]
+
+
+def default_devices() -> list[jax.Device]:
+    """The one that `jax.default_device` names, or else every local one."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+
+
+def usable_cores() -> int:
+    """Within its affinity, and a container's quota."""
+    return _cores(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else None)
+
+
+@functools.cache
+def _cores(affinity: int | None) -> int:
+    from joblib import cpu_count
+
+    return cpu_count()
+
+
+@functools.cache
+def memory_of(device: jax.Device) -> float:
+    """In bytes. A device that can only be compiled for, or is another host's, does not tell."""
+    if device.platform != "cpu":
+        try:
+            return (device.memory_stats() or {}).get("bytes_limit", math.inf)
+        except jax.errors.JaxRuntimeError:
+            return math.inf
+    limits: list[float] = [math.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _MEMORY_LIMITS:
+        with contextlib.suppress(OSError, ValueError):  # "max" is no limit
+            limits.append(int(Path(file).read_text()))
+    return min(limits)
+
+
+@contextlib.contextmanager
+def without_mesh(traced: bool) -> Iterator[None]:
+    """Islands go on a mesh of their own, which JAX refuses while the user's is set."""
+    if jax.sharding.get_abstract_mesh().empty:
+        yield
+        return
+    empty = jax.sharding.AbstractMesh((), ())
+    with jax.sharding.use_abstract_mesh(empty) if traced else jax.set_mesh(None):
+        yield
