@@ -9,7 +9,7 @@ run: .venv/has-core
 	$(BIN)/python examples/lennard_jones.py
 
 test: .venv/has-test
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 # A short set, on the oldest JAX that pyproject.toml allows.
 test-oldest: .venv/oldest/ready

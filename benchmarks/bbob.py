@@ -16,7 +16,7 @@ from benchmarks.problems import coco
 from benchmarks.problems.coco import Run
 
 CELLS = ("10:1e3", "10:1e4", "10:1e5", "20:1e4", "2:1e3", "2:1e4", "5:1e3", "5:1e4", "40:1e3")
-PARTS = ("explore", "learn", "smooth", "cooperate")
+PARTS = ("explore", "learn", "smooth", "cooperate", "trade", "evolve")
 METHODS = {
     "gdsjax": "adaptive",
     "gds": "gds",
@@ -59,6 +59,8 @@ def peer_errors(n: int, budget: int) -> dict[str, np.ndarray]:
     found = {}
     for name in PEERS:
         budgets = [b for s, m, b in recorded() if (s, m) == (name, n) and b >= budget]
+        if name == "ARRDE":  # it plans by its budget, so a longer record does not serve
+            budgets = [b for b in budgets if b == budget]
         if budgets:
             found[name] = recorded()[name, n, min(budgets)][..., : len(coco.marks(budget))]
     return found

@@ -57,9 +57,9 @@ def speedups() -> list[list[str]]:
     """The same process takes turns on one core and on two, so that drift hits both alike."""
     cores, cheap = sorted(os.sched_getaffinity(0)), function_problem("Rosenbrock", 10)
     cases = {
-        f"adaptive, {RESTARTS} restarts": (cheap, "adaptive", RESTARTS, 6e6),
+        f"adaptive, {RESTARTS} restarts": (cheap, "adaptive", RESTARTS, 1e7),
         f"adaptive, {RESTARTS} restarts, long": (cheap, "adaptive", RESTARTS, 3e7),
-        f"gds, {RESTARTS} restarts": (cheap, "gds", RESTARTS, 3e7),
+        f"gds, {RESTARTS} restarts": (cheap, "gds", RESTARTS, 1e7),
         f"gds, {RESTARTS} restarts, long": (cheap, "gds", RESTARTS, 1.5e8),
         "adaptive, 4 restarts": (cheap, "adaptive", 4, 5e5),
         "adaptive, 4 restarts, costly": (cheap._replace(fun=costly), "adaptive", 4, 2e3),

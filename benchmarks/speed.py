@@ -21,7 +21,7 @@ POPULATIONS = (16, 128, 1024, 8192)
 FITS = 1000
 FIT_BOUNDS = [(0, 5), (0, 2), (0, 10)]
 FIT_TIMES = np.linspace(0, 4, 25)
-FIT_BUDGETS = (400, 500, 600, 700, 1000, 1400, 2000)
+FIT_BUDGETS = (200, 300, 400, 500, 600, 700, 1000, 1400, 2000)
 FIT_TOLERANCE = 1e-3
 
 
@@ -53,7 +53,7 @@ def first_call(runner: str, cache: str | None = None) -> tuple[float, int]:
 
 
 def first() -> None:
-    runners = ("evosax", "adaptive", "gds")
+    runners = ("evosax", "adaptive", "gds", "gradient")
     rounds = [[in_new_process(first_call, runner)[0] for runner in runners] for _ in range(3)]
     times = dict(zip(runners, np.median(rounds, 0), strict=True))
     with tempfile.TemporaryDirectory() as cache:

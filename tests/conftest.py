@@ -6,7 +6,13 @@ import jax
 import pytest
 from hypothesis import Phase, settings
 
+from gdsjax._cache import Cache
+from gdsjax._host import programs
+
 os.environ["MPLBACKEND"] = "agg"
+# Most of the time goes on compiling. This skips LLVM's optimiser, and keeps XLA's own passes.
+if jax.__version_info__ >= (0, 12):
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 settings.register_profile(
@@ -14,6 +20,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+programs._programs = Cache(100)  # the tests share more programs than a user would
 CACHE = "JAX_COMPILATION_CACHE_DIR"
 
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import time
 import tracemalloc
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -118,7 +119,7 @@ def rewrite(path, without=lambda name: False, **search):
 def test_what_a_file_lacks_takes_its_default(path, change):
     first = run(path)
     before = rewrite(path, **change)
-    assert_same(run(path), first)
+    assert_same(*(replace(result, agreement=None) for result in (run(path), first)))
     with np.load(path) as after:
         np.testing.assert_allclose(after["found/positions"], before["found/positions"], atol=1e-6)
     assert run(path, max_evals=40_000).fun < 1e-4

@@ -61,7 +61,7 @@ with jax.default_device(jax.devices()[2]):
 """
     child = start_python(
         PRINT_RUNS + under_jit,
-        XLA_FLAGS="--xla_force_host_platform_device_count=4",
+        JAX_NUM_CPU_DEVICES="4",
         JAX_PLATFORMS="cpu",
     )
     assert outcomes() == last_line(child)

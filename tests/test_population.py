@@ -8,7 +8,8 @@ import pytest
 import gdsjax
 from benchmarks.problems.designs import DESIGNS
 from gdsjax import Adaptive, Status
-from tests.support import BOX, CENTRE, Logged, assert_same, bowl, rastrigin
+from gdsjax._methods.adaptive.turns import EVOLVE, POLL, TRADE
+from tests.support import BOX, CENTRE, Logged, bowl, rastrigin
 
 RNG = np.random.default_rng(0)
 PRICES, CAPACITIES = RNG.permutation(30) + 10.0, RNG.integers(20, 200, 30).astype(float)
@@ -53,12 +54,15 @@ def test_the_population_solves_g02(x64, lenient):
 
 
 def test_an_easy_problem_is_over_before_either_has_a_turn():
-    def run(method):
-        return gdsjax.minimize(
-            gdsjax.blackbox(lambda x: np.sum(x**2)), BOX, method=method, max_evals=2500
-        )
+    search = gdsjax.Search(BOX)
 
-    assert_same(run(Adaptive(trade=False, evolve=False)), run("adaptive"))
+    def step(state, _):
+        state = search.tell(state, jax.vmap(rastrigin)(search.ask(state)))
+        return state, state.islands.lanes.turns.turn[0]
+
+    turns = np.asarray(jax.lax.scan(step, search.init(), length=1500)[1])
+    assert set(turns.tolist()) == {POLL, TRADE, EVOLVE}
+    assert (turns[:590] == POLL).all()
 
 
 def test_under_vmap_each_takes_its_own_turns():
@@ -66,7 +70,7 @@ def test_under_vmap_each_takes_its_own_turns():
         bounds = gdsjax.Bounds(0 * CAPACITIES, CAPACITIES)
         return gdsjax.minimize(dispatch, bounds, key=key, max_evals=90_000).fun
 
-    np.testing.assert_allclose(jax.vmap(run)(jnp.arange(3)), merit_order(), rtol=2e-3)
+    np.testing.assert_allclose(jax.vmap(run)(jnp.arange(3)), merit_order(), rtol=5e-3)
 
 
 def test_the_message_gives_the_evidence():

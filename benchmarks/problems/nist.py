@@ -59,22 +59,28 @@ class Fit(NamedTuple):
     predictors: np.ndarray
     bounds: np.ndarray
     target: float
+    certified: np.ndarray  # each parameter's value and standard error
 
     @property
     def budget(self) -> int:
         return EVALS_PER_VARIABLE * len(self.bounds)
 
     def squares(self, xp, b):
+        return (self.residuals(xp, b) ** 2).sum(-1)
+
+    def residuals(self, xp, b):
         model = next(model for name, model in MODELS.items() if self.name.startswith(name))
-        return ((model(xp, b, *self.predictors) - self.y) ** 2).sum(-1)
+        return model(xp, b, *self.predictors) - self.y
 
 
 def read(path: Path) -> Fit:
     text = path.read_text()
-    starts = np.array(re.findall(r"^\s*b\d+\s*=\s*(\S+)\s+(\S+)", text, re.MULTILINE), float)
+    rows = np.array(re.findall(r"^\s*b\d+\s*=" + r"\s+(\S+)" * 4, text, re.MULTILINE), float)
     certified = float(re.search(r"Residual Sum of Squares:\s*(\S+)", text)[1])
     y, *predictors = np.loadtxt(text.rsplit("Data:", 1)[1].splitlines()[1:]).T
-    half = BOX_OVER_START * np.abs(starts).max(1)
+    half = BOX_OVER_START * np.abs(rows[:, :2]).max(1)
     response = np.log(y) if path.stem == "Nelson" else y
     target = certified * (1 + 1e-6) + 1e-18
-    return Fit(path.stem, response, np.array(predictors), np.stack([-half, half], 1), target)
+    return Fit(
+        path.stem, response, np.array(predictors), np.stack([-half, half], 1), target, rows[:, 2:]
+    )

@@ -26,7 +26,7 @@ from gdsjax._front.residuals import (
 from gdsjax._problem.layout import searched_names
 from gdsjax._problem.problem import Problem, as_args
 from gdsjax._problem.space import make_space
-from gdsjax._problem.starts import vectors
+from gdsjax._problem.starts import rows, vectors
 from gdsjax._result import Missing, Result
 from gdsjax._search.covariance import Spread, spread
 from gdsjax._warnings import warn
@@ -75,28 +75,24 @@ def least_squares(
             options["max_evals"] = as_evaluations(options["max_evals"]) - kept
         result = minimize(squares, bounds, args, **options)
 
-        stacked = jax.tree.map(lambda a: a[:1] if np.ndim(a) else a, result.minima.x)
-        x = (
-            lax.stop_gradient(v)
-            if is_traced(v := vectors(problem.layout, stacked, "x")[:, 0])
-            else v
+        x = _frozen(vectors(problem.layout, rows(result.minima.x, np.arange(1)), "x")[:, 0])
+        returned, local, calls = linearised(
+            residuals, _frozen(args) if is_traced(x) else args, problem, x
         )
-        frozen = (
-            jax.tree.map(lambda a: lax.stop_gradient(a) if is_traced(a) else a, args)
-            if is_traced(result.fun)
-            else args
-        )
-        returned, local, calls = linearised(residuals, frozen, problem, x)
         box = problem.space.box
         integer = np.zeros(len(x), bool) if box.cell is None else box.cell[:, 0] > 0
         sides = (box.lower[:, 0], box.upper[:, 0], box.span(x), integer, problem.limits)
-        found = spread(*lax.stop_gradient((local, *sides)), np.bool_(absolute_sigma))
+        found = spread(*_frozen((local, *sides)), np.bool_(absolute_sigma))
         if not is_traced(found):
             found = jax.device_get(found)
             _refuse_some_nan(result, local.residuals)
             _warn_of_rivals(problem, result, x, found)
         counted = calls + extra if problem.functions.is_blackbox else 0
         return _fit(problem, result, returned, found, counted)
+
+
+def _frozen(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def check_options(caller: str, options: dict[str, Any]) -> None:

@@ -10,7 +10,8 @@ from gdsjax._arrays import is_traced, loose_leaves
 from gdsjax._host.programs import under_transformation
 from gdsjax._problem.constraints import is_linear, listed
 from gdsjax._problem.layout import Layout
-from gdsjax._problem.parse import plain, plain_start, warn_of_order
+from gdsjax._problem.parse import warn_of_order
+from gdsjax._problem.plain import plain, plain_start
 from gdsjax._problem.precision import float_type, widened
 from gdsjax._problem.problem import Problem, as_args, make_problem
 from gdsjax._problem.space import Space, make_space

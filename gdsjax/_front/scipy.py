@@ -9,7 +9,7 @@ import numpy as np
 
 from gdsjax._front.minimize import minimize
 from gdsjax._methods.gds import GDS
-from gdsjax._problem.parse import plain
+from gdsjax._problem.plain import plain
 from gdsjax._problem.tracing.function import UntraceableError
 from gdsjax._problem.wrappers import BlackBox, Noisy, blackbox
 from gdsjax._result import Result

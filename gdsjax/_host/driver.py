@@ -142,37 +142,35 @@ class _Driver:
         return in_numpy(result) if self.task.functions.is_blackbox else result
 
     def checked(self, halt: Status) -> Result:
-        """The result, with a warning if its minimum is finer than the search can resolve.
-
-        Where the user can see the calls, they are counted, and only a run with no cap makes any.
-        """
-        result, task = self.result(halt), self.task
-        if result.status == Status.NO_FINITE_VALUE and task.functions.caught:
-            raise task.functions.caught[-1]
-        if (
-            task.plan.method.wants_slopes
-            and result.nit > 1
-            and np.isfinite(result.fun)
-            and not self.engine.gather(lambda group: group.sloped).any()
-        ):
+        """The final result, once the user has been told what is doubtful about it."""
+        result, functions = self.result(halt), self.task.functions
+        if result.status == Status.NO_FINITE_VALUE and functions.caught:
+            raise functions.caught[-1]
+        descended = self.plan.method.wants_slopes and result.nit > 1 and np.isfinite(result.fun)
+        if descended and not self.engine.gather(lambda group: group.sloped).any():
             warn(_NO_SLOPE)
+        self.check_resolution(result)
+        return self.result(halt) if self.extra else result
+
+    def check_resolution(self, result: Result) -> None:
+        """Calls that the user can see are counted, and only a run with no cap makes any."""
+        task = self.task
         seen = task.functions.hosted or task.functions.cost.calls_back
         ended = result.status in (Status.CONVERGED, Status.MAX_EVALS)
         allowed = task.stops_itself and result.status == Status.CONVERGED if seen else ended
         if self.plan.noisy or not allowed:
-            return result
+            return
         best = best_record(self.engine.gather(lambda group: group.record))
         ladder = resolution.ladder(task, best.x)
         if ladder is None or ladder.points[0].size > _LADDER_SHARE * result.nfev:
-            return result
+            return
         points = ladder.points.reshape(len(best.x), -1)
         measured = jax.device_get(task.measure(points, None))
         resolution.judge(task, best, ladder, measured)
         if not seen:
-            return result
+            return
         self.extra = points.shape[1]
         self.engine.note(Record.of(points, measured, task.limits), np.zeros(self.extra, int))
-        return self.result(halt)
 
 
 def drive(engine: Engine, monitors: Monitors, saved: Island | None = None) -> Result:

@@ -75,7 +75,14 @@ def make_plan(method: Method, problem: Problem, wishes: Wishes, noisy: bool = Fa
     block = min(max(int(wishes.block_size or affordable), 1), rows * lanes * islands)
     strides = (side_by_side or wishes.batched) and not (wishes.exact or functions.hosted)
     plan = Plan(
-        method, layout, islands, lanes, noisy, block, side_by_side, _STRIDES[side_by_side] if strides else 1
+        method,
+        layout,
+        islands,
+        lanes,
+        noisy,
+        block,
+        side_by_side,
+        _STRIDES[side_by_side] if strides else 1,
     )
     _refuse_too_large(plan, restarts, device)
     return plan

@@ -19,6 +19,7 @@ _programs = Cache(CACHED_PROGRAMS)
 _PASSES_OFF = "xla_disable_hlo_passes"
 _CPU_OPTIONS: dict[str, str | bool] = {
     # XLA's older code generator compiles this loop in two thirds of the time, and runs it as fast.
+    # JAX 0.11 has dropped it.
     "xla_cpu_use_fusion_emitters": False,
     # The library's matrix products are quick, and its reductions of small arrays are slow.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -31,19 +32,23 @@ _TREE_SUMS = "tree_reduction_rewriter"
 
 
 @functools.cache
-def _accepted(option: str) -> bool:
-    """XLA's options come and go between releases."""
-    try:
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            jax.jit(lambda x: x).lower(np.float32(0)).compile({option: _CPU_OPTIONS[option]})
-    except RuntimeError:
-        return False
-    return True
+def _accepted() -> dict[str, Any]:
+    """XLA's options come and go between releases. One that has gone fails before any compiling."""
+    options = dict(_CPU_OPTIONS)
+    while options:
+        try:
+            with jax.default_device(jax.local_devices(backend="cpu")[0]):
+                jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
+            break
+        except RuntimeError as error:
+            kept = {name: value for name, value in options.items() if name not in str(error)}
+            options = kept if len(kept) < len(options) else {}
+    return options
 
 
 def compiler_options(long_sums: bool = False) -> dict[str, Any]:
     """For a CPU."""
-    options = {option: value for option, value in _CPU_OPTIONS.items() if _accepted(option)}
+    options = dict(_accepted())
     if _PASSES_OFF in options and not long_sums:
         options[_PASSES_OFF] = f"{options[_PASSES_OFF]},{_TREE_SUMS}"
     return options

@@ -54,30 +54,26 @@ def near(points: Array, point: Array) -> Array:
     return jnp.abs(points - point[:, None]).max(0) < SAME_PLACE
 
 
-def insert(archive: Archive, point: Array, value: Array, settled: Array) -> tuple[Archive, Array]:
-    """Improve on the same minimum, or else displace the worst. Also say if the minimum is new."""
+def insert(archive: Archive, point: Array, value: Array, settled: Array) -> Archive:
+    """Improve on the same minimum, or else displace the worst."""
     twins = near(archive.points, point) & (archive.values < jnp.inf)
     slot = jnp.where(twins.any(), twins.argmax(), archive.values.argmax())
     here = jnp.arange(CAPACITY) == slot
     better = here & (value < archive.values)
     confirmed = here & twins & (archive.settled | (settled & (value < jnp.inf)))
-    updated = Archive(
+    return Archive(
         jnp.where(better[None], point[:, None], archive.points),
         jnp.where(better, value, archive.values),
         jnp.where(better, settled, archive.settled) | confirmed,
     )
-    return updated, (better & ~twins).any()
 
 
-def absorb(archive: Archive, outcome: Outcome) -> tuple[Archive, Array, Array]:
-    """Insert the best execution that has just ended; return also its value and whether it is new.
+def absorb(archive: Archive, outcome: Outcome) -> Archive:
+    """Insert the best execution that has just ended.
 
     Two seldom end in one tick, and the worse one will be found again if it matters.
     """
     values = jnp.where(outcome.ended, outcome.value, jnp.inf)
     lane = values.argmin()
-    value = column(values, lane)
-    archive, new = insert(
-        archive, column(outcome.point, lane), value, column(outcome.settled, lane)
-    )
-    return archive, value, new
+    point, settled = column(outcome.point, lane), column(outcome.settled, lane)
+    return insert(archive, point, column(values, lane), settled)

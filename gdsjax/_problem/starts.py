@@ -26,6 +26,13 @@ def first_of(starts: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[0] if np.ndim(leaf) else leaf, starts)
 
 
+def rows(points: Any, index: Any) -> Any:
+    """Of points that are stacked in the structure of `x`, whose static leaves have no axis."""
+    return jax.tree.map(
+        lambda a: namespace(a, index).asarray(a)[index] if np.ndim(a) else a, points
+    )
+
+
 def vectors(layout: Layout, points: Any, name: str) -> Any:
     """The searched variables as columns, from points that are stacked in the structure of `x`."""
     try:

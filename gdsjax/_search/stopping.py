@@ -12,7 +12,8 @@ from gdsjax._methods.archive import CAPACITY, Archive, Outcome, absorb, near
 # wide. Their product must reach n squared, within these limits.
 LEAST_PRODUCT, MOST_PRODUCT = 36, 200
 LEAST_CONFIRMATIONS = 2
-CONFIRMATIONS_PER_TIE = 8  # with many equal minima, the last one takes long to turn up
+LEAST_SEARCHES, UNANIMOUS = 40, 0.85  # fewer will do only if this share of them agree
+CONFIRMATIONS_PER_TIE = 12  # with many equal minima, the last one takes long to turn up
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
 TARGET_PRODUCT, TARGET_QUIET = 10, 2  # the factors while a target says that better is expected
@@ -21,6 +22,7 @@ _MOST_TIES = CAPACITY - 1  # there is no room to list more
 _MOST_COUNTED = 2**30
 _REFERENCE_TICKS = 4
 _ROUNDING = 16  # in units of the float type's epsilon
+_ROUNDED_POINT = 500  # likewise, of x; near a minimum of zero its square is all the value has
 _OF_THE_VALUE, _OF_THE_DESCENT = 1e-8, 1e-12
 # An adaptive solver's errors are about this large, and are no improvement.
 _ROUGHLY_OF_THE_VALUE, _ROUGHLY_OF_THE_DESCENT = 1e-5, 1e-6
@@ -60,7 +62,8 @@ class Evidence(NamedTuple):
     def tolerance(self, best: Array) -> Array:
         eps, size = float(jnp.finfo(best.dtype).eps), jnp.abs(best)
         descent = jnp.where(self.reference < jnp.inf, jnp.abs(self.reference - best), 0)
-        rounding = max(_OF_THE_VALUE, _ROUNDING * eps) * size + _OF_THE_DESCENT * descent
+        rounding = max(_OF_THE_VALUE, _ROUNDING * eps) * size
+        rounding += max(_OF_THE_DESCENT, (_ROUNDED_POINT * eps) ** 2) * descent
         rough = jnp.minimum(_ROUGHLY_OF_THE_VALUE * size, _ROUGHLY_OF_THE_DESCENT * descent)
         return jnp.maximum(rounding, rough)
 
@@ -69,6 +72,7 @@ class Evidence(NamedTuple):
         count, searches = (c.astype(jnp.float32) for c in (self.confirmations, self.searches))
         product = min(max(n * n, LEAST_PRODUCT), MOST_PRODUCT)
         enough = count * searches >= jnp.where(aimed, TARGET_PRODUCT * product, product)
+        enough &= (searches >= LEAST_SEARCHES) | (count >= UNANIMOUS * searches)
         quiet = (QUIET + DOUBT / count) * jnp.where(aimed, TARGET_QUIET, 1)
         settled = tick.astype(jnp.float32) >= quiet * self.changed.astype(jnp.float32)
         listed = (self.untied >= CONFIRMATIONS_PER_TIE * self.ties) | (self.ties >= _MOST_TIES)
@@ -80,12 +84,11 @@ def take_in(
 ) -> tuple[Archive, Evidence]:
     """Archive what has ended, and count what agrees with the best."""
     place, before = archive.best()
-    archive, value, is_new = absorb(archive, outcome)
+    archive = absorb(archive, outcome)
     point, best = archive.best()
     tolerance = evidence.tolerance(best)
-    better = best + tolerance < before
-    elsewhere = better & ~(near(place[:, None], point)[0] & (before < jnp.inf))
-    tie = is_new & ~better & (value <= best + tolerance) & (evidence.ties < _MOST_TIES)
+    elsewhere = (best + tolerance < before) & ~(near(place[:, None], point)[0] & (before < jnp.inf))
+    ties = ((archive.values <= best + tolerance) & (best < jnp.inf)).sum(dtype=jnp.int32) - 1
     searched = outcome.ended & outcome.independent
     same = (outcome.value <= best + tolerance) | near(outcome.point, point)
     confirming = searched & same & (best < jnp.inf)
@@ -98,6 +101,8 @@ def take_in(
     return archive, evidence._replace(
         searches=counted(evidence.searches, searched),
         confirmations=counted(jnp.where(void, 0, evidence.confirmations), confirming & ~flat),
-        ties=jnp.where(better, 0, evidence.ties + tie.astype(jnp.int32)),
-        untied=counted(jnp.where(void | tie, 0, evidence.untied), confirming & ~flat),
+        ties=ties,
+        untied=counted(
+            jnp.where(void | (ties > evidence.ties), 0, evidence.untied), confirming & ~flat
+        ),
     )

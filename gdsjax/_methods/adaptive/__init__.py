@@ -89,8 +89,6 @@ class Adaptive:
     ) -> tuple[Lanes, Outcome]:
         if lanes.turns is None:
             return restarts.update(lanes, traits, told.merits, record, stream, self.learn)
-        if lanes.turns.trader is not None:
-            record = jnp.minimum(record, lanes.turns.trader.value)
 
         def polled(lanes: Any, traits: Traits, told: Told, record: Array, stream: Stream) -> Any:
             lanes, outcome = restarts.update(lanes, traits, told.merits, record, stream, self.learn)
@@ -171,17 +169,26 @@ def _descending(lanes: Lanes) -> Array:
     return jnp.where(lanes.phase == SMOOTH, jnp.inf, lanes.value)
 
 
+def _offers(lanes: Lanes) -> Array:
+    """The values of the lanes that are stuck.
+
+    From any other, the trader would crawl down a valley that a learned frame crosses at once.
+    """
+    stuck = (lanes.size < turns.STUCK_SIZE) | (not frame.is_dense(lanes.frame))
+    return jnp.where(stuck, _descending(lanes), jnp.inf)
+
+
 def _trader(lanes: Any) -> Trader:
-    """It takes up the best point of the restarts, if that is better than its own."""
-    value, lane = first_minimum(_descending(lanes))
+    value, lane = first_minimum(_offers(lanes))
     return lanes.turns.trader.offered(fold(column(lanes.base, lane)), value)
 
 
 def _pace(lanes: Any) -> Array:
-    """The gain in a tick of the quickest lane that would soon reach the best value."""
+    """The gain in a tick of the trader's quickest rival: infinite if one is already ahead."""
     values, trader = _descending(lanes), lanes.turns.trader
-    best = values.min() if trader is None else jnp.minimum(values.min(), trader.value)
-    return jnp.where(values - turns.RIVAL_TICKS * lanes.pace <= best, lanes.pace, 0).max()
+    best = jnp.minimum(_offers(lanes).min(), jnp.inf if trader is None else trader.value)
+    rivals = jnp.where(values - turns.RIVAL_TICKS * lanes.pace <= best, lanes.pace, 0)
+    return jnp.where((values.min() < best) | (best == jnp.inf), jnp.inf, rivals.max())
 
 
 def _waited(lanes: Lanes, shared: turns.Turns) -> tuple[Lanes, Outcome]:

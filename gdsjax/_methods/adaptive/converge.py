@@ -144,8 +144,8 @@ def verdict(
     tiny = ~(size > eps * (jnp.abs(lanes.base).max(0) + _NEAR_ZERO))
     converged = flat | tiny | (lanes.checking & (lanes.idle >= CHECK_PATIENCE))
     if not traits.noisy:
-        converged |= (lanes.idle > 0) & (promise < max(_NO_PROMISE, eps) * jnp.abs(lanes.value))
-        converged |= lanes.young & (lanes.idle >= YOUNG_PATIENCE)
+        exhausted = (lanes.idle > 0) & (promise < max(_NO_PROMISE, eps) * jnp.abs(lanes.value))
+        converged |= lanes.young & (exhausted | (lanes.idle >= YOUNG_PATIENCE))
     if traits.cell is not None:
         converged &= lanes.idle >= INTEGER_PATIENCE
     gap = lanes.value - record

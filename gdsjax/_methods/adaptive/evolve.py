@@ -22,7 +22,7 @@ LEADERS = 0.2  # the share of the population that mutants are drawn towards
 POOL = 1.5  # the end of a difference may be a member that was dropped
 SLOTS = 5  # of the memory of successful settings
 FIRST_SCALE, FIRST_CROSSING, BOLD = 0.4, 0.8, 0.9  # one draw in SLOTS + 1 is bold in both
-SPREAD = 0.1
+SCALE_SPREAD, CROSSING_SPREAD = 0.13, 0.4
 _ROUNDING = 16  # in units of the float type's epsilon
 _SETTING_DRAW, _POINT_DRAW = 6, 7
 
@@ -95,11 +95,11 @@ def trials(population: Population, count: int, stream: Stream) -> _Trials:
 
     slot = (draws.slot * (SLOTS + 1)).astype(jnp.int32)
     scale, crossing = jnp.where((slot < SLOTS)[None], _take(population.settings, slot), BOLD)
-    # Heavy tails, as a Cauchy distribution has, without a tangent.
+    # Heavy tails, much as a Cauchy distribution's, without a tangent.
     centred = 2 * draws.scale - 1
-    scale = scale + SPREAD * 1.3 * centred / (1 - centred**2) ** 0.5
+    scale = scale + SCALE_SPREAD * centred / (1 - centred**2) ** 0.5
     scale = jnp.where(scale > 0, jnp.minimum(scale, 1), FIRST_SCALE)
-    crossing = jnp.clip(crossing + SPREAD * 4 * (draws.crossing - 0.5), 0, 1)
+    crossing = jnp.clip(crossing + CROSSING_SPREAD * (draws.crossing - 0.5), 0, 1)
 
     serial = jnp.arange(count, dtype=jnp.int32) + (population.tick % 2**16) * (count % 2**14)
     rank = serial % active.astype(jnp.int32)

@@ -28,10 +28,11 @@ PROBE = 0.3  # the chance to converge from where a smoothing lane has got to
 LEAST_PARENTS = 3
 
 # First sizes, as the largest and the decades below it.
-FIRST_SIZE, WIDE_SIZE = 0.25, 0.14
+WIDE_SIZE, LEAST_WIDE_SIZE = 0.11, 0.2  # for each root of n, and in all
 LOCAL_SIZE, LOCAL_DECADES = 0.125, 1.85
 FRESH_SIZE, HOP_SIZE, KICK_SIZE, DECADES = 0.12, 0.04, 0.7, 1.5
 RESUME_SIZE = 1e-3
+FAR = 0.25  # a start this far from the best minimum, in some variable, does not depend on it
 JITTER = 3e-3  # so that no start repeats another
 _AWAY_FROM_BOUNDS = 0.8
 _CHOICE_DRAW, _POINT_DRAW = 2, 3
@@ -69,12 +70,18 @@ def _phases(exploring: Array, smoothing: Array) -> Array:
     return jnp.where(smoothing, SMOOTH, jnp.where(exploring, EXPLORE, jnp.int32(CONVERGE)))
 
 
+def _wide_size(n: int) -> float:
+    return max(WIDE_SIZE * n**0.5, LEAST_WIDE_SIZE)
+
+
 def first(point: Array, given: Array, parts: Parts) -> Start:
     """One lane in four converges, one explores and two smooth. The first converges."""
     n, count = point.shape
     lane, zero = jnp.arange(count), jnp.zeros(count, point.dtype)
     exploring, smoothing = (lane % 4 == 2) & parts.explore, (lane % 2 == 1) & parts.smooth
-    size = jnp.where(smoothing, WIDE_SIZE * n**0.5, jnp.where(exploring, 1, zero + FIRST_SIZE))
+    size = jnp.where(
+        smoothing, _wide_size(n), jnp.where(exploring, 1, zero + max(HOP_SIZE, 1 / max(n, 2) ** 2))
+    )
     none = jnp.zeros_like(given)
     return Start(unfold(point), _phases(exploring, smoothing), size, none, zero, ~given, none)
 
@@ -130,13 +137,14 @@ def following(lanes: Lanes, ended: Array, archive: Archive, stream: Stream, part
     largest = jnp.where(fresh, FRESH_SIZE, jnp.asarray(HOP_SIZE, dtype))
     decades = jnp.where(local, LOCAL_DECADES, jnp.asarray(DECADES, dtype))
     size = jnp.where(local, LOCAL_SIZE * n**0.5, largest) * 10 ** (-decades * draws.size)
-    size = jnp.where(exploring, 1, jnp.where(wide, WIDE_SIZE * n**0.5, size))
+    size = jnp.where(exploring, 1, jnp.where(wide, _wide_size(n), size))
 
     # Slower as the run grows older, like the growing population of IPOP-CMA-ES.
     slowest = jnp.minimum(jnp.log(RAMP / (shares.ticks + 1)), 0)
     log_rate = slowest * jnp.where(wide, 1 - RATE_SPREAD * draws.rate**2, draws.rate)
-    independent = fresh | wide
-    shaped = ~independent & ~exploring
+    shaped = ~(fresh | wide | exploring)
+    far = jnp.abs(fold(point) - archive.best()[0][:, None]).max(0) > FAR
+    independent = fresh | wide | (direct & far)
     phase = _phases(exploring, smoothing)
     return Start(point, phase, size, shaped, log_rate, independent, jnp.zeros_like(shaped))
 

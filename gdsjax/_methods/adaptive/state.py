@@ -10,7 +10,7 @@ EXPLORE, CONVERGE, SMOOTH = 0, 1, 2
 
 # The search step, as multiples of the way from the base to the centre. The first is the centre.
 LINE = (1.0, 2.2, 0.45, 0.1)
-YOUTH = 100  # polls
+YOUTH, FEW_VARIABLES = 100, 3  # polls; with more variables, one execution takes most of them
 
 
 class Shares(NamedTuple):
@@ -49,8 +49,9 @@ class Lanes(NamedTuple):
 
     @property
     def young(self) -> Array:
-        """The run may be stopped at any moment, so another start is worth more than last digits."""
-        return self.shares.ticks * len(self.age) < YOUTH
+        """A lone restart may be stopped at any moment, so it values new starts over last digits."""
+        n, count = self.base.shape
+        return (self.shares.ticks < YOUTH) & (count == 1 and n <= FEW_VARIABLES)
 
 
 class Poll(NamedTuple):

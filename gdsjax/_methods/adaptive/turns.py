@@ -17,16 +17,18 @@ from gdsjax._methods.draws import Stream
 
 POLL, TRADE, EVOLVE = 0, 1, 2
 
-# In evaluations, so that an easy problem is over before either costs anything.
-FIRST_TRADE = 3000.0
-FIRST_EPOCH, LEAST_EPOCH = 2000.0, 400.0  # for each variable
+# An easy problem is over before either costs anything.
+FIRST_TRADE = 2000.0  # ticks, over n: more variables have more to trade
+FIRST_EPOCH, LEAST_EPOCH = 2000.0, 400.0  # evaluations for each variable
+FIRST_EPOCH_TICKS = 600.0
 LEAST_WAIT = 6.0  # ticks
 
-TRADE_WAIT = 0.25  # of the run so far, after a turn
+TRADE_WAIT = 0.25  # of the run so far, after a turn; less for a trader that has gained before
 TRADE_EARNINGS, MOST_CREDIT = 4.0, 40.0  # the ticks that a gain buys
 PACE_MEMORY = 0.3
 RIVAL_TICKS = 30.0  # a restart that would reach the best value in so many is the trader's rival
-WORTHWHILE = 5e-3  # of the value: the least that a gain must add up to, over a run as long again
+WORTHWHILE = 2e-2  # of the value: the least that a gain must add up to, over a run as long again
+STUCK_SIZE = 1e-6  # of a restart's frame, which a ridge makes collapse
 MOST_TRADING = 8  # ticks in a row
 EPOCH_LENGTH = 0.15  # of the run so far
 REGIONAL = 3.0  # ticks near the best minimum for each one in the whole box
@@ -54,6 +56,7 @@ class Turns(NamedTuple):
     trader: Trader | None
     trade_wait: Array  # the restarts' ticks until the trader's next trial
     trade_credit: Array
+    trade_gains: Array  # how many ticks have made a worthwhile one
     trade_pace: Array  # the running mean of its gain in a tick
     trade_streak: Array
     population: Population | None
@@ -70,12 +73,13 @@ def init(start: Array, traits: Traits, batch: int, trading: bool, evolving: bool
         age=zero,
         handover=Handover(start, jnp.bool_(False), jnp.bool_(False)),
         trader=Trader.at(start, zero + jnp.inf) if trading else None,
-        trade_wait=zero + max(FIRST_TRADE / batch, LEAST_WAIT),
+        trade_wait=zero + max(FIRST_TRADE / n, LEAST_WAIT),
         trade_credit=zero,
+        trade_gains=zero,
         trade_pace=zero,
         trade_streak=jnp.int32(0),
         population=Population.empty(n, start.dtype, traits.constrained) if evolving else None,
-        epoch_debt=zero + max(FIRST_EPOCH * n / batch, LEAST_WAIT) * _odds(SHARE_BEHIND),
+        epoch_debt=zero + max(FIRST_EPOCH * n / batch, FIRST_EPOCH_TICKS) * _odds(SHARE_BEHIND),
         best_evolved=zero + jnp.inf,
         regional_credit=zero,
         best=start,
@@ -91,7 +95,7 @@ def _trades_on(turns: Turns, pace: Array) -> Array:
 
 
 def after_poll(turns: Turns, pace: Array, best_smoothed: Array) -> Turns:
-    """`pace` is the restarts' gain in a tick."""
+    """`pace` is the gain in a tick of the restarts that rival the trader."""
     ahead = turns.best_evolved - _LEVEL * jnp.abs(turns.best_evolved) < best_smoothed
     debt = turns.epoch_debt - jnp.where(
         ahead, _odds(SHARE_AHEAD), jnp.full_like(pace, _odds(SHARE_BEHIND))
@@ -100,7 +104,8 @@ def after_poll(turns: Turns, pace: Array, best_smoothed: Array) -> Turns:
     if turns.population is not None:
         turn = jnp.where(debt <= 0, EVOLVE, turn)
     if turns.trader is not None:
-        turn = jnp.where((turns.trade_wait <= 1) | _trades_on(turns, pace), TRADE, turn)
+        due = (turns.trade_wait <= 1) & (pace < jnp.inf)
+        turn = jnp.where(due | _trades_on(turns, pace), TRADE, turn)
     return turns._replace(
         turn=turn,
         age=turns.age + 1,
@@ -117,6 +122,7 @@ def traded(
     gain = jnp.where(before.value < jnp.inf, before.value - trader.value, 0)
     # Steps along axes can also crawl down a curved valley for ever, where a restart would be quick.
     gained = gain * turns.age > WORTHWHILE * jnp.abs(trader.value)
+    gains = turns.trade_gains + gained.astype(gain.dtype)
     credit = jnp.maximum(turns.trade_credit - 1, 0) + jnp.where(gained, TRADE_EARNINGS, 0 * gain)
     turns = turns._replace(
         age=turns.age + 1,
@@ -124,8 +130,9 @@ def traded(
             gain > 0, Handover(trader.point, jnp.bool_(True), jnp.bool_(False)), turns.handover
         ),
         trader=trader,
-        trade_wait=jnp.clip(TRADE_WAIT * turns.age, LEAST_WAIT, _MOST_TICKS),
+        trade_wait=jnp.clip(TRADE_WAIT * turns.age / (1 + gains), LEAST_WAIT, _MOST_TICKS),
         trade_credit=jnp.minimum(credit, MOST_CREDIT),
+        trade_gains=gains,
         trade_pace=turns.trade_pace + PACE_MEMORY * (gain - turns.trade_pace),
         trade_streak=turns.trade_streak + 1,
     )

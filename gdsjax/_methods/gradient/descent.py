@@ -44,13 +44,13 @@ def advanced(
     """Accept the trial and aim again, or else retreat along the step."""
     eps = float(jnp.finfo(value.dtype).eps)
     first, step = old.age == 0, old.trial - old.point
-    # A slope that is not finite holds its variable at a bound. Elsewhere it cannot guide, so the
-    # descent stays clear of that point, unless it begins there. The island's record still has it.
+    # Where a slope is not finite its variable stays put, until a hop moves it. The others go on.
     finite = jnp.isfinite(slope)
-    guides = (finite | (jnp.abs(old.trial) >= HALF_WIDTH)).all(0) & (value < jnp.inf)
     slope = jnp.where(finite, slope, 0)
     promised = dot(step, old.slope)
-    accepted = first | (guides & (value <= old.value + SUFFICIENT * jnp.minimum(promised, 0)))
+    accepted = first | (
+        (value < jnp.inf) & (value <= old.value + SUFFICIENT * jnp.minimum(promised, 0))
+    )
 
     change = jnp.where(finite & (step != 0), slope - old.slope, 0)
     # A failed step may have met a wall, whose curvature says nothing of where the lane stands.

@@ -20,7 +20,7 @@ KINDS = len(WEIGHTS)
 FIRST_KICK, LEAST_KICK, WIDEST_KICK = 0.08, 1e-4, 0.5
 KICK_UP, KICK_DOWN = 1.05, 0.97
 LONGEST_RUN = 8  # of neighbouring variables that are drawn anew
-ODDS_MEMORY, LEAST_ODDS = 0.03, 0.02
+FIRST_ODDS, ODDS_MEMORY, LEAST_ODDS = 0.2, 0.03, 0.02
 PULL = 2.0  # in kicks: a shake also shrinks the point towards the middle, which loosens it
 WARMTH = 0.6  # the temperature, as a share of the usual gap between neighbouring minima
 GAP_MEMORY = 0.1
@@ -51,7 +51,7 @@ class Walk(NamedTuple):
     @staticmethod
     def at(point: Array, own: Array) -> "Walk":
         zero, none = jnp.zeros_like(point[0]), jnp.zeros(own.shape, jnp.int32)
-        unknown, odds = zero + jnp.inf, jnp.full((KINDS, len(own)), 0.2, point.dtype)
+        unknown, odds = zero + jnp.inf, jnp.full((KINDS, len(own)), FIRST_ODDS, point.dtype)
         kind = jnp.where(own, FRESH, none + SHAKE)
         return Walk(
             point, unknown, unknown, unknown, zero + FIRST_KICK, zero, none, kind, odds, own
@@ -144,9 +144,7 @@ def hopped(descent: Descent, walk: Walk, archive: Archive, stream: Stream) -> tu
     ) % n
     shaken = home + kick[None] * (2 * noise - PULL * home)
     redrawn = offset < (min(LONGEST_RUN, n) ** draws.run + 0.5).astype(jnp.int32)[None]
-    start = jnp.where(
-        (kind == SHAKE)[None], shaken, jnp.where(redrawn, noise, home)
-    )
+    start = jnp.where((kind == SHAKE)[None], shaken, jnp.where(redrawn, noise, home))
     start = choose(kind == FRESH, noise, jnp.clip(start, -HALF_WIDTH, HALF_WIDTH))
 
     # The restarts cooperate here: a walk that has run dry may take up what another has found.

@@ -8,7 +8,7 @@ from typing import Any
 from jax import lax
 
 from gdsjax._jax import Equation, Jaxpr, Literal, bind, opened, scan_counts
-from gdsjax._problem.tracing.survey import CALLS, bodies, is_lifted, survey
+from gdsjax._problem.tracing.survey import CALLS, SCAN_SETTINGS, bodies, is_lifted, survey
 
 Body = Callable[..., list[Any]]
 
@@ -66,7 +66,7 @@ def _scan(params: dict[str, Any], arguments: list[Any], body: Body) -> list[Any]
         outputs = body(*arguments[:fixed], *carry, *slices)
         return outputs[:carried], outputs[carried:]
 
-    settings = {name: params[name] for name in ("length", "reverse", "unroll")}
+    settings = {name: params[name] for name in SCAN_SETTINGS}
     first, stacked = arguments[fixed : fixed + carried], arguments[fixed + carried :]
     carry, outputs = lax.scan(step, first, stacked, **settings)
     return [*carry, *outputs]

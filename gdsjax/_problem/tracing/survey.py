@@ -26,7 +26,7 @@ CALLS = {
     "remat2": "jaxpr",
 }
 _RULES = ("custom_jvp_call", "custom_vjp_call", "remat2")
-_SCAN_SETTINGS = ("length", "reverse", "unroll")
+SCAN_SETTINGS = ("length", "reverse", "unroll")
 _QUICK_POWERS = (-1, -0.5, 0.5, 2, 3)  # the compiler turns these into cheaper operations
 _PLAIN_PACKAGES = ("builtins", "numpy", "jax", "jaxlib", "ml_dtypes")
 
@@ -125,7 +125,7 @@ def _settings(equation: Equation) -> Hashable:
     """Of an equation with bodies: all that is used to build it again."""
     name, params = equation.primitive.name, equation.params
     if name == "scan":
-        return scan_counts(params), *(params[setting] for setting in _SCAN_SETTINGS)
+        return scan_counts(params), *(params[setting] for setting in SCAN_SETTINGS)
     return (params["cond_nconsts"], params["body_nconsts"]) if name == "while" else None
 
 
