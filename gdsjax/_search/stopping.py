@@ -12,7 +12,7 @@ from gdsjax._methods.archive import CAPACITY, Archive, Outcome, absorb, near
 # wide. Their product must reach n squared, within these limits.
 LEAST_PRODUCT, MOST_PRODUCT = 36, 200
 LEAST_CONFIRMATIONS = 2
-LEAST_SEARCHES, UNANIMOUS = 40, 0.85  # fewer will do only if this share of them agree
+LEAST_SEARCHES = 40  # times the share of them that ended elsewhere
 CONFIRMATIONS_PER_TIE = 12  # with many equal minima, the last one takes long to turn up
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
@@ -72,7 +72,7 @@ class Evidence(NamedTuple):
         count, searches = (c.astype(jnp.float32) for c in (self.confirmations, self.searches))
         product = min(max(n * n, LEAST_PRODUCT), MOST_PRODUCT)
         enough = count * searches >= jnp.where(aimed, TARGET_PRODUCT * product, product)
-        enough &= (searches >= LEAST_SEARCHES) | (count >= UNANIMOUS * searches)
+        enough &= searches * searches >= LEAST_SEARCHES * (searches - count)
         quiet = (QUIET + DOUBT / count) * jnp.where(aimed, TARGET_QUIET, 1)
         settled = tick.astype(jnp.float32) >= quiet * self.changed.astype(jnp.float32)
         listed = (self.untied >= CONFIRMATIONS_PER_TIE * self.ties) | (self.ties >= _MOST_TIES)
