@@ -88,7 +88,9 @@ def take_in(
     point, best = archive.best()
     tolerance = evidence.tolerance(best)
     elsewhere = (best + tolerance < before) & ~(near(place[:, None], point)[0] & (before < jnp.inf))
-    ties = ((archive.values <= best + tolerance) & (best < jnp.inf)).sum(dtype=jnp.int32) - 1
+    ties = jnp.where(
+        best < jnp.inf, (archive.values <= best + tolerance).sum(dtype=jnp.int32) - 1, 0
+    )
     searched = outcome.ended & outcome.independent
     same = (outcome.value <= best + tolerance) | near(outcome.point, point)
     confirming = searched & same & (best < jnp.inf)
