@@ -176,6 +176,7 @@ def profile(curve: Profile, ax: Axes | None = None, *, rise: float | None = None
         ax.legend(loc="upper center")
         if high > low and not curve.whole:
             margin, values = _MARGIN * (high - low), np.asarray(curve.values)
+            ax.set_xscale("log" if curve.logarithmic and high > 10 * low else "linear")
             ax.set_xlim(max(low - margin, values.min()), min(high + margin, values.max()))
             ax.set_ylim(least - rise / 4, least + _HEIGHT * rise)
     return ax
