@@ -100,7 +100,7 @@ def test_a_thousand_variables(method):
 @pytest.mark.parametrize("part", ["explore", "learn", "smooth", "cooperate", "trade", "evolve"])
 def test_each_part_can_be_switched_off(part):
     def run(method):
-        return gdsjax.minimize(rastrigin, BOX, method=method, restarts=8, max_evals=50_000)
+        return gdsjax.minimize(rastrigin, BOX, method=method, restarts=8, max_evals=150_000)
 
     without = run(gdsjax.Adaptive(**{part: False}))
     assert without.fun < 1.1

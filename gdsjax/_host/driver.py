@@ -36,7 +36,7 @@ _RAISED_INSIDE = (
     "gdsjax: if fun raised this, have it return NaN at such points instead, and the search will "
     "go on elsewhere. In Diffrax, Optimistix and Lineax, pass throw=False."
 )
-_LADDER_SHARE = 0.1  # of a run's evaluations: the most that checking its resolution may add
+_LADDER_SHARE = 0.1  # of a capped run's evaluations: the most that checking resolution may add
 
 
 class Monitors(NamedTuple):
@@ -162,7 +162,9 @@ class _Driver:
             return
         best = best_record(self.engine.gather(lambda group: group.record))
         ladder = resolution.ladder(task, best.x)
-        if ladder is None or ladder.points[0].size > _LADDER_SHARE * result.nfev:
+        if ladder is None:
+            return
+        if not task.stops_itself and ladder.points[0].size > _LADDER_SHARE * result.nfev:
             return
         points = ladder.points.reshape(len(best.x), -1)
         measured = jax.device_get(task.measure(points, None))

@@ -125,6 +125,9 @@ class Method(Protocol):
     ) -> Any:
         """The lanes `where` begin an execution from the user's `points`."""
 
+    def occupied(self, lanes: Any) -> Array:
+        """Lanes that `restart` gave work that a user's start must not replace."""
+
     def position(self, lanes: Any) -> Any:
         """Where each lane stands in the unit box. It takes NumPy arrays too."""
 

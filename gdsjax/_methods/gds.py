@@ -178,6 +178,9 @@ class GDS:
         )
         return choose(where, begun, lanes)
 
+    def occupied(self, lanes: Lanes) -> Array:
+        return jnp.asarray(False)
+
     def position(self, lanes: Lanes) -> Array:
         return lanes.centre
 

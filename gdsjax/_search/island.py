@@ -222,7 +222,10 @@ def _step(
     def turn_over() -> dict[str, Any]:
         archive, counted = take_in(island.archive, evidence, outcome, flat)
         begun = method.restart(lanes, traits, outcome.ended, again, archive, stream)
-        begun, waiting = _from_queue(task, island, begun, island.queue, outcome.ended)
+        waiting = island.queue
+        if waiting is not None:
+            free = outcome.ended & ~method.occupied(begun)
+            begun, waiting = _from_queue(task, island, begun, waiting, free)
         return {"lanes": begun, "archive": archive, "evidence": counted, "queue": waiting}
 
     def unchanged() -> dict[str, Any]:

@@ -13,7 +13,7 @@ from gdsjax._methods.archive import CAPACITY, Archive, Outcome, absorb, near
 LEAST_PRODUCT, MOST_PRODUCT = 36, 200
 LEAST_CONFIRMATIONS = 2
 LEAST_SEARCHES = 40  # times the share of them that ended elsewhere
-CONFIRMATIONS_PER_TIE = 12  # with many equal minima, the last one takes long to turn up
+CONFIRMATIONS_PER_TIE = 18  # with many equal minima, the last one takes long to turn up
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
 TARGET_PRODUCT, TARGET_QUIET = 10, 2  # the factors while a target says that better is expected
@@ -95,7 +95,9 @@ def take_in(
     same = (outcome.value <= best + tolerance) | near(outcome.point, point)
     confirming = searched & same & (best < jnp.inf)
     # On flat ground every search ends where it began, which says nothing of the rest of the box.
-    void = elsewhere | (confirming & flat).any()
+    # It also starts the quiet time again, as an improvement would.
+    plateau = (confirming & flat).any()
+    void = elsewhere | plateau
 
     def counted(count: Array, more: Array) -> Array:
         return jnp.minimum(count + more.sum(dtype=jnp.int32), _MOST_COUNTED)
@@ -104,6 +106,7 @@ def take_in(
         searches=counted(evidence.searches, searched),
         confirmations=counted(jnp.where(void, 0, evidence.confirmations), confirming & ~flat),
         ties=ties,
+        level=jnp.where(plateau, jnp.inf, evidence.level),
         untied=counted(
             jnp.where(void | (ties > evidence.ties), 0, evidence.untied), confirming & ~flat
         ),

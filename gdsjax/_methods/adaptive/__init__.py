@@ -137,6 +137,9 @@ class Adaptive:
         shares = lanes.shares._replace(ticks=jnp.maximum(lanes.shares.ticks, YOUTH))
         return _begun(lanes._replace(shares=shares), traits, where, starts.converging(points))
 
+    def occupied(self, lanes: Lanes) -> Array:
+        return lanes.checking
+
     def position(self, lanes: Lanes) -> Array:
         return fold(lanes.base)
 

@@ -84,6 +84,9 @@ class Gradient:
         begun = self.init(points, jnp.ones_like(where), traits, stream)
         return choose(where, begun._replace(slot=lanes.slot), lanes)
 
+    def occupied(self, lanes: Lanes) -> Array:
+        return jnp.asarray(False)
+
     def position(self, lanes: Lanes) -> Array:
         return lanes.descent.point
 
