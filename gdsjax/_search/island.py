@@ -158,10 +158,8 @@ def _opened(task: Task, island: Island, batch: Record, measured: Measured) -> Is
 
 
 def _from_queue(
-    task: Task, island: Island, lanes: Any, waiting: Queue | None, free: Array
-) -> tuple[Any, Queue | None]:
-    if waiting is None:
-        return lanes, None
+    task: Task, island: Island, lanes: Any, waiting: Queue, free: Array
+) -> tuple[Any, Queue]:
     waiting, takes, points = queue.taken(task, waiting, island.number, free)
     return task.plan.method.begin_at(lanes, task.traits, takes, points, island.stream), waiting
 
