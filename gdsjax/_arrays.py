@@ -54,6 +54,13 @@ def default_int() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.int64)
 
 
+def clipped(array: Any, low: Any, high: Any) -> Any:
+    """`clip` in two instructions. XLA's takes ten on a CPU, to allow for limits that are NaN."""
+    xp = namespace(array, low, high)
+    raised = xp.where(array < low, low, array)
+    return xp.where(raised > high, high, raised)
+
+
 def _same(tree: Tree) -> Tree:
     return tree
 
@@ -62,7 +69,8 @@ def stored(tree: Tree, view: Callable[[Tree], Tree] = _same) -> Tree:
     """`view(tree)`, with `tree` computed once and written to memory.
 
     XLA on a CPU fuses cheap operations into every consumer, even one that is `n` times larger,
-    and the result no longer vectorises. It drops a plain barrier first, but stops at a branch.
+    and the result no longer vectorises. Each copy also takes time to compile. It drops a plain
+    barrier first, but stops at a branch.
     A reshape belongs in `view`: fused into either side, it costs a division for each element.
     """
 

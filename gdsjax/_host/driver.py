@@ -36,7 +36,6 @@ _RAISED_INSIDE = (
     "gdsjax: if fun raised this, have it return NaN at such points instead, and the search will "
     "go on elsewhere. In Diffrax, Optimistix and Lineax, pass throw=False."
 )
-_LADDER_SHARE = 0.1  # of a capped run's evaluations: the most that checking resolution may add
 
 
 class Monitors(NamedTuple):
@@ -149,27 +148,20 @@ class _Driver:
         descended = self.plan.method.wants_slopes and result.nit > 1 and np.isfinite(result.fun)
         if descended and not self.engine.gather(lambda group: group.sloped).any():
             warn(_NO_SLOPE)
-        self.check_resolution(result)
+        if resolution.is_due(self.task, result.status):
+            self.check_resolution(result)
         return self.result(halt) if self.extra else result
 
     def check_resolution(self, result: Result) -> None:
-        """Calls that the user can see are counted, and only a run with no cap makes any."""
+        """Calls that the user can see are counted."""
         task = self.task
-        seen = task.functions.hosted or task.functions.cost.calls_back
-        ended = result.status in (Status.CONVERGED, Status.MAX_EVALS)
-        allowed = task.stops_itself and result.status == Status.CONVERGED if seen else ended
-        if self.plan.noisy or not allowed:
-            return
         best = best_record(self.engine.gather(lambda group: group.record))
-        ladder = resolution.ladder(task, best.x)
-        if ladder is None:
-            return
-        if not task.stops_itself and ladder.points[0].size > _LADDER_SHARE * result.nfev:
+        if (ladder := resolution.ladder(task, best.x, result.nfev)) is None:
             return
         points = ladder.points.reshape(len(best.x), -1)
         measured = jax.device_get(task.measure(points, None))
         resolution.judge(task, best, ladder, measured)
-        if not seen:
+        if not task.functions.is_seen:
             return
         self.extra = points.shape[1]
         self.engine.note(Record.of(points, measured, task.limits), np.zeros(self.extra, int))

@@ -17,7 +17,7 @@ CACHED_PROGRAMS = 32
 _programs = Cache(CACHED_PROGRAMS)
 
 _PASSES_OFF = "xla_disable_hlo_passes"
-_CPU_OPTIONS: dict[str, str | bool] = {
+_CPU_OPTIONS: dict[str, Any] = {
     # XLA's older code generator compiles this loop in two thirds of the time, and runs it as fast.
     # JAX 0.11 has dropped it.
     "xla_cpu_use_fusion_emitters": False,
@@ -25,6 +25,8 @@ _CPU_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # The engines keep the cores busy. Handing single operations to other threads only waits.
     "xla_cpu_multi_thread_eigen": False,
+    # By default it leaves half of each AVX-512 register empty.
+    "xla_cpu_prefer_vector_width": 512,
     _PASSES_OFF: "cpu-parallel-task-assigner",
 }
 # A sum in a tree cannot fuse with its terms, which costs from a fifth to two thirds of a run.

@@ -10,12 +10,14 @@ import numpy as np
 
 from gdsjax._problem.functions import Measured
 from gdsjax._problem.layout import searched_names
+from gdsjax._result import Status
 from gdsjax._search.record import Record
 from gdsjax._search.task import Task
 from gdsjax._warnings import warn
 
 _NEAR_ZERO = 100  # steps
 _MOST_VARIABLES = 4
+_MOST_SHARE = 0.1  # of a capped run's evaluations
 _RUNGS = 2.0 ** -np.arange(56)
 _NUDGES = 1 + np.outer([1, -1], 2.0 ** -np.arange(2, 6)).ravel()
 _SHAKES, _SHAKE_STEPS = 8, 4
@@ -28,7 +30,17 @@ class Ladder(NamedTuple):
     points: np.ndarray  # (n, variables, rungs): zeros and shakes of the others, then the rungs
 
 
-def ladder(task: Task, x: Any) -> Ladder | None:
+def is_due(task: Task, status: Status) -> bool:
+    """Only a run with no cap may make more calls that the user can see."""
+    if task.plan.noisy:
+        return False
+    if task.functions.is_seen:
+        return bool(task.stops_itself) and status == Status.CONVERGED
+    return status in (Status.CONVERGED, Status.MAX_EVALS)
+
+
+def ladder(task: Task, x: Any, nfev: Any) -> Ladder | None:
+    """None if no variable is near zero, or a capped run of `nfev` cannot afford the points."""
     box = task.space.box
     share = max(float(np.finfo(x.dtype).eps), task.plan.method.resolution)
     with np.errstate(over="ignore"):
@@ -49,7 +61,8 @@ def ladder(task: Task, x: Any) -> Ladder | None:
         varied[i] = rungs
         pages.append(np.column_stack([shaken, np.where(near, 0, x), varied]))
     points = np.clip(np.stack(pages, 1), box.lower[..., None], box.upper[..., None])
-    return Ladder(variables, points.astype(x.dtype))
+    affordable = task.stops_itself or points[0].size <= _MOST_SHARE * nfev
+    return Ladder(variables, points.astype(x.dtype)) if affordable else None
 
 
 def judge(task: Task, best: Record, tried: Ladder, measured: Measured) -> None:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdsjax._arrays import Tree
+from gdsjax._arrays import Tree, stored
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.draws import Stream
 
@@ -102,7 +102,7 @@ class Method(Protocol):
         """Lanes that begin at `start`. `given` marks a start that is the user's, not random."""
 
     def propose(self, lanes: Any, traits: Traits, place: Place, stream: Stream) -> Array:
-        """Points of shape `(n, rows, lanes)`. At the first tick, row 0 is the start."""
+        """Points of shape `(n, rows * lanes)`. At the first tick, row 0 is the start."""
 
     def update(
         self, lanes: Any, traits: Traits, told: Told, record: Array, stream: Stream
@@ -142,6 +142,11 @@ def choose(condition: Array, chosen: Tree, other: Tree) -> Tree:
         return a if a is b else lax.select(jnp.broadcast_to(condition, b.shape), a, b)
 
     return jax.tree.map(pick, chosen, other)
+
+
+def in_columns(points: Array) -> Array:
+    """From `(n, rows, lanes)` to the shape that `propose` returns."""
+    return stored(points, lambda points: points.reshape(len(points), -1))
 
 
 def first_minimum(values: Array) -> tuple[Array, Array]:

@@ -14,7 +14,7 @@ from jax import Array
 
 from gdsjax._arrays import stored
 from gdsjax._methods.archive import Archive, Outcome
-from gdsjax._methods.base import HALF_WIDTH, Place, Told, Traits, choose, first_minimum
+from gdsjax._methods.base import HALF_WIDTH, Place, Told, Traits, choose, first_minimum, in_columns
 from gdsjax._methods.draws import Stream
 
 # What the present tick evaluates. A shrinkage ends a pass, so its poll counts as FIRST.
@@ -108,7 +108,7 @@ class GDS:
         n = len(lanes.centre)
         own = jnp.arange(n)[:, None] == jnp.arange(self.rows(n, traits.noisy))[None]
         moved, centre = stored((place(self._moved(lanes, traits)), place(lanes.centre)))
-        return jnp.where(own[..., None], moved[:, None], centre[:, None])
+        return in_columns(jnp.where(own[..., None], moved[:, None], centre[:, None]))
 
     def update(
         self, lanes: Lanes, traits: Traits, told: Told, record: Array, stream: Stream

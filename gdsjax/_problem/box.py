@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdsjax._arrays import is_traced, namespace
+from gdsjax._arrays import clipped, is_traced, namespace
 
 OPEN_REACH = 1e15  # how far an open side goes, in multiples of max(|x0|, 1)
 
@@ -52,7 +52,7 @@ class Box(NamedTuple):
             x = jnp.where(box.log, jnp.exp(x), x)
         if box.cell is not None:
             x = jnp.where(box.cell > 0, jnp.floor(x + 0.5), x)
-        return jnp.clip(x, box.lower, box.upper)
+        return clipped(x, box.lower, box.upper)
 
     def unit(self, x: Any) -> Any:
         """The inverse of `place`, for points in columns."""

@@ -45,6 +45,11 @@ class Functions:
         return any(isinstance(stage, Team) for stage in self.stages)
 
     @property
+    def is_seen(self) -> bool:
+        """Whether the user's Python runs at each evaluation, and so can count them."""
+        return self.hosted or self.cost.calls_back
+
+    @property
     def is_blackbox(self) -> bool:
         return isinstance(self.objective, HostedFunction)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from gdsjax._arrays import is_array, namespace
+from gdsjax._arrays import is_array, is_traced, namespace
 from gdsjax._problem.choices import Options
 
 
@@ -107,6 +107,8 @@ class Layout:
 
 
 def _cut(vector: Any, slot: Slot) -> Any:
+    if (slot.shape, slot.dtype) == (vector.shape[-1:], vector.dtype) and is_traced(vector):
+        return vector  # even steps that do nothing take time to trace
     part = vector[..., slot.offset : slot.offset + math.prod(slot.shape)]
     return part.reshape(vector.shape[:-1] + slot.shape).astype(slot.dtype)
 

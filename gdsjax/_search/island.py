@@ -49,6 +49,15 @@ class Batch(NamedTuple):
     keys: Array | None  # (2, rows * lanes), for a noisy objective
 
 
+class _Renewed(NamedTuple):
+    """The fields of an island that change when an execution ends."""
+
+    lanes: Any
+    archive: Archive
+    evidence: Evidence
+    queue: Queue | None
+
+
 def init(task: Task, index: Array, positions: Array | None = None) -> Island:
     """`positions` are those of a resumed run."""
     n, dtype, space = task.plan.layout.n, task.plan.layout.dtype, task.space
@@ -105,10 +114,11 @@ def ask(task: Task, island: Island, light: bool = False) -> Batch:
         survey = island.stream.uniform(_SURVEY_DRAW, points.shape, points.dtype) - HALF_WIDTH
         points = jnp.where(island.clock.tick < opening_ticks(task), box.place(survey), points)
     if island.tournament is not None:
-        points = jnp.concatenate([points, box.place(island.tournament.entrants)], 1)
+        entrants = box.place(island.tournament.entrants).reshape(len(points), -1)
+        points = jnp.concatenate([points, entrants], 1)
         words = island.stream.bits(_KEY_DRAW, (2, 1, task.plan.lanes))
-        keys = jnp.broadcast_to(words, (2, *points.shape[1:])).reshape(2, -1)
-    points = stored(points, lambda points: points.reshape(task.plan.layout.n, -1))
+        keys = jnp.broadcast_to(words, (2, task.plan.rows, task.plan.lanes)).reshape(2, -1)
+    points = stored(points)
     if start is not None:  # x0 itself, not its image under two roundings
         here = first & (island.number == 0) & (jnp.arange(points.shape[1]) == 0)
         points = jnp.where(here[None], start.x[:, None], points)
@@ -217,21 +227,19 @@ def _step(
     if waits:
         return island
 
-    def turn_over() -> dict[str, Any]:
-        archive, counted = take_in(island.archive, evidence, outcome, flat)
-        begun = method.restart(lanes, traits, outcome.ended, again, archive, stream)
-        waiting = island.queue
+    def turn_over(before: _Renewed) -> _Renewed:
+        archive, counted = take_in(before.archive, before.evidence, outcome, flat)
+        begun = method.restart(before.lanes, traits, outcome.ended, again, archive, stream)
+        waiting = before.queue
         if waiting is not None:
             free = outcome.ended & ~method.occupied(begun)
             begun, waiting = _from_queue(task, island, begun, waiting, free)
-        return {"lanes": begun, "archive": archive, "evidence": counted, "queue": waiting}
-
-    def unchanged() -> dict[str, Any]:
-        return {name: getattr(island, name) for name in ("lanes", "archive", "evidence", "queue")}
+        return _Renewed(begun, archive, counted, waiting)
 
     # Most ticks end no execution.
     anything = (outcome.ended if again is None else outcome.ended | again).any()
-    return island._replace(**lax.cond(anything, turn_over, unchanged))
+    present = _Renewed(lanes, island.archive, evidence, island.queue)
+    return island._replace(**lax.cond(anything, turn_over, lambda same: same, present)._asdict())
 
 
 class Migrant(NamedTuple):

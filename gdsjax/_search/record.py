@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from gdsjax._arrays import namespace
 from gdsjax._methods.archive import column
-from gdsjax._methods.base import choose
+from gdsjax._methods.base import choose, first_minimum
 from gdsjax._problem.constraints import Limits
 from gdsjax._problem.functions import Measured
 from gdsjax._search.clock import HISTORY_LENGTH, HISTORY_MARKS
@@ -52,10 +52,8 @@ def best_index(value: Any, infeasibility: Any) -> Any:
 
 def improved(record: Record, batch: Record) -> Record:
     if batch.infeasibility is None or record.infeasibility is None:
-        # Most ticks set no record, and the search for its position does not vectorise.
-        return lax.cond(
-            batch.value.min() < record.value, lambda: batch.at(batch.value.argmin()), lambda: record
-        )
+        least, index = first_minimum(batch.value)
+        return choose(least < record.value, batch.at(index), record)
     best = batch.at(best_index(batch.value, batch.infeasibility))
     values = jnp.stack([record.value, best.value])
     infeasibilities = jnp.stack([record.infeasibility, jnp.asarray(best.infeasibility)])

@@ -76,11 +76,11 @@ class Adaptive:
             return place(fold(poll.points(lanes, traits)))
 
         def traded(lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
-            return place(trade.points(_trader(lanes), traits, batch, stream)).reshape(n, -1, count)
+            return place(trade.points(_trader(lanes), traits, batch, stream))
 
         def bred(lanes: Any, traits: Traits, place: Place, stream: Stream) -> Array:
             trials = evolve.trials(turns.epoch(lanes.turns, batch, stream), batch, stream)
-            return place(trials.points).reshape(n, -1, count)
+            return place(trials.points)
 
         return _by_turn(lanes, (polled, traded, bred), traits, place, stream)
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gdsjax._arrays import stored
 from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.state import LINE, Lanes, Move, Poll
 from gdsjax._methods.base import Traits
@@ -104,8 +105,8 @@ def move(lanes: Lanes, poll: Poll, traits: Traits, learn: bool) -> Descent:
     stretch = jnp.where(learning, _equalising(curve, curvature, blocked), 1)
     # Spelt as XLA sometimes rewrites it, so that one device and several round alike.
     normalised = stretch * (1 / curvature)
-    step, slope = lanes.step / stretch, slope * normalised
-    shear = jnp.where(learning, _secant_shear(step, change * normalised), 0)
+    step, slope, change = stored((lanes.step / stretch, slope * normalised, change * normalised))
+    shear = jnp.where(learning, _secant_shear(step, change), 0)
     sheared = slope + shear * _dot(step, slope)
     if frame.is_dense(lanes.frame):
         slope, newton = sheared, -sheared

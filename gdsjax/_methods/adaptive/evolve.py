@@ -9,9 +9,11 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import DTypeLike
 
+from gdsjax._arrays import stored
 from gdsjax._methods.base import HALF_WIDTH, Standing, choose
 from gdsjax._methods.draws import Stream
 
@@ -89,9 +91,9 @@ def size(population: Population, count: int) -> tuple[Array, Array]:
 def trials(population: Population, count: int, stream: Stream) -> _Trials:
     members, order = population.members, population.order
     n, dtype = len(members), members.dtype
-    draws = _Draws(*stream.uniform(_SETTING_DRAW, (len(_Draws._fields), count), dtype))
-    noise = stream.uniform(_POINT_DRAW, (n, count), dtype)
-    active, first = size(population, count)
+    drawn = stream.uniform(_SETTING_DRAW, (len(_Draws._fields), count), dtype)
+    drawn, (active, first) = stored((drawn, size(population, count)))
+    draws, noise = _Draws(*drawn), stream.uniform(_POINT_DRAW, (n, count), dtype)
 
     slot = (draws.slot * (SLOTS + 1)).astype(jnp.int32)
     scale, crossing = jnp.where((slot < SLOTS)[None], _take(population.settings, slot), BOLD)
@@ -111,7 +113,7 @@ def trials(population: Population, count: int, stream: Stream) -> _Trials:
             (draws.away * jnp.minimum(POOL * active, first)).astype(jnp.int32),
         ]
     )
-    slots = _take(order, ranks)
+    slots, scale, crossing = stored((_take(order, ranks), scale, crossing))
     own, leader, towards, away = _take(members, slots).swapaxes(0, 1)
     mutant = own + scale[None] * (leader - own + towards - away)
     mutant = jnp.where(
@@ -134,27 +136,32 @@ def is_sampling(population: Population, count: int) -> Array:
     return population.tick < math.ceil(population.members.shape[1] / count)
 
 
+def _ordinals(values: Array) -> Array:
+    """Integers in the order of the floats. A CPU finds the least of them many times sooner."""
+    bits = lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
+    return jnp.where(bits < 0, np.iinfo(bits.dtype).min - bits, bits)
+
+
 def _first(standing: Standing, among: Array) -> Array:
     """For each row of `among`, the first of the best. It is the last of all if the row is empty."""
-    if standing.violation is not None:
-        violations = jnp.where(among, standing.violation[None], jnp.inf)
-        among &= violations <= violations.min(1, keepdims=True)
-    values = jnp.where(among, standing.value[None], jnp.inf)
+    for criterion in (standing.violation, standing.value):
+        if criterion is not None:
+            ordinals = _ordinals(criterion)[None]
+            least = jnp.where(among, ordinals, np.iinfo(ordinals.dtype).max).min(1, keepdims=True)
+            among &= ordinals == least
     index = jnp.arange(among.shape[1], dtype=jnp.int32)
-    return jnp.where(among & (values <= values.min(1, keepdims=True)), index[None], index[-1]).min(
-        1
-    )
+    return jnp.where(among, index[None], len(index) - 1).min(1)
 
 
 def update(population: Population, tried: Standing, stream: Stream) -> Population:
     count, most = len(tried.value), len(population.order)
-    points, parents, settings = trials(population, count, stream)
+    points, parents, settings = stored(trials(population, count, stream))
     slot = jnp.arange(most, dtype=jnp.int32)
     children = slot[:, None] == parents[None]
     heirs = _first(tried, children)
     heir, own = tried.taken(heirs), population.standing
     replaced = children.any(1) & ~own.beats(heir)
-    standing = choose(replaced, heir, own)
+    replaced, standing = stored((replaced, choose(replaced, heir, own)))
 
     # Settings are remembered by a mean that leans to large ones, weighted by their gains.
     parent = own.taken(parents)
@@ -164,9 +171,8 @@ def update(population: Population, tried: Standing, stream: Stream) -> Populatio
     )
     weighted = settings * (gains / gains.max())[None]
     means = (weighted * settings).sum(1, keepdims=True) / weighted.sum(1, keepdims=True)
-    learns = (jnp.arange(SLOTS, dtype=jnp.int32) == population.tick % SLOTS)[None] & jnp.isfinite(
-        means
-    )
+    due = jnp.arange(SLOTS, dtype=jnp.int32) == population.tick % SLOTS
+    learns = due[None] & jnp.isfinite(means)
 
     rows, columns = standing.spread(0), standing.spread(1)
     ahead = columns.beats(rows) | (~rows.beats(columns) & (slot[None] < slot[:, None]))

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._arrays import namespace
+from gdsjax._arrays import clipped, namespace
 from gdsjax._methods.base import HALF_WIDTH
 
 # The share of the box that is rounded at each bound. It is thin, since it bends straight valleys.
@@ -26,7 +26,7 @@ def periods(point: Array) -> Array:
 def fold(point: Any) -> Any:
     xp, wrapped = namespace(point), point - periods(point)
     mirrored = xp.where(wrapped > _MIRROR, 2 * _MIRROR - wrapped, wrapped)
-    over = mirrored - xp.clip(mirrored, -_CORNER, _CORNER)
+    over = mirrored - clipped(mirrored, -_CORNER, _CORNER)
     return mirrored - over * xp.abs(over) * (1 / (4 * MARGIN))
 
 

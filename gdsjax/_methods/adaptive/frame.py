@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from gdsjax._arrays import stored
+
 DENSE_LIMIT = 128
 _FUSED_LIMIT = 32  # up to here a fused sum of products is quicker than a call of a matrix routine
 
@@ -80,4 +82,4 @@ def turn(frame: Array, turned: Array) -> Array:
 
 def size(frame: Array) -> Array:
     """The largest coordinate of any edge."""
-    return jnp.abs(frame).max(tuple(range(frame.ndim - 1)))
+    return (stored(jnp.abs(frame).max(0)) if is_dense(frame) else jnp.abs(frame)).max(0)

@@ -5,7 +5,7 @@ from jax import Array
 
 from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Poll
-from gdsjax._methods.base import Traits, first_minimum
+from gdsjax._methods.base import Traits, first_minimum, in_columns
 
 
 def line(noisy: bool) -> tuple[float, ...]:
@@ -23,12 +23,12 @@ def lengths(lanes: Lanes, traits: Traits) -> Array:
 
 
 def points(lanes: Lanes, traits: Traits) -> Array:
-    """Unfolded, as `(n, rows, lanes)`."""
+    """Unfolded, as `(n, rows * lanes)`."""
     edges = frame.edges(lanes.frame, lanes.phase == SMOOTH) * lengths(lanes, traits)[:, None]
     edges = edges.swapaxes(0, 1)
     beyond = jnp.asarray(line(traits.noisy), edges.dtype) - 1
     search = beyond[None, :, None] * (lanes.centre - lanes.base)[:, None]
-    return lanes.centre[:, None] + jnp.concatenate([search, edges, -edges], 1)
+    return in_columns(lanes.centre[:, None] + jnp.concatenate([search, edges, -edges], 1))
 
 
 def read(lanes: Lanes, traits: Traits, values: Array) -> Poll:

@@ -30,7 +30,7 @@ def update(
     moved = _take_best(lanes, polled, ~converging | descent.trusted)
     explored = exploring & explore.is_over(moved.age, moved.idle)
     leap, sound = explore.move(lanes, polled, explored)
-    drift = smooth.move(lanes, polled, _signs(lanes.base, stream), learn)
+    drift = smooth.move(lanes, polled, stored(_signs(lanes.base, stream)), learn)
 
     move = stored(choose(exploring, leap, choose(smoothing, drift.move, descent.move)))
     edges = stored(frame.deform(lanes.frame, move.stretch, move.shear, move.direction))
@@ -44,7 +44,8 @@ def update(
     smoothed = smoothing & smooth.is_over(moved, polled, size, record)
     if traits.cell is not None:
         edges = choose(smoothed, frame.along_axes(size, len(centre)), edges)
-    handover, strayed = explored | smoothed, periods(moved.base)
+    handover, ended, converged = stored((explored | smoothed, ended, converged))
+    strayed = periods(moved.base)
     lanes = moved._replace(
         phase=jnp.where(handover, CONVERGE, lanes.phase),
         age=jnp.where(handover, 0, moved.age),

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gdsjax._arrays import stored
 from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.state import Lanes, Move, Poll
 
@@ -39,9 +40,11 @@ class Drift(NamedTuple):
 
 def _ranks(values: Array, among: Array) -> Array:
     """The share of `among` that is better than each value. Ties count half."""
-    a, b = values[None], among[:, None]
-    half = jnp.asarray(0.5, values.dtype)
-    return jnp.where(b < a, 1, jnp.where(b == a, half, 0)).sum(0) / len(among)
+    # Only a sum along the last axis vectorises, once it is too long to unroll.
+    rivals = stored(among.T.ravel(), lambda flat: flat.reshape(among.shape[::-1]))
+    a, b = stored(values)[..., None], rivals[None]
+    halves = jnp.where(b < a, 2, (b == a).astype(jnp.int32)).sum(2, dtype=jnp.int32)
+    return halves.astype(values.dtype) / (2 * len(among))
 
 
 def calm(lanes: Lanes, poll: Poll) -> Array:
@@ -90,7 +93,7 @@ def move(lanes: Lanes, poll: Poll, signs: Array, learn: bool) -> Drift:
         shear = lean * path * signs
     stretch = jnp.exp(growth) * signs
     stride = CENTRE_GAIN * rate(CENTRE_POWER)
-    step, path = stride * pull / stretch, path * signs
+    step, path = stored((stride * pull / stretch, path * signs))
     step, path = (step, frame.mix(path)) if dense else (frame.mix(step), path)
     return Drift(Move(step, stretch, shear, lanes.slope), path, 1 - memory, gain / stride)
 

@@ -108,8 +108,9 @@ def following(lanes: Lanes, ended: Array, archive: Archive, stream: Stream, part
     """The next start of each lane, were it to end now."""
     n, count = lanes.base.shape
     dtype, shares = lanes.base.dtype, lanes.shares
-    draws = _Draws(*stream.uniform(_CHOICE_DRAW, (len(_Draws._fields), count), dtype))
-    noise = stream.uniform(_POINT_DRAW, (n, count), dtype) - HALF_WIDTH
+    drawn = stream.uniform(_CHOICE_DRAW, (len(_Draws._fields), count), dtype)
+    drawn, noise = stored((drawn, stream.uniform(_POINT_DRAW, (n, count), dtype) - HALF_WIDTH))
+    draws = _Draws(*drawn)
     known = (archive.values < jnp.inf).sum(dtype=dtype) * float(parts.cooperate)
 
     active = lanes.phase == SMOOTH
@@ -128,11 +129,12 @@ def following(lanes: Lanes, ended: Array, archive: Archive, stream: Stream, part
     fresh = direct & ((known == 0) | (kind > bred) | ((kind > 0) & (known < LEAST_PARENTS)))
     exploring = direct & jnp.where(fresh, draws.detail < FRESH_EXPLORING * parts.explore, kind < 0)
 
+    local, wide, probing, fresh, exploring = stored((local, wide, probing, fresh, exploring))
     point = _offspring(archive, known, draws, noise, kind[None])
     point = jnp.where(local[None], archive.best()[0][:, None], point)
     point = jnp.where(fresh[None], noise, jnp.where(wide[None], _AWAY_FROM_BOUNDS * noise, point))
     leader = jnp.where(active, lanes.value, jnp.inf).argmin()
-    point = jnp.where(probing[None], column(lanes.centre, leader)[:, None], unfold(point))
+    point = jnp.where(probing[None], column(lanes.centre, leader)[:, None], unfold(stored(point)))
 
     largest = jnp.where(fresh, FRESH_SIZE, jnp.asarray(HOP_SIZE, dtype))
     decades = jnp.where(local, LOCAL_DECADES, jnp.asarray(DECADES, dtype))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gdsjax._arrays import stored
 from gdsjax._methods.adaptive import evolve, trade
 from gdsjax._methods.adaptive.evolve import Population
 from gdsjax._methods.adaptive.trade import Trader
@@ -150,12 +151,11 @@ def epoch(turns: Turns, batch: int, stream: Stream) -> Population:
     narrowness, slowness = stream.uniform(_REGION_DRAW, (2,), turns.age.dtype)
     # Many short epochs find a narrow basin sooner than one long one, which settles in a wide one.
     length = jnp.where(regional, REGIONAL_LENGTH * least * (1 + slowness), longest)
-    begun = population._replace(
-        length=length.astype(jnp.int32),
-        centre=turns.best,
-        radius=jnp.where(regional, WIDEST_REGION * 10 ** (-REGION_DECADES * narrowness), 1),
-    )
-    return choose(population.tick == 0, begun, population)
+    radius = jnp.where(regional, WIDEST_REGION * 10 ** (-REGION_DECADES * narrowness), 1)
+    begun = (length.astype(jnp.int32), turns.best, radius)
+    kept = (population.length, population.centre, population.radius)
+    length, centre, radius = stored(choose(population.tick == 0, begun, kept))
+    return population._replace(length=length, centre=centre, radius=radius)
 
 
 def evolved(turns: Turns, traits: Traits, tried: Standing, stream: Stream) -> Turns:
@@ -174,4 +174,4 @@ def evolved(turns: Turns, traits: Traits, tried: Standing, stream: Stream) -> Tu
         best_evolved=jnp.minimum(turns.best_evolved, jnp.where(whole, value, jnp.inf)),
         regional_credit=turns.regional_credit + jnp.where(whole, REGIONAL * ticks, -ticks),
     )
-    return choose(evolve.is_over(population, batch), over, turns)
+    return choose(stored(evolve.is_over(population, batch)), over, turns)

@@ -45,7 +45,7 @@ class Gradient:
         )
 
     def propose(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
-        return place(lanes.descent.trial[:, None])
+        return place(lanes.descent.trial)
 
     def update(
         self, lanes: Lanes, traits: Traits, told: Told, record: Array, stream: Stream
