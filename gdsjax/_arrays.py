@@ -83,6 +83,11 @@ def stored(tree: Tree, view: Callable[[Tree], Tree] = _same) -> Tree:
     return lax.platform_dependent(tree, cpu=branched, default=view)
 
 
+def when(condition: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`step(state)` if `condition` holds. A `cond` would copy the state that it leaves alone."""
+    return lax.while_loop(lambda c: c[0], lambda c: (False, step(c[1])), (condition, state))[1]
+
+
 def switch(index: Array, branches: Sequence[Callable[..., Tree]], *operands: Any) -> Tree:
     """`lax.switch`, but under `vmap` a branch that no member takes is not run, except the first."""
     # A rule for vmap cannot close over arrays, so the branches' own become operands too.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import stored, when
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.base import HALF_WIDTH, Standing, Told, Traits
 from gdsjax._methods.draws import Stream
@@ -239,7 +239,8 @@ def _step(
     # Most ticks end no execution.
     anything = (outcome.ended if again is None else outcome.ended | again).any()
     present = _Renewed(lanes, island.archive, evidence, island.queue)
-    return island._replace(**lax.cond(anything, turn_over, lambda same: same, present)._asdict())
+    renewed = turn_over(present) if plan.side_by_side else when(anything, turn_over, present)
+    return island._replace(**renewed._asdict())
 
 
 class Migrant(NamedTuple):
