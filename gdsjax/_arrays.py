@@ -85,7 +85,11 @@ def stored(tree: Tree, view: Callable[[Tree], Tree] = _same) -> Tree:
 
 def when(condition: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`step(state)` if `condition` holds. A `cond` would copy the state that it leaves alone."""
-    return lax.while_loop(lambda c: c[0], lambda c: (False, step(c[1])), (condition, state))[1]
+
+    def once(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return jnp.bool_(False), step(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
 
 
 def switch(index: Array, branches: Sequence[Callable[..., Tree]], *operands: Any) -> Tree:

@@ -63,7 +63,7 @@ def make_plan(method: Method, problem: Problem, wishes: Wishes, noisy: bool = Fa
     restarts = int(wishes.restarts or default)
     most_lanes = _most_lanes(restarts, rows * layout.n)
     if method.wants_slopes and not side_by_side:
-        most_lanes = min(most_lanes, _filling_lanes(problem))
+        most_lanes = min(most_lanes, _filling_lanes(method, problem))
     islands = -(-restarts // most_lanes)
     lanes = -(-restarts // islands)
     if wishes.grid is not None:
@@ -115,7 +115,7 @@ def _narrow_restarts(method: Method, problem: Problem, rows: int, budget: int | 
     budget = DEFAULT_EVALS_PER_VARIABLE * n if budget is None else budget
     most = min(_affordable(budget, rows, n, False), _MOST_ON_A_CPU)
     if method.wants_slopes:
-        return max(min(most, _filling_lanes(problem), _MOST_DESCENTS), 1)
+        return max(min(most, _filling_lanes(method, problem), _MOST_DESCENTS), 1)
     return _on_ladder(most)
 
 
@@ -139,10 +139,11 @@ def _most_lanes(restarts: int, poll_floats: int) -> int:
     return min(_ISLAND_LANES, max(_ISLAND_FLOATS // poll_floats, 1))
 
 
-def _filling_lanes(problem: Problem) -> int:
+def _filling_lanes(method: Method, problem: Problem) -> int:
     """At one point a lane, more lanes help a core only while a tick is mostly overhead."""
     least = 1 if problem.limits is None else _SURVEYED_POINTS
-    return max(_TICK_OPERATIONS // max(problem.functions.cost.operations, 1), least)
+    operations = problem.functions.cost.operations + method.lane_floats(problem.layout.n)
+    return max(_TICK_OPERATIONS // operations, least)
 
 
 def _refuse_too_large(plan: Plan, restarts: int, device: jax.Device) -> None:

@@ -9,10 +9,10 @@ from jax import Array
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.base import Place, Told, Traits, choose
 from gdsjax._methods.draws import Stream
-from gdsjax._methods.gradient import curvature, descent, walk
+from gdsjax._methods.gradient import curvature, descent, ending, walk
 from gdsjax._methods.gradient.curvature import Curvature
 from gdsjax._methods.gradient.descent import Descent
-from gdsjax._methods.gradient.walk import Walk
+from gdsjax._methods.gradient.state import Walk
 
 _VECTORS = 5  # in a lane, beside its memory
 
@@ -28,7 +28,7 @@ class Lanes(NamedTuple):
 class Gradient:
     """L-BFGS on JAX's gradients, in restarts that hop between minima. It needs no tuning."""
 
-    state_version: ClassVar[int] = 1
+    state_version: ClassVar[int] = 2
     patient: ClassVar[bool] = True
     resolution: ClassVar[float] = 0.0
     wants_slopes: ClassVar[bool] = True
@@ -37,7 +37,8 @@ class Gradient:
         return 1
 
     def lane_floats(self, n: int) -> int:
-        return (2 * curvature.memory(n) + _VECTORS) * n
+        pairs = curvature.memory(n)
+        return (2 * pairs + _VECTORS) * n + pairs**2
 
     def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
         return Lanes(
@@ -55,7 +56,7 @@ class Gradient:
         moved, known = descent.advanced(
             lanes.descent, lanes.curvature, told.merits[0], slope, lanes.slot
         )
-        ended, converged, independent = walk.verdict(moved, lanes.walk, record)
+        ended, converged, independent = ending.verdict(moved, lanes.walk, record)
         lanes = Lanes(moved, known, lanes.walk, (lanes.slot + 1) % len(known.steps))
         return lanes, Outcome(ended, moved.point, moved.value, converged, converged, independent)
 

@@ -9,7 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-MEMORY, SMALL_MEMORY, SMALL = 8, 12, 40  # pairs; more of them for up to SMALL variables
+from gdsjax._arrays import stored
+
+# With about 2n pairs a narrow valley takes a tenth of the steps. Only a small n can afford them.
+LEAST_MEMORY, MEMORY_FLOATS = 8, 1600
 BOLDER = 3.0  # the growth of the diagonal after a step that met no curvature
 
 
@@ -34,7 +37,7 @@ class Curvature(NamedTuple):
 
 
 def memory(n: int) -> int:
-    return SMALL_MEMORY if n <= SMALL else MEMORY
+    return max(min(2 * n + 4, MEMORY_FLOATS // n), LEAST_MEMORY)
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -49,6 +52,10 @@ def _combined(rows: Array, weights: Array) -> Array:
     return (rows * weights[:, None]).sum(0)
 
 
+def _with(rows: Array, vector: Array, slot: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, vector, slot, axis)
+
+
 def learned(
     known: Curvature, step: Array, change: Array, slot: Array, usable: Array, bold: Array
 ) -> Curvature:
@@ -56,7 +63,7 @@ def learned(
     along = dot(step, change)
     convex = usable & (along > 0) & (along < jnp.inf)
     scale = lax.rsqrt(along)[None]
-    step, change = (jnp.where(convex[None], vector * scale, 0) for vector in (step, change))
+    step, change = stored([jnp.where(convex[None], v * scale, 0) for v in (step, change)])
 
     # The diagonal of the BFGS update, after rescaling (Gilbert and Lemaréchal 1989).
     old = known.diagonal
@@ -66,23 +73,18 @@ def learned(
     plain = jnp.where(convex, 1 / stiff[0], jnp.where(bold, BOLDER, jnp.ones_like(along)))
     diagonal = jnp.where(sound, 1 / inverse, old * plain[None])
 
-    steps, changes = (
-        lax.dynamic_update_index_in_dim(rows, vector, slot, 0)
-        for rows, vector in ((known.steps, step), (known.changes, change))
-    )
-    here = jnp.arange(len(steps), dtype=slot.dtype) == slot
-    solver = jnp.where((here[:, None] | here[None])[..., None], 0, known.solver)
-    column = jnp.where(
-        here[:, None], convex[None].astype(step.dtype), -_products(solver, _products(steps, change))
-    )
-    return Curvature(
-        steps, changes, jnp.where(here[None, :, None], column[:, None], solver), diagonal
-    )
+    steps, changes = _with(known.steps, step, slot), _with(known.changes, change, slot)
+    here = (jnp.arange(len(steps), dtype=slot.dtype) == slot)[:, None]
+    overlaps = stored(jnp.where(here, 0, _products(steps, change)))
+    column = jnp.where(here, convex[None].astype(step.dtype), -_products(known.solver, overlaps))
+    solver, column = stored((known.solver, column))
+    solver = _with(_with(solver, jnp.zeros_like(column), slot), column, slot, axis=1)
+    return Curvature(steps, changes, solver, diagonal)
 
 
 def newton(known: Curvature, slope: Array, free: Array) -> Array:
     """The quasi-Newton step in the `free` variables, where alone `slope` is not zero."""
-    first = _products(known.solver, _products(known.steps, slope))
+    first = _products(known.solver, _products(known.steps, stored(slope)))
     plain = jnp.where(free, known.diagonal * (slope - _combined(known.changes, first)), 0)
-    second = _combined(known.solver, first - _products(known.changes, plain))
+    second = _combined(known.solver, stored(first - _products(known.changes, stored(plain))))
     return jnp.where(free, -plain - _combined(known.steps, second), 0)

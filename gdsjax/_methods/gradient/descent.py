@@ -11,7 +11,7 @@ from jax import Array
 from gdsjax._methods.base import HALF_WIDTH, choose
 from gdsjax._methods.gradient.curvature import Curvature, dot, learned, newton
 
-FIRST_STEP, LONGEST_STEP = 0.02, 0.1  # of the box, in any variable
+FIRST_STEP, LONGEST_STEP = 0.04, 0.2  # of the box, in any variable
 SUFFICIENT = 1e-4  # Armijo's share of the promised decrease
 LEAST_RETREAT, MOST_RETREAT = 0.1, 0.5
 PACE_MEMORY = 0.3
