@@ -55,7 +55,8 @@ class _Driver:
     def __init__(self, engine: Engine, monitors: Monitors) -> None:
         self.engine, self.monitors = engine, monitors
         self.task, self.plan = engine.task, engine.task.plan
-        self.pace = Pace(engine.program if monitors.max_time is None else None)
+        copied = 0 if self.plan.side_by_side else self.plan.state_bytes
+        self.pace = Pace(engine.program if monitors.max_time is None else None, copied)
         if monitors.max_time is not None and not monitors.several_hosts:
             engine.deadline = monitors.started + monitors.max_time
         self.extra = 0  # evaluations after the last tick

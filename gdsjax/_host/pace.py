@@ -3,6 +3,7 @@
 from gdsjax._host.programs import Program
 
 SLICE_SECONDS = 0.1
+_SECONDS_PER_BYTE = 2e-8  # a slice copies the state, and must last long enough to repay that
 _MOST_GROWTH = 1024  # of a slice over the one before, whose time may have been a fluke
 _CAUTION = 4  # a call's first slice is this much shorter than the last call's: data may differ
 
@@ -13,7 +14,8 @@ class Pace:
     A `program` remembers its pace, so that a short run that is repeated takes one slice.
     """
 
-    def __init__(self, program: Program | None) -> None:
+    def __init__(self, program: Program | None, copied_bytes: int) -> None:
+        self._seconds = max(SLICE_SECONDS, _SECONDS_PER_BYTE * copied_bytes)
         self._program = program
         self.ticks = max(program.pace // _CAUTION, 1) if program else 1
 
@@ -22,7 +24,7 @@ class Pace:
         return ahead if ahead <= self.ticks + self.ticks // 2 else self.ticks
 
     def note(self, ticks: int, seconds: float, complete: bool) -> None:
-        affordable = int(ticks * SLICE_SECONDS / max(seconds, 1e-9))
+        affordable = int(ticks * self._seconds / max(seconds, 1e-9))
         if complete or affordable < self.ticks:
             self.ticks = min(max(affordable, 1), _MOST_GROWTH * ticks)
             if self._program:

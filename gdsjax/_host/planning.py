@@ -5,7 +5,6 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from gdsjax._host.machine import default_device, memory_of, usable_cores
 from gdsjax._methods.base import Method
@@ -33,7 +32,6 @@ _ISLAND_FLOATS = 2**22  # the most numbers in an island's poll, unless it is a s
 _SMALL_POLL_FLOATS, _LEAST_WIDE_ISLANDS = 2**14, 4
 _BLOCK_BYTES = (2**26, 2**30)  # on a CPU, and side by side
 _STATE_COPIES, _POLL_COPIES = 3, 3
-_ISLAND_OVERHEAD_FLOATS = 1024
 
 
 class Wishes(NamedTuple):
@@ -148,10 +146,9 @@ def _filling_lanes(method: Method, problem: Problem) -> int:
 
 def _refuse_too_large(plan: Plan, restarts: int, device: jax.Device) -> None:
     n = plan.layout.n
-    state = plan.islands * (plan.lanes * plan.method.lane_floats(n) + _ISLAND_OVERHEAD_FLOATS)
     at_once = plan.islands if plan.side_by_side else min(plan.islands, usable_cores())
     polls = at_once * plan.lanes * plan.rows * n
-    needed = np.dtype(plan.layout.dtype).itemsize * (_STATE_COPIES * state + _POLL_COPIES * polls)
+    needed = _STATE_COPIES * plan.state_bytes + _POLL_COPIES * polls * plan.layout.dtype.itemsize
     limit = memory_of(device)
     if needed > limit:
         raise ValueError(

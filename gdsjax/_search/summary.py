@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from gdsjax._arrays import is_traced
-from gdsjax._methods.archive import CAPACITY, SAME_PLACE, near
+from gdsjax._methods.archive import CAPACITY, SAME_PLACE, column, near
 from gdsjax._methods.draws import Stream
 from gdsjax._result import History, Minima, Result, Status
 from gdsjax._search import loop
@@ -26,6 +26,13 @@ class Summary(NamedTuple):
 
     result: Result  # without counts or status, and with the arrays of its points in lists
     facts: Any  # status, success, the agreement, the islands' laps, their ticks: one transfer
+
+
+class _Listing(NamedTuple):
+    left: Array  # the values of the archived minima that are not yet listed
+    slots: Array
+    funs: Array
+    length: Array
 
 
 def best_record(records: Record) -> Record:
@@ -61,13 +68,27 @@ def _minima(task: Task, group: Island, best: Record) -> tuple[Array, Array]:
     below, above = box.place(points - SAME_PLACE), box.place(points + SAME_PLACE)
     is_best = ((below <= best.x[:, None]) & (best.x[:, None] <= above)).all(0)
 
-    def take(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        index = left.argmin()
-        point = points[:, index]
-        return jnp.where(near(points, point), jnp.inf, left), (point, left[index])
+    def take(listing: _Listing) -> _Listing:
+        left, slots, funs, length = listing
+        slot = left.argmin().astype(jnp.int32)
+        here = jnp.arange(len(slots), dtype=jnp.int32) == length
+        return _Listing(
+            jnp.where(near(points, column(points, slot)), jnp.inf, left),
+            jnp.where(here, slot, slots),
+            jnp.where(here, column(left, slot), funs),
+            length + 1,
+        )
 
-    _, (units, funs) = lax.scan(take, jnp.where(is_best, jnp.inf, values), length=CAPACITY - 1)
-    xs = jnp.where((funs < jnp.inf)[:, None], box.place(units.T).T, best.x[None])
+    none = jnp.full(CAPACITY - 1, jnp.inf, values.dtype)
+    _, slots, funs, _ = lax.while_loop(
+        lambda listing: (listing.length < len(none)) & (listing.left.min() < jnp.inf),
+        take,
+        _Listing(
+            jnp.where(is_best, jnp.inf, values), jnp.zeros_like(none, jnp.int32), none, jnp.int32(0)
+        ),
+    )
+    listed = box.place(points.at[:, slots].get(mode="clip")).T
+    xs = jnp.where((funs < jnp.inf)[:, None], listed, best.x[None])
     funs = jnp.maximum(funs, best.value)  # a method may value a point it reached by rounding
     return jnp.concatenate([best.x[None], xs]), jnp.append(best.feasible_value(), funs)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from gdsjax._methods.archive import CAPACITY
 from gdsjax._methods.base import Method, Traits
 from gdsjax._problem.constraints import Limits
 from gdsjax._problem.functions import Functions, Measured
@@ -13,6 +14,8 @@ from gdsjax._problem.layout import Layout
 from gdsjax._problem.space import Space
 from gdsjax._search import noise
 from gdsjax._search.clock import Clock
+
+_ISLAND_OVERHEAD_FLOATS = 1024
 
 
 def rows_of(method: Method, n: int, noisy: bool) -> int:
@@ -41,6 +44,13 @@ class Plan:
     def batch(self) -> int:
         """Points in a tick."""
         return self.islands * self.lanes * self.rows
+
+    @property
+    def state_bytes(self) -> int:
+        """Roughly."""
+        n = self.layout.n
+        island = self.lanes * self.method.lane_floats(n) + CAPACITY * n + _ISLAND_OVERHEAD_FLOATS
+        return self.islands * island * self.layout.dtype.itemsize
 
 
 @jax.tree_util.register_dataclass

@@ -22,11 +22,12 @@ from gdsjax._search.summary import Summary, summarise
 from gdsjax._search.task import Task
 
 _CACHED_BYTES = 2**24
+_SUMMED_VARIABLES = 2000  # with more, summing up after every slice costs more than a call
 _blanks = Cache(_CACHED_BYTES)
 
 
-def _slice(task: Task, group: Island, fresh: Array, ticks: Array) -> tuple[Island, Summary]:
-    """The ticks ahead ride at the end of the summary's facts."""
+def _slice(task: Task, group: Island, fresh: Array, ticks: Array) -> tuple[Island, Any, Array]:
+    """The islands, and their summary if it is cheap. The ticks ahead end its facts."""
     group = lax.cond(fresh, lambda: loop.init(task), lambda: group)
     if task.plan.islands == 1:  # it meets no one, and one loop compiles sooner than two
         group, stops = loop.advance(task, group, None, ticks)
@@ -34,8 +35,10 @@ def _slice(task: Task, group: Island, fresh: Array, ticks: Array) -> tuple[Islan
     else:
         group, ahead, _ = loop.epochs(task, group, ticks)
         ahead = jnp.where(ahead > 0, group.clock.latest().until(task.budget), 0)
+    if task.plan.layout.n > _SUMMED_VARIABLES:
+        return group, None, ahead[None]
     result, facts = summarise(task, group, np.int32(Status.MAX_EVALS), None)
-    return group, Summary(result, jnp.append(facts, ahead))
+    return group, result, jnp.append(facts, ahead)
 
 
 def _blank(task: Task) -> Island:
@@ -67,7 +70,7 @@ class OneCore(Engine):
     def advance(self, ticks: int) -> int:
         fresh = np.bool_(not self.groups)
         before = _blank(self.task) if fresh else self.groups[0]
-        group, (result, facts) = self._slice(before, fresh, np.int32(ticks))
+        group, result, facts = self._slice(before, fresh, np.int32(ticks))
         facts = np.asarray(facts)
-        self.groups, self.summary = [group], Summary(result, facts[:-1])
+        self.groups, self.summary = [group], None if result is None else Summary(result, facts[:-1])
         return int(facts[-1])
