@@ -21,7 +21,7 @@ RAMP = 140.0  # the slowest learning rate is this over the ticks so far
 RATE_SPREAD = 0.55
 
 # The odds of each start that does not smooth.
-EXPLORE_ODDS, FRESH_ODDS, HOP_ODDS, BLEND_ODDS, KICK_ODDS = 0.34, 0.23, 0.32, 0.08, 0.05
+EXPLORE_ODDS, FRESH_ODDS, HOP_ODDS, BLEND_ODDS, KICK_ODDS = 0.34, 0.23, 0.32, 0.25, 0.25
 FRESH_EXPLORING = 0.23
 FROM_BEST = 0.58  # the chance that the parent is the best minimum, and not any
 PROBE = 0.3  # the chance to converge from where a smoothing lane has got to
