@@ -64,9 +64,12 @@ class Program:
         own.__name__ = function.__name__  # type: ignore[attr-defined]
         self._call = jax.jit(own, **options)
         self.pace = 1  # the ticks in its last slice
+        self.is_warm = False
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._call(*arguments)
+        result = self._call(*arguments)
+        self.is_warm = True
+        return result
 
 
 def program(

@@ -12,10 +12,12 @@ from gdsjax._arrays import namespace
 LAP = 2**29
 MAX_TICKS = LAP * (2**31 - 1)
 
-# (from this tick on, islands meet this often): soon at first, so that little is spent after one
-# of them reaches the target, then seldom enough that the meetings cost nothing.
-_MEETINGS = ((0, 16), (128, 32), (512, 128), (2048, 512), (8192, 2048))
-STEADY_FROM = _MEETINGS[-1][0]
+# (from this tick on, islands confer this often). Soon at first, so that little is spent after one
+# of them reaches the target, then seldom enough that it costs nothing.
+_OFTEN = ((0, 16), (128, 32), (512, 128), (2048, 512), (8192, 2048))
+# Some of those ticks. Cores can take a millisecond to hear from each other.
+_SELDOM = ((0, 32), (32, 128), (128, 512), (512, 2048))
+STEADY_FROM = _OFTEN[-1][0]
 
 HISTORY_LENGTH = 200
 _HISTORY_GROWTH = 1.085
@@ -66,17 +68,17 @@ class Clock(NamedTuple):
         return np.asarray(self.laps, np.int64) * LAP + np.asarray(self.tick)
 
 
-def _interval(tick: Any) -> Any:
-    xp = namespace(tick)
-    starts, intervals = np.array(_MEETINGS, np.int32).T
-    return xp.where(tick >= starts, intervals, 0).max()
+def _interval(tick: Any, often: Any) -> Any:
+    xp = namespace(tick, often)
+    tables = (np.array(table, np.int32).T for table in (_OFTEN, _SELDOM))
+    return xp.where(often, *(xp.where(tick >= first, every, 0).max() for first, every in tables))
 
 
-def at_meeting(tick: Any) -> Any:
-    return tick % _interval(tick) == 0
+def at_meeting(tick: Any, often: Any = True) -> Any:
+    return tick % _interval(tick, often) == 0
 
 
-def to_meeting(tick: Any) -> Any:
+def to_meeting(tick: Any, often: Any = True) -> Any:
     """The ticks until the next meeting, at least one."""
-    interval = _interval(tick)
+    interval = _interval(tick, often)
     return interval - tick % interval

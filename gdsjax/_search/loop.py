@@ -117,8 +117,14 @@ def meet(task: Task, tick: Any, archives: Any) -> Migrant | None:
         return None
     island, slot = divmod(archives.values.argmin(), archives.values.shape[1])
     value = archives.values[island, slot]
-    value = namespace(archives, tick).where(at_meeting(tick), value, jnp.inf).astype(value.dtype)
+    due = at_meeting(tick, often=task.plan.side_by_side)
+    value = namespace(archives, tick).where(due, value, jnp.inf).astype(value.dtype)
     return Migrant(archives.points[island, :, slot], value, archives.settled[island, slot])
+
+
+def _meets_often(task: Task) -> Any:
+    """Cores do so only to see if the run is over, which leaves the search as it is."""
+    return task.plan.side_by_side | task.stops_itself | (task.target > -jnp.inf)
 
 
 def ticks_ahead(task: Task, clocks: Any, records: Any, stops: Stops) -> Any:
@@ -128,8 +134,9 @@ def ticks_ahead(task: Task, clocks: Any, records: Any, stops: Stops) -> Any:
     ticks = clock.until(task.budget)
     ended = stops.reached.any() | stops.agreed[best_index(records.value, records.infeasibility)]
     if task.plan.islands > 1:
-        ticks = xp.minimum(ticks, to_meeting(clock.tick))
-        ended = ended & at_meeting(clock.tick)
+        often = _meets_often(task)
+        ticks = xp.minimum(ticks, to_meeting(clock.tick, often))
+        ended = ended & at_meeting(clock.tick, often)
     ended |= (stops.reached | stops.finished).all()
     over = (ended & (clocks.tick % task.plan.stride == 0).all()) | ~task.space.valid
     return xp.where(over, 0, ticks)
@@ -138,7 +145,7 @@ def ticks_ahead(task: Task, clocks: Any, records: Any, stops: Stops) -> Any:
 def first_ticks(task: Task) -> int:
     """`ticks_ahead` of a new run, for the host, which need not wait for the islands to know it."""
     ticks = LAP if task.budget.laps else int(task.budget.tick)
-    return ticks if task.plan.islands == 1 else min(ticks, int(to_meeting(0)))
+    return ticks if task.plan.islands == 1 else min(ticks, int(to_meeting(0, _meets_often(task))))
 
 
 class Epoch(NamedTuple):

@@ -10,8 +10,8 @@ from gdsjax._host.engines.stepper import SharedPoll, Stepper
 from gdsjax._host.machine import usable_cores
 from gdsjax._search.task import Task
 
-# Operations in a tick that take a millisecond or so, which repays a visit to the host in each.
-_COSTLY_TICK = 2**21
+# Operations in a tick that take several milliseconds, which repays a visit to the host in each.
+_COSTLY_TICK = 2**24
 _COPY_OPERATIONS = 50  # what it costs to hand one coordinate of a point to another thread
 
 

@@ -1,6 +1,5 @@
 """Islands on the cores of a CPU."""
 
-import functools
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from gdsjax._host.engines.base import Engine, split
 from gdsjax._host.machine import usable_cores
-from gdsjax._host.programs import program
+from gdsjax._host.programs import Program, program
 from gdsjax._search import loop
 from gdsjax._search.island import Island, Migrant
 from gdsjax._search.loop import Stops
@@ -26,23 +25,29 @@ class Threads:
     """Calls one compiled program many times, on a thread for each core. JAX releases the GIL."""
 
     def __init__(self, tasks: int) -> None:
-        count = min(tasks, usable_cores())
-        self._pool = ThreadPoolExecutor(count) if count > 1 else None
+        self._count = min(tasks, usable_cores())
+        self._pool = ThreadPoolExecutor(self._count - 1) if self._count > 1 else None
         self._x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-        self._device, self._warm = jax.config.jax_default_device, False  # type: ignore[attr-defined]
+        self._device = jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    def map(self, call: Any, items: list[Any]) -> list[Any]:
-        def run(item: Any) -> Any:
+    def map(self, program: Program, task: Task, calls: list[tuple[Any, ...]]) -> list[Any]:
+        """`calls` holds the further arguments of each."""
+
+        def run(arguments: tuple[Any, ...]) -> Any:
             # These settings belong to the calling thread.
             with jax.enable_x64(self._x64), jax.default_device(self._device):
-                result = call(item)
+                result = program(task, *arguments)
             jax.tree.leaves(result)[-1].block_until_ready()
             return result
 
         # The first call compiles, and other threads would only compile the same again.
-        first = [] if self._warm else [run(items[0])]
-        self._warm = True
-        return [*first, *(self._pool.map if self._pool else map)(run, items[len(first) :])]
+        done = [] if program.is_warm else [run(calls[0])]
+        if self._pool is None:
+            return [*done, *map(run, calls[len(done) :])]
+        # This thread takes a share too, since to sleep and be woken takes time.
+        own = len(done) + len(calls) // self._count
+        others = self._pool.map(run, calls[own:])
+        return [*done, *map(run, calls[len(done) : own]), *others]
 
     def close(self) -> None:
         if self._pool:
@@ -54,8 +59,8 @@ class Cores(Engine):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
-        self.program = program(loop.advance, task)
-        self._advance = functools.partial(self.program, jax.device_put(task))
+        self.program = self._advance = program(loop.advance, task)
+        self._resident = jax.device_put(task)
         self._pieces = equal_pieces(task.plan.islands, task.plan.islands)
         self._threads = Threads(self._pieces)
 
@@ -63,7 +68,8 @@ class Cores(Engine):
         return split(group, self._pieces, 0)
 
     def _run(self, migrant: Migrant | None, ticks: np.int32) -> list[tuple[Island, Stops]]:
-        return self._threads.map(lambda group: self._advance(group, migrant, ticks), self.groups)
+        calls = [(group, migrant, ticks) for group in self.groups]
+        return self._threads.map(self._advance, self._resident, calls)
 
     def close(self) -> None:
         self._threads.close()

@@ -86,11 +86,11 @@ class SharedPoll(Stepper):
         super().__init__(task)
         self._pieces = equal_pieces(task.plan.batch, 2 * usable_cores() - 1)
         self._threads = Threads(self._pieces)
-        self._program = functools.partial(program(Task.measure, task), resident(task))
+        self._program, self._resident = program(Task.measure, task), resident(task)
 
     def _measure(self, batch: Batch, cutoff: Cutoff) -> Measured:
         pieces = split(batch, self._pieces, -1)
-        return joined(self._threads.map(lambda piece: self._program(*piece), pieces), -1)
+        return joined(self._threads.map(self._program, self._resident, pieces), -1)
 
     def close(self) -> None:
         self._threads.close()
