@@ -7,7 +7,7 @@ and orthogonal. A low learning rate averages many polls, as a large population w
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gdsjax._arrays import stored
 from gdsjax._methods.adaptive import frame
@@ -40,11 +40,21 @@ class Drift(NamedTuple):
 
 def _ranks(values: Array, among: Array) -> Array:
     """The share of `among` that is better than each value. Ties count half."""
-    # Only a sum along the last axis vectorises, once it is too long to unroll.
-    rivals = stored(among.T.ravel(), lambda flat: flat.reshape(among.shape[::-1]))
-    a, b = stored(values)[..., None], rivals[None]
-    halves = jnp.where(b < a, 2, (b == a).astype(jnp.int32)).sum(2, dtype=jnp.int32)
-    return halves.astype(values.dtype) / (2 * len(among))
+
+    def halves(own: Array, rivals: Array, axis: int) -> Array:
+        points = jnp.where(rivals < own, 2, (rivals == own).astype(jnp.int32))
+        return points.sum(axis, dtype=jnp.int32)
+
+    def across(values: Array, among: Array) -> Array:
+        return halves(values[None], among[:, None], 0)
+
+    def along(values: Array, among: Array) -> Array:
+        """A CPU vectorises a sum that is too long to unroll only along the last axis."""
+        rivals = stored(among.T.ravel(), lambda flat: flat.reshape(among.shape[::-1]))
+        return halves(stored(values)[..., None], rivals[None], 2)
+
+    count = lax.platform_dependent(values, among, cpu=along, default=across)
+    return count.astype(values.dtype) / (2 * len(among))
 
 
 def calm(lanes: Lanes, poll: Poll) -> Array:
