@@ -11,7 +11,7 @@ import statistics
 
 from benchmarks.common import print_table, timed, use_float64
 from benchmarks.peers.slopes import SLOPE_RUNNERS
-from benchmarks.peers.timed import RUNNERS, ours
+from benchmarks.peers.timed import RUNNERS, ours, ours_under_jit
 from benchmarks.problems import models
 from benchmarks.problems.functions import Problem, function_problem
 
@@ -35,19 +35,25 @@ def seconds_per_success(runner, problem: Problem, seconds: float) -> float:
     return spent / successes if successes else math.inf
 
 
-def race(problems: list[Problem], runners: dict, others: dict, seconds: float) -> None:
-    """The lead is that of the first runner over the rest. The `others` are only shown."""
-    leads = []
+def race(problems: list[Problem], method: str, peers: dict, others: dict, seconds: float) -> None:
+    """The leads are those of a plain call, and of one under `jit`. `others` are only shown."""
+    own = {"gdsjax": ours, "under jit": ours_under_jit}
+    runners = {name: functools.partial(runner, method=method) for name, runner in own.items()}
+    runners, leads = runners | peers | others, []
 
     def row(problem: Problem) -> list[str]:
-        times = [seconds_per_success(r, problem, seconds) for r in (runners | others).values()]
+        times = {name: seconds_per_success(r, problem, seconds) for name, r in runners.items()}
         # A peer that never succeeds is credited with one success at the cap.
-        leads.append(min(*times[1 : len(runners)], seconds) / times[0])
-        cells = [f"{1000 * time:,.1f}" if time < math.inf else "none" for time in times]
-        return [problem.name, *cells[: len(runners)], f"{leads[-1]:.1f}×", *cells[len(runners) :]]
+        best = min(seconds, *(times[name] for name in peers))
+        leads.append([best / times[name] for name in own])
+        cells = [f"{1000 * time:,.1f}" if time < math.inf else "none" for time in times.values()]
+        return [problem.name, *(f"{lead:.1f}×" for lead in leads[-1]), *cells]
 
-    print_table(["ms", *runners, "lead", *others], map(row, problems))
-    print(f"Geometric mean {statistics.geometric_mean(leads):.1f}×, worst {min(leads):.1f}×")
+    print_table(["ms", "lead", "lead under jit", *runners], map(row, problems))
+    for name, column in zip(own, zip(*leads, strict=True), strict=True):
+        print(
+            f"{name}: geometric mean {statistics.geometric_mean(column):.1f}×, worst {min(column):.1f}×"
+        )
 
 
 def main() -> None:
@@ -56,7 +62,6 @@ def main() -> None:
     parser.add_argument("--models", action="store_true", help="the gradient method's models")
     options = parser.parse_args()
     use_float64()
-    with_slopes = {"gdsjax, gradient": functools.partial(ours, method="gradient"), **SLOPE_RUNNERS}
     if options.models:
         problems = [
             *map(models.atoms_problem, (13, 26)),
@@ -65,10 +70,11 @@ def main() -> None:
             models.network_problem(INSTANCE),
             *(function_problem("Rosenbrock", n, INSTANCE) for n in (200, 1000)),
         ]
-        race(problems, with_slopes, {}, options.seconds)
+        race(problems, "gradient", SLOPE_RUNNERS, {}, options.seconds)
     else:
         problems = [function_problem(name, n, INSTANCE) for n in DIMENSIONS for name in FUNCTIONS]
-        race(problems, RUNNERS, with_slopes, options.seconds)
+        others = {"gdsjax, gradient": functools.partial(ours, method="gradient"), **SLOPE_RUNNERS}
+        race(problems, "adaptive", RUNNERS, others, options.seconds)
 
 
 if __name__ == "__main__":

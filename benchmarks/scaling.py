@@ -28,7 +28,7 @@ from benchmarks.speed import RESTARTS, solve
 from gdsjax._host.programs import compiler_options
 
 SLOW_SECONDS = 0.01
-COSTLY_STEPS = 2000
+COSTLY_STEPS = 20_000
 SLICE_PAIRS = 7
 
 

@@ -36,26 +36,13 @@ def main() -> None:
     halves = [coco.FUNCTIONS[0::2], coco.FUNCTIONS[1::2]]
     results = in_parallel(outcomes, [(count, half) for count in RESTARTS for half in halves])
     errors, ticks = np.reshape(results, (len(RESTARTS), -1, 2)).transpose(2, 0, 1)
+    solved = np.isfinite(ticks)
+    usual = np.exp(np.log(ticks[:, solved.all(0)]).mean(1))
     rows = [
-        [
-            f"{count:,}",
-            f"{coco.score(errors[i]):.3f}",
-            np.isfinite(ticks[i]).sum(),
-            *(
-                f"{np.exp(np.log(ticks[i, np.isfinite(ticks[j:]).all(0)]).mean()):.0f}"
-                for j in (0, 1)
-            ),
-        ]
+        [f"{count:,}", f"{coco.score(errors[i]):.3f}", solved[i].sum(), f"{usual[i]:.0f}"]
         for i, count in enumerate(RESTARTS)
     ]
-    header = [
-        "restarts",
-        "score",
-        "solved",
-        "ticks, where all solve",
-        "ticks, where the wide ones do",
-    ]
-    print_table(header, rows)
+    print_table(["restarts", "score", "solved", "ticks, on the functions that all solve"], rows)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from jax import lax
 
 import gdsjax
 from benchmarks.problems import models
+from benchmarks.problems.functions import function_problem
 from gdsjax import Constraint, Status
 from gdsjax._methods.gradient.curvature import Curvature, learned, newton
 from tests.support import BOX, CENTRE, assert_same, bowl, himmelblau, rastrigin, rosenbrock
@@ -38,6 +39,26 @@ def test_a_long_valley(precision):
     result = solve(rosenbrock, BOX[:1] * 200, target=1e-6, max_evals=50_000)
     assert result.success
     assert result.nfev == result.nit
+
+
+def test_a_descent_that_is_cut_short_is_taken_up_again(x64, lenient):
+    """It needs more steps than one execution may take, and a shake would undo them."""
+    problem = function_problem("ellipsoid", 100)
+    assert solve(problem.fun, problem.bounds, problem.args, target=1e-9, max_evals=100_000).success
+
+
+def test_a_flat_valley_does_not_hold_the_walk(x64, lenient):
+    """A network's poor minima are valleys, in which no two descents end at the same point."""
+    for instance in range(6):
+        problem = models.network_problem(instance)
+        assert solve(*problem[1:4], target=1e-6, max_evals=10_000, key=instance).success
+
+
+def test_so_many_variables_that_only_the_end_is_summed_up():
+    centre = np.linspace(-1, 1, 3000, dtype=np.float32)
+    result = solve(bowl, gdsjax.Real(-5, 5, shape=3000), (centre,), max_evals=200)
+    np.testing.assert_allclose(result.x, centre, atol=1e-5)
+    assert (result.nfev, result.status, result.minima.fun[0]) == (200, Status.MAX_EVALS, result.fun)
 
 
 def test_a_cluster(x64):

@@ -12,6 +12,7 @@ import pytest
 import gdsjax
 from gdsjax._front import minimize as _minimize
 from gdsjax._host import engines, machine, planning
+from gdsjax._host.pace import Pace
 from gdsjax._problem.problem import make_problem
 from gdsjax._problem.space import make_space
 from tests.support import BOX, assert_same, output_of, rastrigin, start_python
@@ -126,9 +127,21 @@ def test_the_number_of_cores(on_one_core_and_three, end):
     assert on_one_core_and_three(**end) == ["OneCore", "Cores"]
 
 
+def test_a_target_changes_how_often_islands_meet_but_not_the_search():
+    aimed, free = solve(target=-1.0, max_evals=200_000), solve(max_evals=200_000)
+    assert_same((aimed.history, aimed.minima), (free.history, free.minima))
+
+
+def test_slices_grow_although_a_large_state_is_slow_to_copy():
+    pace = Pace(None, copied_bytes=2**28)
+    for _ in range(10):
+        pace.note(pace.ticks, 0.3 + 0.01 * pace.ticks, complete=True)
+    assert 0.01 * pace.ticks > 10 * 0.3
+
+
 def test_a_costly_poll_is_shared_among_the_cores(on_one_core_and_three):
     def costly(x):
-        return jax.lax.fori_loop(0, 50_000, lambda _, v: jnp.maximum(v, -v), rastrigin(x))
+        return jax.lax.fori_loop(0, 100_000, lambda _, v: jnp.maximum(v, -v), rastrigin(x))
 
     kinds = on_one_core_and_three(restarts=8, fun=costly, max_evals=4000)
     assert kinds == ["OneCore", "SharedPoll"]

@@ -4,10 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import gdsjax
 from benchmarks.problems.designs import DESIGNS
 from gdsjax import Adaptive, Status
+from gdsjax._methods.adaptive.evolve import _ordinals
 from gdsjax._methods.adaptive.turns import EVOLVE, POLL, TRADE
 from tests.support import BOX, CENTRE, Logged, bowl, rastrigin
 
@@ -99,3 +102,12 @@ def test_a_blackbox_with_no_budget_starts_quickly():
     result = gdsjax.minimize(gdsjax.blackbox(logged), BOX)
     assert result.nfev == 10 * result.nit
     assert min(logged.values[:100]) < 1e-8
+
+
+@given(
+    st.lists(st.floats(allow_nan=False, allow_subnormal=False, width=32), min_size=8, max_size=8)
+)
+def test_ordinals_keep_the_order_of_floats(values):
+    values = np.float32(values)
+    ordinals = np.asarray(_ordinals(jnp.asarray(values)))
+    np.testing.assert_array_equal(ordinals[:, None] < ordinals, values[:, None] < values)

@@ -29,6 +29,13 @@ def ours(problem: Problem, seconds: float, method: str = "adaptive"):
     return lambda key, target: solve(method=method, target=target, key=key, progress=False).fun
 
 
+def ours_under_jit(problem: Problem, seconds: float, method: str = "adaptive"):
+    """As the JAX peers are run. A plain call traces `fun` every time, in case it has changed."""
+    solve = functools.partial(gdsjax.minimize, problem.fun, problem.bounds, method=method)
+    run = jax.jit(lambda key, target, args: solve(args, target=target, key=key).fun)
+    return lambda key, target: run(key, target, problem.args)
+
+
 def evosax_loop(problem: Problem, population: int):
     """CMA-ES on the box scaled to [0, 1], as one compiled loop that also ends on stalling."""
     n = len(problem.bounds)
@@ -141,7 +148,6 @@ def biteopt(problem: Problem, seconds: float):
 
 
 RUNNERS = {
-    "gdsjax": ours,
     "evosax 16": functools.partial(evosax_cma, population=16),
     "evosax 128": functools.partial(evosax_cma, population=128),
     "mutax": mutax_evolution,
