@@ -51,9 +51,8 @@ def race(problems: list[Problem], method: str, peers: dict, others: dict, second
 
     print_table(["ms", "lead", "lead under jit", *runners], map(row, problems))
     for name, column in zip(own, zip(*leads, strict=True), strict=True):
-        print(
-            f"{name}: geometric mean {statistics.geometric_mean(column):.1f}×, worst {min(column):.1f}×"
-        )
+        mean = statistics.geometric_mean(column)
+        print(f"{name}: geometric mean {mean:.1f}×, worst {min(column):.1f}×")
 
 
 def main() -> None:
