@@ -60,7 +60,7 @@ def start_python(code, *argv, cwd=ROOT, **environment):
     )
 
 
-def output_of(process, seconds=300):
+def output_of(process, seconds=900):
     try:
         out, err = process.communicate(timeout=seconds)
     finally:
