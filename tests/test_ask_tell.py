@@ -35,6 +35,18 @@ def test_inside_scan_with_a_pytree():
     assert (result.x["k"], result.nfev) == (9, 200 * search.batch_size)
 
 
+def test_inside_grad(method):
+    search = gdsjax.Search(BOX, method=method, restarts=1)
+
+    def least(height):
+        def step(state, _):
+            return search.tell(state, jax.vmap(bowl)(search.ask(state)) + height**2), None
+
+        return search.result(jax.lax.scan(step, search.init(), length=20)[0]).fun
+
+    assert jax.grad(least)(3.0) == pytest.approx(6)
+
+
 def test_wrong_arguments_of_tell():
     search = gdsjax.Search(BOX, restarts=8)
     state = search.init()

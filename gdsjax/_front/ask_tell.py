@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from gdsjax._front.arguments import as_method, make_task
 from gdsjax._host.planning import Wishes, make_plan
@@ -100,6 +100,12 @@ def _ask(task: Task, points: Array) -> list[Array]:
 
 
 def _tell(task: Task, state: SearchState, values: Array) -> SearchState:
-    measured = Measured(values.ravel().astype(task.plan.layout.dtype), None)
-    group = loop.tell(task, state.islands, state.points, measured)
-    return SearchState(group, loop.ask(task, group).points)
+    values = values.ravel().astype(task.plan.layout.dtype)
+    frozen, measured = lax.stop_gradient((state, Measured(values, None)))
+    group = loop.tell(task, frozen.islands, frozen.points, measured)
+    points = loop.ask(task, group).points
+    # The search has no derivative, but its best value has that of the evaluation behind it.
+    told = jnp.where(jnp.isnan(values), jnp.inf, values).reshape(task.plan.islands, -1).min(1)
+    before = state.islands.record.value
+    record = group.record._replace(value=jnp.where(told < before, told, before))
+    return SearchState(group._replace(record=record), points)
