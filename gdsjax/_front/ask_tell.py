@@ -18,6 +18,7 @@ from gdsjax._problem.space import make_space
 from gdsjax._result import Result, Status
 from gdsjax._search import loop
 from gdsjax._search.island import Island
+from gdsjax._search.record import Record
 from gdsjax._search.task import Task
 
 
@@ -100,12 +101,11 @@ def _ask(task: Task, points: Array) -> list[Array]:
 
 
 def _tell(task: Task, state: SearchState, values: Array) -> SearchState:
-    values = values.ravel().astype(task.plan.layout.dtype)
-    frozen, measured = lax.stop_gradient((state, Measured(values, None)))
-    group = loop.tell(task, frozen.islands, frozen.points, measured)
+    measured = Measured(values.ravel().astype(task.plan.layout.dtype), None)
+    group = loop.tell(task, *lax.stop_gradient((state.islands, state.points, measured)))
     points = loop.ask(task, group).points
     # The search has no derivative, but its best value has that of the evaluation behind it.
-    told = jnp.where(jnp.isnan(values), jnp.inf, values).reshape(task.plan.islands, -1).min(1)
+    told = Record.of(state.points, measured, None).value.reshape(task.plan.islands, -1).min(1)
     before = state.islands.record.value
     record = group.record._replace(value=jnp.where(told < before, told, before))
     return SearchState(group._replace(record=record), points)
