@@ -28,13 +28,13 @@ from benchmarks.speed import RESTARTS, solve
 from gdsjax._host.programs import compiler_options
 
 SLOW_SECONDS = 0.01
-COSTLY_STEPS = 20_000
+COSTLY_STEPS = (2000, 20_000)  # only the second makes a tick worth splitting among the cores
 SLICE_PAIRS = 7
 
 
-def costly(x, shift):
+def costly(steps: int, x, shift):
     """Stands for a simulation: many small steps, one after another."""
-    state = jax.lax.fori_loop(0, COSTLY_STEPS, lambda _, y: 0.99 * y + jax.numpy.tanh(x - y), shift)
+    state = jax.lax.fori_loop(0, steps, lambda _, y: 0.99 * y + jax.numpy.tanh(x - y), shift)
     return (state**2).sum()
 
 
@@ -62,8 +62,10 @@ def speedups() -> list[list[str]]:
         f"gds, {RESTARTS} restarts": (cheap, "gds", RESTARTS, 1e7),
         f"gds, {RESTARTS} restarts, long": (cheap, "gds", RESTARTS, 1.5e8),
         "adaptive, 4 restarts": (cheap, "adaptive", 4, 5e5),
-        "adaptive, 4 restarts, costly": (cheap._replace(fun=costly), "adaptive", 4, 2e3),
     }
+    for steps in COSTLY_STEPS:
+        slow = cheap._replace(fun=functools.partial(costly, steps))
+        cases[f"adaptive, 4 restarts, {steps:,} steps"] = (slow, "adaptive", 4, 2e3)
     rows = []
     for name, (problem, method, count, budget) in cases.items():
         run = functools.partial(solve, problem, method=method, restarts=count, max_evals=budget)
