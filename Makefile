@@ -13,7 +13,7 @@ test: .venv/has-test
 
 # A short set, on the oldest JAX that pyproject.toml allows.
 test-oldest: .venv/oldest/ready
-	.venv/oldest/bin/python -m pytest -n 2 -m oldest tests/test_tracing.py tests/test_valid_functions.py tests/test_random_programs.py tests/test_transformations.py tests/test_gradient_method.py tests/test_checkpoint.py tests/test_first_answer.py
+	.venv/oldest/bin/python -m pytest -n 2 -m oldest tests/host tests/problem/test_tracing.py tests/problem/test_valid_functions.py tests/problem/test_random_programs.py tests/front/test_transformations.py tests/methods/test_gradient_method.py
 
 # Compiles for an A100 without one. Its environment takes 6 GB.
 gpu-check: .venv/gpu/ready

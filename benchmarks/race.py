@@ -36,12 +36,8 @@ def seconds_per_success(runner, problem: Problem, seconds: float) -> float:
 
 
 def race(problems: list[Problem], method: str, peers: dict, others: dict, seconds: float) -> None:
-    """Plain calls race before and after their loop is joined. `others` are only shown."""
-    own = {
-        "first calls": functools.partial(ours, joined=False),
-        "gdsjax": ours,
-        "under jit": ours_under_jit,
-    }
+    """`others` are only shown."""
+    own = {"gdsjax": ours, "under jit": ours_under_jit}
     runners = {name: functools.partial(runner, method=method) for name, runner in own.items()}
     runners, leads = runners | peers | others, []
 

@@ -16,7 +16,6 @@ from benchmarks.common import best_times, in_new_process, print_table, timed, us
 from benchmarks.problems.functions import Problem, function_problem
 
 RESTARTS = 256
-WARM_TICKS = 10_000  # for each of four islands, after which the loop is one program
 POPULATIONS = (16, 128, 1024, 8192)
 FITS = 1000
 FIT_BOUNDS = [(0, 5), (0, 2), (0, 10)]
@@ -38,7 +37,6 @@ def evosax_loop(problem: Problem, population: int):
 
 def rate() -> None:
     problem = function_problem("Rosenbrock", 10)
-    solve(problem, restarts=RESTARTS, max_evals=WARM_TICKS * RESTARTS * 24)
     calls = {"gdsjax": lambda: solve(problem, restarts=RESTARTS, max_evals=10**7).nfev}
     for size in POPULATIONS:
         loop = functools.partial(evosax_loop(problem, size), 0, 0.0, 2**19 // size, problem.args)
@@ -74,7 +72,6 @@ def gds_shares() -> list[list[str]]:
         for name in ("Rosenbrock", "Rastrigin", "ellipsoid"):
             problem, rounds = function_problem(name, n), 200_000 // n**2
             budget = rounds * RESTARTS * n
-            solve(problem, method="gds", restarts=RESTARTS, max_evals=WARM_TICKS * RESTARTS * n)
             ours, *alone = best_times(
                 functools.partial(
                     solve, problem, method="gds", restarts=RESTARTS, max_evals=budget

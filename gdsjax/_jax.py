@@ -4,8 +4,8 @@ tests/test_tracing.py and test_hardware.py exercise all of them, so run those fi
 """
 
 import contextlib
-import copyreg
 import functools
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -124,42 +124,71 @@ def _all_plain(params: dict[str, Any]) -> bool:
     return (len(params["ft_in"]), len(params["ft_out"])) == (len(body.invars), len(body.outvars))
 
 
-def keep_singletons_in_pickles() -> None:
-    """Have a program from the disk return arrays of JAX's usual type.
-
-    JAX compares a type's layout by identity, and pickling would copy it. Every `jit` that met such
-    an array would then compile again. If the name goes, that may come back, and costs only time.
-    """
-    with contextlib.suppress(ImportError):
-        from jax._src.layout import AutoLayoutSingleton
-
-        copyreg.pickle(AutoLayoutSingleton, lambda _: (_auto_layout, ()))
-
-
-def _auto_layout() -> Any:
-    from jax._src.layout import AutoLayout
-
-    return AutoLayout
-
-
-def on_device(array: Any) -> Any:
+def on_device(array: Any, device: jax.Device | None = None) -> Any:
     """`jax.device_put`, in a fifth of the time. If the shortcut breaks, that serves by itself."""
     if isinstance(array, jax.Array):
         return array
     array = np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))
-    if jax.config.jax_default_device is None and jax.sharding.get_abstract_mesh().empty:  # type: ignore[attr-defined]
-        with contextlib.suppress(Exception):
-            return _placer(array.shape, array.dtype)(array)
-    return jax.device_put(array)
+    if device or (jax.config.jax_default_device is None and jax.sharding.get_abstract_mesh().empty):  # type: ignore[attr-defined]
+        try:
+            return _placer(array.shape, array.dtype, device)(array)
+        except Exception:
+            pass
+    return jax.device_put(array, device)
 
 
-@functools.lru_cache(maxsize=256)
-def _placer(shape: tuple[int, ...], dtype: np.dtype) -> Callable[[np.ndarray], jax.Array]:
+@functools.lru_cache(maxsize=1024)
+def _placer(
+    shape: tuple[int, ...], dtype: np.dtype, device: jax.Device | None
+) -> Callable[[np.ndarray], jax.Array]:
     from jax._src.interpreters.pxla import batched_device_put
 
-    like = jax.device_put(np.empty(shape, dtype))
+    like = jax.device_put(np.empty(shape, dtype), device)
     kind, sharding, devices = jax.typeof(like), like.sharding, list(like.devices())
     return lambda array: batched_device_put(kind, sharding, [array], devices, committed=False)
+
+
+def embedded_constants() -> contextlib.AbstractContextManager[Any]:
+    """Keep a program's constants in its code, so that it takes no arguments but the caller's."""
+    try:
+        from jax._src.config import embedded_constants_max_bytes
+    except ImportError:  # JAX 0.8 always does
+        return contextlib.nullcontext()
+    return embedded_constants_max_bytes(sys.maxsize)
+
+
+class Executable:
+    """A compiled program from a list of arrays to another, which can be turned into bytes.
+
+    JAX's own dispatch takes a millisecond for a program with a callback, and refuses to save one.
+    If `of` can no longer get at the executable, that dispatch serves, and nothing is saved.
+    """
+
+    def __init__(self, loaded: Any) -> None:
+        self._loaded = loaded
+
+    @staticmethod
+    def of(compiled: jax.stages.Compiled) -> Callable[[list[Any]], list[Any]]:
+        with contextlib.suppress(AttributeError):
+            loaded: Any = compiled.runtime_executable()
+            if loaded.execute_sharded and not getattr(compiled._params, "const_args", ()):
+                return Executable(loaded)
+        return compiled
+
+    @staticmethod
+    def from_bytes(data: bytes, device: jax.Device, callbacks: list[Any]) -> "Executable":
+        """Each callback gets a context, the buffers of its inputs, and those of its outputs."""
+        from jax._src.lib import xla_client
+
+        devices = xla_client.DeviceList((device,))
+        return Executable(device.client.deserialize_executable(data, devices, None, callbacks))
+
+    def to_bytes(self) -> bytes:
+        return self._loaded.client.serialize_executable(self._loaded)
+
+    def __call__(self, arrays: list[Any]) -> list[Any]:
+        results = self._loaded.execute_sharded(arrays)
+        return [shards[0] for shards in results.disassemble_into_single_device_arrays()]
 
 
 def is_batched(tree: Any) -> bool:

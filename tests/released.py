@@ -1,5 +1,7 @@
 """The calls that wrote the files in checkpoints/format2, each with max_evals=3000."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -9,6 +11,7 @@ from tests.support import BOX, rastrigin
 TIMES = np.linspace(0, 4, 30, dtype=np.float32)
 DATA = (2 * np.exp(-0.7 * TIMES) + 0.3 + 0.02 * np.cos(40 * TIMES)).astype(np.float32)
 FIT_BOX = [(0, 5), (0, 3), (-1, 1)]
+CIRCLES = gdsjax.Real(-5, 5, 3, periodic=True)
 BELOW_TWO = gdsjax.Constraint(jnp.sum, upper=2)
 
 
@@ -34,4 +37,12 @@ CALLS = {
     "fit": _fit(),
     "fit-gradient": _fit(method="gradient"),
     "fit-blackbox": _fit(gdsjax.blackbox(lambda p, data: decay(p, data, np))),
+}
+
+# Those that wrote the files in checkpoints/0.3.0, and the evaluations that each had made.
+LATER_CALLS = {name: (call, 3000) for name, call in CALLS.items()} | {
+    "noisy": (_minimize(gdsjax.noisy(lambda x, key: rastrigin(x)), restarts=8), 3000),
+    "periodic": (functools.partial(gdsjax.minimize, rastrigin, CIRCLES, restarts=8), 3000),
+    "evolving": (_minimize(restarts=1), 6400),  # 40 ticks into an epoch
+    "descending": (CALLS["constrained"], 400),  # 4 ticks into SQP's descents
 }

@@ -16,7 +16,6 @@ import gdsjax
 from benchmarks.common import best_times
 from benchmarks.problems.coco import FinishedError
 from benchmarks.problems.functions import Problem
-from gdsjax._host.objective import JOINING_TICKS
 
 EVALS_PER_VARIABLE = 100_000  # the most in one run, which is gdsjax's default
 BITEOPT_EVALS_PER_VARIABLE = 20_000
@@ -25,12 +24,9 @@ TRIAL_GENERATIONS = 5
 CMA_FIRST_STEP = 0.2  # of the box
 
 
-def ours(problem: Problem, seconds: float, method: str = "adaptive", joined: bool = True):
-    """If `joined`, it has run long enough for the search and the function to be one program."""
+def ours(problem: Problem, seconds: float, method: str = "adaptive"):
     solve = functools.partial(gdsjax.minimize, problem.fun, problem.bounds, problem.args)
-    ticks = 0
-    while joined and ticks < 1.1 * JOINING_TICKS:
-        ticks += solve(method=method, key=10**6 + ticks, progress=False).nit
+    solve(method=method, key=10**6, progress=False)  # it compiles the turns that a run comes to
     return lambda key, target: solve(method=method, target=target, key=key, progress=False).fun
 
 

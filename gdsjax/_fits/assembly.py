@@ -11,10 +11,10 @@ from jax import lax
 
 from gdsjax._arrays import is_array, is_traced, namespace
 from gdsjax._fits.covariance import Spread
-from gdsjax._fits.differences import Site
 from gdsjax._fits.fit import Basis, Fit
 from gdsjax._fits.weighting import Weighting
 from gdsjax._jax import on_device
+from gdsjax._problem.derivatives.differences import Site
 from gdsjax._problem.layout import Layout
 from gdsjax._problem.problem import Problem
 from gdsjax._result import Missing, Result

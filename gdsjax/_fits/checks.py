@@ -10,8 +10,8 @@ import numpy as np
 
 from gdsjax._arrays import is_array, is_traced, length, loose_leaves, namespace
 from gdsjax._fits.covariance import MOST_DOUBT, Spread
-from gdsjax._fits.differences import Site
-from gdsjax._fits.jacobian import Linear
+from gdsjax._fits.linear import Linear
+from gdsjax._problem.derivatives.differences import Site
 from gdsjax._problem.layout import Layout, searched_names
 from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._problem.problem import Problem

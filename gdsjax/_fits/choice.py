@@ -12,13 +12,13 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import is_traced
-from gdsjax._fits.jacobian import with_jacobian
 from gdsjax._front.call import Call
 from gdsjax._host.programs import under_transformation
 from gdsjax._methods.marquardt import MOST_VARIABLES, Marquardt
+from gdsjax._problem.derivatives.jacobian import local_model, with_jacobian
+from gdsjax._problem.derivatives.smoothness import may_step
 from gdsjax._problem.space import Space, is_one_point, sample_points
 from gdsjax._problem.tracing.function import TracedFunction
-from gdsjax._problem.tracing.squares import local_model, may_step
 
 _SEGMENTS, _MOST_SAMPLES = 4, 32
 _SEGMENT_SHARE = 0.15  # of the way to another random point

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import length, namespace
-from gdsjax._fits.differences import Site
-from gdsjax._fits.jacobian import Linear
+from gdsjax._fits.linear import Linear
 from gdsjax._fits.robust import pulls, scatter
 from gdsjax._fits.weighting import Weighting
 from gdsjax._problem.constraints import Limits
+from gdsjax._problem.derivatives.differences import Site
 from gdsjax._result import Missing
 from gdsjax._search.active import TOUCHING, gaps_to_bounds, held, held_by_bounds, rows_of
 

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import is_array, namespace
-from gdsjax._fits.differences import Site
 from gdsjax._fits.propagation import propagated
 from gdsjax._fits.weighting import Weighting
+from gdsjax._problem.derivatives.differences import Site
 from gdsjax._problem.wrappers import require_callable
 from gdsjax._result import Missing, Result, show
 

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import holds_tracers, is_traced
-from gdsjax._fits.differences import Site
-from gdsjax._fits.jacobian import Linear, by_differences
+from gdsjax._fits.linear import Linear, by_differences
 from gdsjax._fits.residuals import as_vector, flattened, sum_of_squares
 from gdsjax._fits.weighting import Weighting
 from gdsjax._front.call import Call
+from gdsjax._problem.derivatives.differences import Site
 from gdsjax._problem.functions import assemble
 from gdsjax._problem.hosting.function import CaughtError, HostedFunction, host, on_host
 from gdsjax._problem.precision import as_user, users_x64

@@ -15,9 +15,8 @@ from gdsjax._fits.assembly import assembled
 from gdsjax._fits.checks import is_out_of_range, refuse_nan_in_data, review
 from gdsjax._fits.choice import with_method
 from gdsjax._fits.covariance import Spread, spread
-from gdsjax._fits.differences import MOST_RUNGS, Jacobian, Site
 from gdsjax._fits.fit import Fit
-from gdsjax._fits.jacobian import Linear, linearised
+from gdsjax._fits.linear import Linear, linearised
 from gdsjax._fits.residuals import check_residuals, frozen, sum_of_squares
 from gdsjax._fits.robust import pulls
 from gdsjax._fits.traced import traced_residuals
@@ -25,6 +24,7 @@ from gdsjax._fits.weighting import Weighting
 from gdsjax._front.arguments import as_evaluations
 from gdsjax._front.call import Call, opened
 from gdsjax._front.options import Options
+from gdsjax._problem.derivatives.differences import MOST_RUNGS, Jacobian, Site
 from gdsjax._problem.problem import Derived, Problem, as_args
 from gdsjax._problem.starts import rows, vectors
 from gdsjax._problem.wrappers import BlackBox

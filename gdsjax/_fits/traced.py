@@ -10,11 +10,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from gdsjax._arrays import is_traced
-from gdsjax._fits.differences import Site
-from gdsjax._fits.jacobian import Linear, linearised, measured
+from gdsjax._fits.linear import Linear, linearised, measured
 from gdsjax._fits.residuals import flattened, frozen
 from gdsjax._fits.weighting import Weighting
 from gdsjax._jax import Jaxpr, on_device
+from gdsjax._problem.derivatives.differences import Site
 from gdsjax._problem.layout import Constants, Layout
 from gdsjax._problem.tracing.code import abstract, derived, keeping_types
 from gdsjax._problem.tracing.function import Trace, TracedFunction, trace

@@ -3,10 +3,10 @@
 import jax
 
 from gdsjax._methods.adaptive import Adaptive
+from gdsjax._problem.derivatives.smoothness import may_step
 from gdsjax._problem.problem import Problem
 from gdsjax._problem.starts import vectors
 from gdsjax._problem.tracing.function import TracedFunction
-from gdsjax._problem.tracing.squares import may_step
 from gdsjax._result import Advice, Result, Status
 from gdsjax._search.stopping import LEAST_CONFIRMATIONS
 from gdsjax._search.task import Task

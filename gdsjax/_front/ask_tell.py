@@ -16,6 +16,7 @@ from gdsjax._host.report import report, traced_report
 from gdsjax._jax import on_device
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
+from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.functions import Functions, Measured
 from gdsjax._problem.problem import Problem, no_gradient
 from gdsjax._problem.space import make_space
@@ -49,7 +50,7 @@ class Search:
         key: int | Array = 0,
         integrality: Any = None,
     ) -> None:
-        if as_method(method).wants_gradients:
+        if isinstance(as_method(method), Gradient):
             raise no_gradient("what Search is told")
         problem = Problem(*make_space(bounds, x0, integrality, starts=starts), Functions())
         plan = make_plan(as_method(method), problem, Wishes(restarts, budget=0))

@@ -23,13 +23,15 @@ from gdsjax._host.programs import program, under_transformation
 from gdsjax._host.progress import Progress
 from gdsjax._host.report import traced_report
 from gdsjax._jax import is_batched, unchecked_shards, varying_like
+from gdsjax._methods.adaptive import Adaptive, within_budget
 from gdsjax._methods.gds import GDS
+from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.problem import Problem, as_args
 from gdsjax._problem.space import is_one_point, make_space
 from gdsjax._problem.wrappers import Noisy
 from gdsjax._result import Result, Status
 from gdsjax._search import loop
-from gdsjax._search.derivatives import differentiable
+from gdsjax._search.implicit import differentiable
 from gdsjax._search.island import Island
 from gdsjax._search.task import Plan, Task
 from gdsjax._warnings import warn
@@ -49,7 +51,7 @@ class Call(NamedTuple):
         options, problem = self.options, self.problem
         method, restarts, evaluations = options.method, options.restarts, options.max_evals
         if self._is_one_point:
-            method, restarts = method if method.wants_gradients else GDS(), 1
+            method, restarts = method if isinstance(method, Gradient) else GDS(), 1
             if not is_traced(evaluations):
                 evaluations = 1 if evaluations is None else min(evaluations, 1)
         wishes = Wishes(
@@ -126,7 +128,7 @@ def opened(fun: Callable[..., Any], bounds: Any, args: Any, options: Options) ->
                 constraints=options.constraints,
                 read_space=space,
                 others=options.traceable,
-                gradients=options.method.wants_gradients,
+                gradients=isinstance(options.method, Gradient),
                 widen=not (file and file.in_float32),
             )
         )
@@ -140,6 +142,11 @@ def opened(fun: Callable[..., Any], bounds: Any, args: Any, options: Options) ->
 
 def run_traced(task: Task, problem: Problem, devices: Devices = None) -> tuple[Result, Island]:
     """The run as part of the caller's program. Derivatives come from the optimum alone."""
+    plan = task.plan
+    if isinstance(plan.method, Adaptive) and not is_traced(task.budget):
+        ticks = int(task.budget.exact())
+        method = within_budget(plan.method, plan.layout.n, ticks, ticks * plan.batch)
+        task = dataclasses.replace(task, plan=dataclasses.replace(plan, method=method))
     frozen = lax.stop_gradient(task)
     group = program(_whole_run(devices), frozen, outermost=False)(frozen)
     result = traced_report(frozen, group, Status.MAX_EVALS)

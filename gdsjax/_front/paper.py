@@ -27,7 +27,8 @@ from gdsjax._problem.layout import Layout
 from gdsjax._problem.space import Space, Start, make_space
 from gdsjax._problem.wrappers import Noisy
 from gdsjax._result import Result, Simplices
-from gdsjax._search.island import Batch, Island
+from gdsjax._search.evaluation import Batch
+from gdsjax._search.island import Island
 from gdsjax._search.task import Task
 
 _logistic_space = functools.partial(make_space, logistic=True)

@@ -8,22 +8,20 @@ import contextlib
 import functools
 import hashlib
 import os
-import pickle
 import platform
 import stat
 import sys
 import tempfile
 import uuid
 from pathlib import Path
+from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
-from jax.stages import Compiled
 
-from gdsjax._jax import keep_singletons_in_pickles
+from gdsjax._jax import Executable
 
 FOLDER_VARIABLE = "GDSJAX_CACHE_DIR"
 MOST_BYTES = 2**28
@@ -50,7 +48,7 @@ def program_name(name: str) -> str:
     return name if folder() is None else f"{name}_{uuid.uuid4().hex}"
 
 
-def load(description: str, device: jax.Device) -> Compiled | None:
+def load(description: str, device: jax.Device, callbacks: list[Any]) -> Executable | None:
     with contextlib.suppress(Exception):
         if (path := _path(description, device)) is None or not _is_private(path.parent.stat()):
             return None
@@ -62,16 +60,13 @@ def load(description: str, device: jax.Device) -> Compiled | None:
             return None
         with contextlib.suppress(OSError):
             path.touch()  # the least recently used are removed first
-        (serialized, inputs, outputs), calls_lapack = pickle.loads(payload)
-        if calls_lapack:
+        if b"lapack" in payload:
             _link_lapack(device)
-        return serialize_executable.deserialize_and_load(
-            serialized, inputs, outputs, device.client, [device]
-        )
+        return Executable.from_bytes(payload, device, callbacks)
     return None
 
 
-def save(description: str, device: jax.Device, compiled: Compiled) -> None:
+def save(description: str, device: jax.Device, executable: Any) -> None:
     """Write beside the file and rename, so that a reader never meets half of one."""
     with contextlib.suppress(Exception):
         if (path := _path(description, device)) is None:
@@ -79,9 +74,7 @@ def save(description: str, device: jax.Device, compiled: Compiled) -> None:
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
         if not _is_private(path.parent.stat()):
             return
-        keep_singletons_in_pickles()
-        calls_lapack = "lapack" in (compiled.as_text() or "lapack")
-        payload = pickle.dumps((serialize_executable.serialize(compiled), calls_lapack))
+        payload = executable.to_bytes()
         descriptor, partial = tempfile.mkstemp(prefix=_PREFIX, dir=path.parent)
         try:
             with os.fdopen(descriptor, "wb") as file:

@@ -152,7 +152,7 @@ class _Driver:
         result, functions = self.result(halt), self.task.functions
         if result.status == Status.NO_FINITE_VALUE and functions.caught:
             raise functions.caught[-1]
-        descended = self.plan.method.wants_gradients and result.nit > 1 and np.isfinite(result.fun)
+        descended = self.plan.gradients and result.nit > 1 and np.isfinite(result.fun)
         if descended:
             self.check_gradients(result)
         if resolution.is_due(self.task, result.status):

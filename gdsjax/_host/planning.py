@@ -7,9 +7,14 @@ from typing import Any, NamedTuple
 import jax
 
 from gdsjax._host.machine import default_device, memory_of, usable_cores
-from gdsjax._methods.base import Method
+from gdsjax._methods import sqp
+from gdsjax._methods.adaptive import Adaptive
+from gdsjax._methods.base import Derivatives, Method, Spec
+from gdsjax._methods.gds import GDS
+from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.problem import Problem
-from gdsjax._search.task import Plan, rows_of
+from gdsjax._search import noise
+from gdsjax._search.task import Plan, Task
 
 DEFAULT_EVALS_PER_VARIABLE = 100_000
 MAX_RESTARTS = 2**20
@@ -33,6 +38,9 @@ _ISLAND_LANES = 32  # enough to fill vector units, few enough to stay in a core'
 _ISLAND_FLOATS = 2**22  # the most numbers in an island's poll, unless it is a single lane
 _SMALL_POLL_FLOATS, _LEAST_WIDE_ISLANDS = 2**14, 4
 _BLOCK_BYTES = (2**26, 2**30)  # on a CPU, and side by side
+_COSTLY_BATCH = 2**24  # operations that take several milliseconds
+_COPY_OPERATIONS = 50  # what it costs to hand one coordinate of a point to another thread
+_LONG_TICKS, _LONG_TICKS_OF_ISLANDS = 20_000, 1000  # in all. Islands would queue for Python's lock
 _STATE_COPIES, _POLL_COPIES = 3, 3
 
 
@@ -55,15 +63,16 @@ def make_plan(method: Method, problem: Problem, wishes: Wishes, noisy: bool = Fa
     device = wishes.devices[0] if wishes.devices else default_device()
     layout, functions = problem.layout, problem.functions
     side_by_side = is_accelerator(device) and not functions.hosted
-    rows = rows_of(method, layout.n, noisy)
+    spec = method.spec(layout.n, noisy)
+    rows = spec.rows + noisy * noise.ROWS
     if side_by_side and not wishes.batched:
-        default = _wide_restarts(method, problem, rows, wishes.budget)
+        default = _wide_restarts(spec, problem, rows, wishes.budget)
     else:
-        default = _narrow_restarts(method, problem, rows, wishes.budget)
+        default = _narrow_restarts(spec, problem, rows, wishes.budget)
     restarts = int(wishes.restarts or default)
     most_lanes = _most_lanes(restarts, rows * layout.n)
-    if method.wants_gradients and not side_by_side:
-        most_lanes = min(most_lanes, _filling_lanes(method, problem))
+    if spec.derivatives == Derivatives.GRADIENT and not side_by_side:
+        most_lanes = min(most_lanes, _filling_lanes(spec, problem))
     islands = -(-restarts // most_lanes)
     lanes = -(-restarts // islands)
     if wishes.grid is not None:
@@ -85,9 +94,40 @@ def make_plan(method: Method, problem: Problem, wishes: Wishes, noisy: bool = Fa
         block,
         side_by_side,
         _STRIDES[side_by_side] if strides else 1,
+        _suits_sqp(method, problem, noisy),
     )
     _refuse_too_large(plan, restarts, device)
     return plan
+
+
+def _suits_sqp(method: Method, problem: Problem, noisy: bool) -> bool:
+    if problem.limits is None or noisy or not (isinstance(method, Adaptive) and method.learn):
+        return False
+    n, m = problem.layout.n, len(problem.limits.tol)
+    return n <= sqp.MOST_VARIABLES and n * m <= sqp.MOST_JACOBIAN
+
+
+def is_long(task: Task) -> bool:
+    """Whether the call asks for so many quick ticks that the function is compiled into the loop."""
+    plan, ticks = task.plan, int(task.budget.exact()) * task.plan.islands
+    if task.functions.cost.calls_back or is_costly(task) or is_uneven(task):
+        return False
+    if plan.islands > 1:
+        return ticks >= _LONG_TICKS_OF_ISLANDS
+    # These two compile in a few seconds. The others' own rule mostly ends a run much sooner.
+    compiles_quickly = isinstance(plan.method, GDS | Gradient)
+    return ticks >= _LONG_TICKS and (compiles_quickly or not task.stops_itself)
+
+
+def is_costly(task: Task) -> bool:
+    """Whether an island's batch takes long enough to be shared among cores."""
+    plan, operations = task.plan, task.functions.cost.operations
+    return (operations - _COPY_OPERATIONS * plan.layout.n) * plan.rows * plan.lanes >= _COSTLY_BATCH
+
+
+def is_uneven(task: Task) -> bool:
+    """Whether the function holds a solver, which takes far longer at some points than at others."""
+    return task.plan.block == 1 and task.functions.cost.looped >= _SOLVER_EQUATIONS
 
 
 def is_accelerator(device: jax.Device) -> bool:
@@ -113,25 +153,25 @@ def _affordable(budget: int, rows: int, n: int, side_by_side: bool) -> int:
     return budget // (rows * _TICKS_PER_VARIABLE[side_by_side] * min(n, _HARD_VARIABLES))
 
 
-def _narrow_restarts(method: Method, problem: Problem, rows: int, budget: int | None) -> int:
+def _narrow_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None) -> int:
     n, workers = problem.layout.n, problem.functions.workers
     if budget is None and workers:  # a black box may be stopped from outside at any moment
         return -(-workers // rows)
     budget = DEFAULT_EVALS_PER_VARIABLE * n if budget is None else budget
-    if method.wants_jacobian:  # few sizes, since each compiles the search again
+    if spec.derivatives == Derivatives.JACOBIAN:  # few sizes, since each compiles the search again
         return _FIT_DESCENTS if budget >= _FIT_DESCENTS * _FIT_TICKS else 1
     most = min(_affordable(budget, rows, n, False), _MOST_ON_A_CPU)
-    if method.wants_gradients:
-        return max(min(most, _filling_lanes(method, problem), _MOST_DESCENTS), 1)
+    if spec.derivatives == Derivatives.GRADIENT:
+        return max(min(most, _filling_lanes(spec, problem), _MOST_DESCENTS), 1)
     return _on_ladder(most)
 
 
-def _wide_restarts(method: Method, problem: Problem, rows: int, budget: int | None) -> int:
+def _wide_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None) -> int:
     """As many as fill an accelerator, by their numbers or by their work."""
     n, operations = problem.layout.n, max(problem.functions.cost.operations, 1)
     return _on_ladder(
         min(
-            _FILLING_FLOATS / max(rows * n, method.lane_floats(n)),
+            _FILLING_FLOATS / max(rows * n, spec.floats),
             _FILLING_OPERATIONS / (rows * operations),
             math.inf if budget is None else _affordable(budget, rows, n, True),
         )
@@ -149,13 +189,13 @@ def _most_lanes(restarts: int, poll_floats: int) -> int:
     return min(_ISLAND_LANES, max(_ISLAND_FLOATS // poll_floats, 1))
 
 
-def _filling_lanes(method: Method, problem: Problem) -> int:
+def _filling_lanes(spec: Spec, problem: Problem) -> int:
     """How many lanes keep a core busy.
 
     At one point a lane, more lanes help a core only while a tick is mostly overhead.
     """
     least = 1 if problem.limits is None else _SURVEYED_POINTS
-    operations = problem.functions.cost.operations + method.lane_floats(problem.layout.n)
+    operations = problem.functions.cost.operations + spec.floats
     return max(_TICK_OPERATIONS // operations, least)
 
 

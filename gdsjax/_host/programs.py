@@ -69,6 +69,10 @@ class Program:
         self.pace = 1  # the ticks in its last slice
         self.is_warm = False
 
+    def prepare(self, *arguments: Any) -> None:
+        """Compile for such arguments, but run nothing."""
+        self._call.lower(*arguments).compile()
+
     def __call__(self, *arguments: Any) -> Any:
         result = self._call(*arguments)
         self.is_warm = True

@@ -78,10 +78,8 @@ def _completed(task: Task, summary: Summary, extra: Any) -> Result:
     )
 
 
-def _by_constraint(task: Task, multipliers: Any) -> tuple[Any, ...]:
+def _by_constraint(task: Task, rows: Any) -> tuple[Any, ...]:
     shapes = task.functions.shapes
-    rows = np.zeros(0, task.plan.layout.dtype) if multipliers is None else multipliers
-    rows = rows if is_traced(rows) else np.asarray(rows)
     ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
     return tuple(rows[a:b].reshape(shape) for (a, b), shape in zip(ends, shapes, strict=True))
 
@@ -102,7 +100,7 @@ def report(task: Task, engine: Engine, halt: Status, extra: int = 0) -> Result:
         estimate, draws = _estimate(task, engine.gather("record")[0], halt)
     estimate = np.asarray(estimate, task.plan.layout.dtype)
     summary = engine.steps.summary(engine.given, engine.packed(), halt, estimate)
-    return _completed(task, jax.tree.map(np.asarray, summary), extra + draws)
+    return _completed(task, summary, extra + draws)
 
 
 def traced_report(task: Task, group: Island, halt: Status) -> Result:

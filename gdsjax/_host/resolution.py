@@ -48,7 +48,7 @@ def ladder(task: Task, x: Any, nfev: Any) -> Ladder | None:
     None if no variable is near zero, or a capped run of `nfev` cannot afford the points.
     """
     box = task.space.box
-    share = max(float(np.finfo(x.dtype).eps), task.plan.method.resolution)
+    share = max(float(np.finfo(x.dtype).eps), task.plan.spec.resolution)
     with np.errstate(over="ignore"):
         step = share * box.span(x).astype(float)
     reach = _NEAR_ZERO * step

@@ -1,43 +1,47 @@
 """The search as programs that know nothing of the objective, so that each is compiled once.
 
-They serve every problem of one shape, in this process and, from the disk, in later ones.
+They serve every problem of one shape, in this process and, from the disk, in later ones. Each turn
+has a loop of its own, which is compiled when a run first needs it.
 """
 
 import functools
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.stages import Compiled
+from jax import Array, lax
 
 from gdsjax._arrays import default_float, when
 from gdsjax._cache import Cache
 from gdsjax._host import disk
+from gdsjax._host.call_out import call_out, callback_for
 from gdsjax._host.machine import default_device, without_mesh
 from gdsjax._host.packing import Packing
 from gdsjax._host.programs import CACHED_PROGRAMS, compiler_options
+from gdsjax._jax import Executable, embedded_constants, on_device
+from gdsjax._methods.base import OPENING, POLL, SQP
 from gdsjax._problem.functions import Measured
-from gdsjax._search import island as one
-from gdsjax._search import loop
-from gdsjax._search.clock import MAX_TICKS, Clock
-from gdsjax._search.island import Batch, Migrant
+from gdsjax._search import loop, opening, tick
+from gdsjax._search.evaluation import Batch, blanks
+from gdsjax._search.island import Island, Migrant, hear
 from gdsjax._search.summary import Summary, summarise
 from gdsjax._search.task import Task
 
 _known = Cache(CACHED_PROGRAMS)
-
+_tracing = threading.Lock()  # in turn, so that XLA begins on the first, which is the largest
+_LOOPS = ("poll", "trade", "evolve", "sqp", "opening")  # by the turn
 
 # A state's signals. Its `Stops` follow them.
-AHEAD = 0  # the ticks that it may yet run
-KIND = 1  # the kind of its next tick, each of which has its own step
-ASKED = 2  # if not, that step must ask before anything is measured
-STOPS = 3
-_STEP_NAMES = ("step", "interlude", "sequential")  # by the kind of tick
+AHEAD = 0  # the ticks that the island may yet run
+LEFT = 1  # those of this slice
+TURN = 2  # of its next tick
+ASKED = 3  # its batch is that tick's. If not, the loop of that turn begins by asking
+STOPS = 4
 
 
 class State(NamedTuple):
@@ -48,146 +52,167 @@ class State(NamedTuple):
     signals: Any
 
 
+def signals_of(task: Task, island: Island, left: Any, turn: Any, asked: Any) -> Array:
+    stops = loop.stops_of(task, island)
+    ahead = jnp.where(loop.halts(task, stops), 0, island.clock.until(task.budget))
+    signals = (ahead, left, turn, asked, *stops)
+    return jnp.stack([jnp.asarray(signal).astype(jnp.int32) for signal in signals])
+
+
 class Steps:
     """For the tasks of one shape. A task is handed to them packed, as `given`."""
 
     def __init__(self, task: Task, description: str, device: jax.Device) -> None:
         self.device, self._description, self._x64 = device, description, default_float()
-        self.task_packing = Packing(task)
+        self.task_packing, self._plan = Packing(task), task.plan
         self._given = self.task_packing.pack(task)
-        self._compiled: dict[str, Compiled] = {}
-        self._compiling = threading.Lock()  # islands on several threads may need one program
-        index = np.zeros(1, np.int32)
-        with without_mesh(False):
-            group = jax.eval_shape(lambda task: loop.init(task, numbers=index), task)
+        self._programs: dict[str, Future[Any]] = {}
+        self._lock = threading.Lock()
+        self._first_turn = OPENING if opening.exists(task) else POLL
+        first = functools.partial(loop.init, numbers=np.zeros(1, np.int32))
+        with without_mesh(False), jax.disable_jit(False):
+            group = jax.eval_shape(first, task)
         self.packing = Packing(group, leading=1)
-        zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), group)
-        self._island = self.packing.pack(zeros)
-        self._plan = task.plan
-        parts = (zeros, task.plan.method.interlude(zeros.lanes), zeros.descents)
-        self.kinds = [kind for kind, part in enumerate(parts) if part is not None]
-        self._batch, self.blank = one.blanks(task, jax.tree.map(lambda a: a[0], zeros.penalty))
+        self._island = self.packing.pack(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), group))
+        self.batch, self._blank = blanks(task)
+        self._structure = jax.tree.structure(self.unasked(self._island))
+
+    def prepare(self, loops: bool) -> None:
+        """Begin to compile what a run is sure to need. XLA releases the GIL, so all go at once."""
+        turns = (SQP if self._plan.sqp else POLL, self._first_turn)
+        for name in (*(_LOOPS[turn] for turn in turns if loops), "init", "summary"):
+            self._program(name)
 
     def begin(self, given: list[Any], number: int) -> State:
-        self._prepare("step", "init", "summary")
-        return self.resume(given, self._compiled["init"](given, np.array([number], np.int32)))
+        island = self._call("init", given, np.array([number], np.int32))
+        return self.unasked([*map(np.asarray, island)])
 
-    def resume(self, given: list[Any], island: list[Any]) -> State:
-        """Go on from a packed island, by asking for its next batch.
+    def unasked(self, island: list[Any]) -> State:
+        """Return the state of a packed island, of which nothing else is yet known."""
+        signals = np.zeros(STOPS + len(loop.Stops._fields), np.int32)
+        signals[TURN] = self._first_turn
+        return State(island, self.batch, signals)
 
-        The steps themselves ask, since another program might round the points differently.
+    def run(self, given: list[Any], state: State, measured: Measured | None, ticks: int) -> State:
+        """Run up to `ticks` of the next turn. The result is in NumPy.
+
+        `measured` is for the first tick, and the loop calls out for others. With None it only asks.
         """
-        return self.step(given, self._unasked(island), self.blank)
+        signals = np.array(state.signals)
+        signals[LEFT], signals[ASKED] = ticks, measured is not None
+        arguments = (given, state._replace(signals=signals), measured or self._blank)
+        results = self._call(_LOOPS[signals[TURN]], *arguments)
+        return jax.tree.unflatten(self._structure, map(np.asarray, results))
 
-    def step(self, given: list[Any], state: State, measured: Measured) -> State:
-        """Tell the batch its values, and ask for the next. It uses up `state`."""
-        while True:
-            if (name := _STEP_NAMES[state.signals[KIND]]) not in self._compiled:
-                self._prepare(name)
-            island, batch, signals = self._compiled[name](given, state, measured)
-            state = State(island, batch, np.array(signals))
-            if state.signals[ASKED]:
-                return state
-
-    def hear(self, given: list[Any], state: State, migrant: Migrant) -> State:
-        self._prepare("hear")
-        return self.resume(given, self._compiled["hear"](state.island, migrant))
+    def hear(self, state: State, migrant: Migrant) -> State:
+        heard = self._call("hear", state.island, migrant)
+        return self.unasked([*map(np.asarray, heard)])
 
     def summary(self, given: list[Any], group: list[Any], halt: int, estimate: Any) -> Summary:
-        self._prepare("summary")
-        return self._compiled["summary"](given, group, np.int32(halt), estimate)
+        results = self._call("summary", given, group, np.int32(halt), estimate)
+        return Summary(*map(np.asarray, results))
 
-    def endless(self, given: list[Any]) -> list[Any]:
-        """The same task, with no reason to stop."""
-        task = self.task_packing.unpack([*map(np.asarray, given)])
-        never = np.full_like(task.target, -np.inf)
-        task = replace(task, target=never, budget=Clock.of(MAX_TICKS), stops_itself=np.False_)
-        return self.task_packing.pack(task)
+    def _call(self, name: str, *arguments: Any) -> list[Any]:
+        arrays = [on_device(leaf, self.device) for leaf in jax.tree.leaves(arguments)]
+        return self._program(name).result()(arrays)
 
-    def told(self, kind: int, given: list[Any], state: State, measured: Measured) -> State:
-        """Tell and ask, if the next tick is of this `kind`. Otherwise leave the state alone."""
+    def _loop(self, turn: int, given: list[Any], state: State, measured: Measured) -> State:
+        """Tell, ask and call out, for as long as the ticks are this turn's.
 
-        def step(state: State) -> State:
-            task = self.task_packing.unpack(given)
-            task = replace(task, plan=replace(task.plan, kind=kind))
-            island = jax.tree.map(lambda leaf: leaf[0], self.packing.unpack(state.island))
-            tell = functools.partial(one.tell, task, points=state.batch.points, measured=measured)
-            island = when(state.signals[ASKED] > 0, tell, island)
+        XLA makes one kernel of each `when` that holds no call, and compiles those side by side.
+        """
+
+        def opened(state: State) -> tuple[Task, Island]:
+            task, group = self.task_packing.unpack(given), self.packing.unpack(state.island)
+            plan = replace(task.plan, turn=turn)
+            return replace(task, plan=plan), jax.tree.map(lambda leaf: leaf[0], group)
+
+        def tell(state: State, measured: Measured, packed: list[Any]) -> list[Any]:
+            island = tick.tell(*opened(state._replace(island=packed)), state.batch.points, measured)
             island = island._replace(clock=island.clock.carried())
-            stops, due = loop.stops_of(task, island), one.kind_of_tick(task, island)
-            ahead = jnp.where(loop.halts(task, stops), 0, island.clock.until(task.budget))
-            signals = (ahead, due, due == kind, *stops)
-            return State(
-                self.packing.pack(jax.tree.map(lambda leaf: leaf[None], island)),
-                one.ask(task, island),
-                jnp.stack([signal.astype(jnp.int32) for signal in signals]),
-            )
+            return self.packing.pack(jax.tree.map(lambda leaf: leaf[None], island))
 
-        # XLA makes one kernel of a loop, and compiles it alike wherever it stands.
-        return when(state.signals[KIND] == kind, step, state)
+        def ask(state: State) -> tuple[Array, State]:
+            task, island = opened(state)
+            left, due = state.signals[LEFT] - state.signals[ASKED], tick.next_turn(task, island)
+            signals = signals_of(task, island, left, due, due == turn)
+            more = (left > 0) & (signals[AHEAD] > 0) & (due == turn)
+            return more, State(state.island, tick.ask(task, island), signals)
 
-    def _unasked(self, island: list[Any]) -> State:
-        return State(island, self._batch, np.zeros(STOPS + len(loop.Stops._fields), np.int32))
+        def one_tick(carry: tuple[Array, State, Measured]) -> tuple[Array, State, Measured]:
+            going, state, measured = carry
+            told = functools.partial(tell, state, measured)
+            state = state._replace(island=when(state.signals[ASKED] > 0, told, state.island))
+            more, state = when(going, lambda old: ask(old[1]), (going, state))
+            answer = (more, measured)
+            going, measured = when(more, lambda old: call_out(state.batch, old[1]), answer)
+            return going, state, measured
+
+        first = (jnp.bool_(True), state, measured)
+        return lax.while_loop(lambda carry: carry[0], one_tick, first)[1]
 
     def _init(self, given: list[Any], number: Array) -> list[Any]:
         return self.packing.pack(loop.init(self.task_packing.unpack(given), numbers=number))
 
     def _hear(self, island: list[Any], migrant: Migrant) -> list[Any]:
-        return self.packing.pack(
-            jax.vmap(one.hear, (0, None))(self.packing.unpack(island), migrant)
-        )
+        return self.packing.pack(jax.vmap(hear, (0, None))(self.packing.unpack(island), migrant))
 
     def _summary(self, given: list[Any], group: list[Any], halt: Array, estimate: Any) -> Summary:
         task = self.task_packing.unpack(given)
         return summarise(task, self.packing.unpack(group), halt, estimate)
 
-    def _lowered(self, name: str) -> Any:
+    def _signature(self, name: str) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        """Return a program's function, and arguments of the types that it takes."""
         zero, given, island = np.zeros((), self._plan.layout.dtype), self._given, self._island
-
-        def lowered(function: Any, *arguments: Any, **options: Any) -> Any:
-            named = functools.partial(function)
-            named.__name__ = disk.program_name(name)  # type: ignore[attr-defined]
-            return jax.jit(named, **options).lower(*arguments)
-
-        if name in _STEP_NAMES:
-            step = functools.partial(self.told, _STEP_NAMES.index(name))
-            return lowered(step, given, self._unasked(island), self.blank, donate_argnums=1)
+        if name in _LOOPS:
+            run = functools.partial(self._loop, _LOOPS.index(name))
+            return run, (given, self.unasked(island), self._blank)
         if name == "init":
-            return lowered(self._init, given, np.zeros(1, np.int32))
+            return self._init, (given, np.zeros(1, np.int32))
         if name == "hear":
             migrant = Migrant(np.zeros(self._plan.layout.n, zero.dtype), zero, np.False_)
-            return lowered(self._hear, island, migrant)
+            return self._hear, (island, migrant)
         group = [np.repeat(buffer, self._plan.islands, 0) for buffer in island]
-        return lowered(self._summary, given, group, np.int32(0), zero)
+        return self._summary, (given, group, np.int32(0), zero)
 
-    def _prepare(self, *names: str) -> None:
-        """Load or compile the programs. XLA releases the GIL, so they compile side by side."""
-        if not (missing := [name for name in names if name not in self._compiled]):
-            return
+    def _program(self, name: str) -> Future[Any]:
+        with self._lock:
+            known = self._programs.get(name)
+            if known is None or (known.done() and known.exception()):
+                thread = ThreadPoolExecutor(1)
+                self._programs[name] = thread.submit(self._loaded_or_compiled, name)
+                thread.shutdown(wait=False)
+            return self._programs[name]
 
-        def prepare(name: str) -> None:
-            if name in self._compiled:
-                return
-            description = f"{name} of {self._description}"
-            if (compiled := disk.load(description, self.device)) is None:
-                with (
-                    jax.enable_x64(self._x64 == np.float64),
-                    jax.default_device(self.device),
-                    jax.disable_jit(False),
-                    without_mesh(False),
-                ):
-                    compiled = self._lowered(name).compile(compiler_options())
-                disk.save(description, self.device, compiled)
-            self._compiled[name] = compiled
+    def _loaded_or_compiled(self, name: str) -> Callable[[list[Any]], list[Any]]:
+        """This runs in a new thread, so the settings of a caller's `with` do not reach it."""
+        description = f"{name} of {self._description}"
+        callbacks = [callback_for(self.batch)] if name in _LOOPS else []
+        if (loaded := disk.load(description, self.device, callbacks)) is not None:
+            return loaded
+        function, arguments = self._signature(name)
+        leaves, structure = jax.tree.flatten(arguments)
 
-        with self._compiling, ThreadPoolExecutor(1) as helpers:
-            others = helpers.map(prepare, missing[1:])
-            prepare(missing[0])
-            list(others)
+        def flat(arrays: list[Array]) -> list[Array]:
+            return jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays)))
+
+        flat.__name__ = disk.program_name(name)
+        with (
+            _tracing,
+            jax.enable_x64(self._x64 == np.float64),
+            jax.default_device(self.device),
+            jax.disable_jit(False),
+            without_mesh(False),
+            embedded_constants(),
+        ):
+            lowered = jax.jit(flat, keep_unused=True).lower(leaves)
+        executable = Executable.of(lowered.compile(compiler_options()))
+        disk.save(description, self.device, executable)
+        return executable
 
 
 def steps_for(task: Task) -> tuple[Steps, list[Any]]:
-    """The programs, and the task as they take it."""
+    """Return the programs, and the task as they take it."""
     bare, device = jax.tree.map(np.asarray, task.bare()), default_device()
     leaves, structure = jax.tree.flatten(bare)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -198,4 +223,4 @@ def steps_for(task: Task) -> tuple[Steps, list[Any]]:
         return Steps(bare, description, device)
 
     steps = _known.get((structure, shapes, default_float(), device), make, lambda _: 1)
-    return steps, steps.task_packing.pack(bare)
+    return steps, [on_device(buffer, device) for buffer in steps.task_packing.pack(bare)]

@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
     converged: Array  # it was not cut short on a slope
     settled: Array  # and the method vouches that this is a minimum
     independent: Array  # it began at a random point, owing nothing to other executions
-    polled: Array | bool = True  # the tick's points were this lane's own
+    polled: Array | bool = True  # the tick was the restarts' own, and no other part's turn
 
 
 class Archive(NamedTuple):

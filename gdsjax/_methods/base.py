@@ -6,6 +6,7 @@ Every array keeps its restarts ("lanes") along the last axis: a scalar of one se
 and the compiler vectorises across the lanes however small `n` is.
 """
 
+import enum
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -20,6 +21,8 @@ from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.draws import Stream
 
 HALF_WIDTH = 0.5
+# Whose turn a tick is: the restarts', the trader's, the population's, SQP's or the opening's.
+POLL, TRADE, EVOLVE, SQP, OPENING = range(5)
 
 Place = Callable[[Array], Array]
 """Maps unit coordinates, along the first axis, to the user's. Each is mapped on its own."""
@@ -38,11 +41,13 @@ class Traits:
     branchless: bool = field(metadata={"static": True})  # a branch would wait for the host
     # Whether this tick may do rare work. None if that is known not to be so while compiling.
     is_last_in_stride: Array | bool | None = True
-    # Whether this tick is an interlude, if that is known while compiling.
-    interlude: bool | None = field(default=None, metadata={"static": True})
+    # Whose turn this tick is, in a program that is compiled for that turn alone.
+    turn: int | None = field(default=None, metadata={"static": True})
     periodic: Array | None = None  # (n, 1): reals whose two ends are one point; None without any
     ticks_left: Array | float = math.inf  # of a budget that the user has given
     stride: int = field(default=1, metadata={"static": True})  # see `is_last_in_stride`
+    is_confirmed: Array | bool = False  # a run that stops itself has found its best minimum twice
+    limits: tuple[Array, Array, Array] | None = None  # (m, 1): lower, upper and tolerance
 
 
 class Standing(NamedTuple):
@@ -90,91 +95,71 @@ class Evaluations(NamedTuple):
     # For a method that wants them: from its points, in the unit box, to their merits' gradients.
     gradients: Callable[[Array], Array] | None = None
     squares: Callable[[Array], Squares] | None = None  # likewise
+    constraints: Array | None = None  # (m, rows, lanes): their own values, which may be NaN
+    best: tuple[Array, Array] | None = None  # with constraints: the best point so far, its value
+
+
+class Derivatives(enum.Enum):
+    """What a method is told beside the values. With either kind it proposes one row."""
+
+    NONE = enum.auto()
+    GRADIENT = enum.auto()
+    JACOBIAN = enum.auto()  # of a fit, as `Squares`
+
+
+class Spec(NamedTuple):
+    """What the loop must know of a method before it is compiled."""
+
+    rows: int  # the points that each lane proposes in a tick
+    floats: int  # about how many numbers a lane keeps
+    version: int  # of its state. Raise it when a checkpoint can no longer be loaded by name
+    derivatives: Derivatives = Derivatives.NONE
+    resolution: float = 0.0  # the share of the box that it converges to, if floats allow less
+    tie_patience: float = 1.0  # the share of extra run time spent on finding equally good minima
+    can_defer_restart: bool = True  # an execution that is over may go on until its stride ends
+
+
+class Restart(NamedTuple):
+    """Which lanes begin a new execution, and from where."""
+
+    lanes: Array
+    archive: Archive
+    again: Array | None = None  # other lanes, which go on from where they are with a new penalty
+    points: Array | None = None  # the user's starts. Without them, the method chooses
+
+
+class Situation(NamedTuple):
+    """What the loop reads of a method's state between two ticks."""
+
+    position: Array  # of each lane, in the unit box
+    turn: Array | int = POLL  # of the next tick
+    finished: Array | bool = False  # the method has a limit of its own, and has reached it
+    expects_better: Array | bool = False  # True makes the stopping rule stricter
+    busy: Array | bool = False  # lanes whose new execution a user's start must not replace
 
 
 class Method(Protocol):
-    """Pure steps over a pytree of lanes."""
+    """Pure steps over a pytree of lanes. `stream` is the same in all the steps of one tick."""
 
-    @property
-    def state_version(self) -> int:
-        """The version of its lanes in a checkpoint.
-
-        Raise it when a checkpoint's lanes can no longer be loaded by name.
-        """
-
-    @property
-    def resolution(self) -> float:
-        """The share of the box that it converges to, if floats would allow less."""
-
-    @property
-    def wants_gradients(self) -> bool:
-        """It proposes one row, and is told the gradients there too."""
-
-    @property
-    def wants_jacobian(self) -> bool:
-        """It proposes one row for a fit, and is told the `Squares` there too."""
-
-    @property
-    def courtesy(self) -> float:
-        """From 0 to 1: how much of the stopping rule's wait for other, equal minima it wants."""
-
-    @property
-    def can_defer_restart(self) -> bool:
-        """An execution that has ended may go on for a few ticks, until its stride is over."""
-
-    def rows(self, n: int, noisy: bool) -> int:
-        """How many points each lane proposes in a tick."""
-
-    def lane_floats(self, n: int) -> int:
-        """About how many numbers a lane keeps."""
+    def spec(self, n: int, noisy: bool) -> Spec:
+        """Describe the method for a problem of `n` variables."""
 
     def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Any:
-        """Lanes that begin at `start`. `given` marks a start that is the user's, not random."""
+        """Begin the lanes at `start`. `given` marks a start that is the user's, not random."""
 
-    def propose(self, lanes: Any, traits: Traits, place: Place, stream: Stream) -> Array:
-        """Points of shape `(n, rows * lanes)`. At the first tick, row 0 is the start."""
+    def ask(self, lanes: Any, traits: Traits, place: Place, stream: Stream) -> Array:
+        """Propose points of shape `(n, rows * lanes)`. At the first tick, row 0 is the start."""
 
-    def update(
+    def tell(
         self, lanes: Any, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
     ) -> tuple[Any, Outcome]:
-        """Take in a tick's values, and say which executions have ended.
+        """Take in their values, and say which executions ended. `record` is the best minimum."""
 
-        `record` is the best minimum known, and `stream` is the one that `propose` had.
-        """
+    def restart(self, lanes: Any, traits: Traits, which: Restart, stream: Stream) -> Any:
+        """Begin new executions."""
 
-    def restart(
-        self,
-        lanes: Any,
-        traits: Traits,
-        ended: Array,
-        again: Array | None,
-        archive: Archive,
-        stream: Stream,
-    ) -> Any:
-        """Begin new executions. Lanes marked `again` go on from where they are, on new values."""
-
-    def begin_at(
-        self, lanes: Any, traits: Traits, where: Array, points: Array, stream: Stream
-    ) -> Any:
-        """The lanes `where` begin an execution from the user's `points`."""
-
-    def interlude(self, lanes: Any) -> Array | None:
-        """Whether the next tick is not the restarts'. None if it always is.
-
-        No execution ends in an interlude, and the host compiles such ticks apart from the others.
-        """
-
-    def doubts(self, lanes: Any) -> Array:
-        """Whether it has reason to expect a better minimum, as a target would give."""
-
-    def occupied(self, lanes: Any) -> Array:
-        """Lanes that `restart` gave work that a user's start must not replace."""
-
-    def position(self, lanes: Any) -> Any:
-        """Where each lane stands in the unit box. It takes NumPy arrays too."""
-
-    def finished(self, lanes: Any) -> Array:
-        """Whether the method has a limit of its own, and has reached it."""
+    def situation(self, lanes: Any) -> Situation:
+        """Report on the lanes, which may be NumPy arrays."""
 
 
 def choose(condition: Array, chosen: Tree, other: Tree) -> Tree:
@@ -187,7 +172,7 @@ def choose(condition: Array, chosen: Tree, other: Tree) -> Tree:
 
 
 def in_columns(points: Array) -> Array:
-    """From `(n, rows, lanes)` to the shape that `propose` returns."""
+    """From `(n, rows, lanes)` to the shape that `ask` returns."""
     return stored(points, lambda points: points.reshape(len(points), -1))
 
 

@@ -7,17 +7,20 @@ search, but keeps every digit of u. docs/gds.md has the pseudocode and the other
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from gdsjax._arrays import stored
-from gdsjax._methods.archive import Archive, Outcome
+from gdsjax._methods.archive import Outcome
 from gdsjax._methods.base import (
     HALF_WIDTH,
     Evaluations,
     Place,
+    Restart,
+    Situation,
+    Spec,
     Traits,
     choose,
     first_minimum,
@@ -69,12 +72,6 @@ class GDS:
     eps: float = 1e-6
     delta0: float | None = None
 
-    state_version: ClassVar[int] = 1
-    can_defer_restart: ClassVar[bool] = False
-    courtesy: ClassVar[float] = 1.0
-    wants_jacobian: ClassVar[bool] = False
-    wants_gradients: ClassVar[bool] = False
-
     def __post_init__(self) -> None:
         for name, kind, holds, wanted in (
             ("P", Integral, lambda v: v >= 1, "a whole number, 1 or more"),
@@ -96,15 +93,8 @@ class GDS:
                 self, name, (int if kind is Integral else float)(getattr(self, name))
             )
 
-    @property
-    def resolution(self) -> float:
-        return self.eps
-
-    def rows(self, n: int, noisy: bool) -> int:
-        return n + noisy
-
-    def lane_floats(self, n: int) -> int:
-        return 2 * n + 3
+    def spec(self, n: int, noisy: bool) -> Spec:
+        return Spec(n + noisy, 2 * n + 3, version=1, resolution=self.eps, can_defer_restart=False)
 
     def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
         unknown = jnp.full(given.shape, jnp.inf, start.dtype)
@@ -113,14 +103,14 @@ class GDS:
         edge = self._first_edge(start, stream)
         return Lanes(zero + CENTRE, start, unknown, edge, zero, zero, ~given, start, unknown)
 
-    def propose(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
+    def ask(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
         """The vertices ξ + Δ e_i. Each differs from the centre in one coordinate."""
         n = len(lanes.centre)
-        own = jnp.arange(n)[:, None] == jnp.arange(self.rows(n, traits.noisy))[None]
+        own = jnp.arange(n)[:, None] == jnp.arange(n + traits.noisy)[None]
         moved, centre = stored((place(self._moved(lanes, traits)), place(lanes.centre)))
         return in_columns(jnp.where(own[..., None], moved[:, None], centre[:, None]))
 
-    def update(
+    def tell(
         self, lanes: Lanes, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
     ) -> tuple[Lanes, Outcome]:
         """Lines 16 to 33 of Algorithm 1: from one poll to the operation before the next."""
@@ -148,16 +138,13 @@ class GDS:
         )
         return lanes, Outcome(ended, lanes.centre, lanes.value, ended, ended, lanes.independent)
 
-    def restart(
-        self,
-        lanes: Lanes,
-        traits: Traits,
-        ended: Array,
-        again: Array | None,
-        archive: Archive,
-        stream: Stream,
-    ) -> Lanes:
+    def restart(self, lanes: Lanes, traits: Traits, which: Restart, stream: Stream) -> Lanes:
         """Lines 5 to 12 of Algorithm 2. The lanes are independent, so the archive is not read."""
+        ended, _, again, points = which
+        if points is not None:
+            stage, dependent = jnp.full_like(lanes.stage, CENTRE), jnp.zeros_like(ended)
+            given = lanes._replace(stage=stage, centre=points, independent=dependent)
+            return choose(ended, given, lanes)
         improved = ended & (lanes.value < lanes.best_value)
         best = jnp.where(improved[None], lanes.centre, lanes.best)
         best_value = jnp.where(improved, lanes.value, lanes.best_value)
@@ -178,30 +165,9 @@ class GDS:
             best_value=best_value,
         )
 
-    def begin_at(
-        self, lanes: Lanes, traits: Traits, where: Array, points: Array, stream: Stream
-    ) -> Lanes:
-        begun = lanes._replace(
-            stage=jnp.full_like(lanes.stage, CENTRE),
-            centre=points,
-            independent=jnp.zeros_like(where),
-        )
-        return choose(where, begun, lanes)
-
-    def interlude(self, lanes: Lanes) -> None:
-        return None
-
-    def doubts(self, lanes: Lanes) -> Array:
-        return jnp.asarray(False)
-
-    def occupied(self, lanes: Lanes) -> Array:
-        return jnp.asarray(False)
-
-    def position(self, lanes: Lanes) -> Array:
-        return lanes.centre
-
-    def finished(self, lanes: Lanes) -> Array:
-        return jnp.asarray(False) if self.N is None else lanes.executions.min() >= self.N
+    def situation(self, lanes: Lanes) -> Situation:
+        finished = False if self.N is None else lanes.executions.min() >= self.N
+        return Situation(lanes.centre, finished=finished)
 
     def _first_edge(self, like: Array, stream: Stream) -> Array:
         """Draw the first edge of each execution.

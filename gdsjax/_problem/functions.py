@@ -23,7 +23,7 @@ _OBJECTIVE = 0  # its position; the constraints follow
 
 
 class Model(NamedTuple):
-    """Of a fit, with the points along the last axis. See `tracing.squares`."""
+    """Of a fit, with the points along the last axis. See `derivatives.jacobian`."""
 
     gradient: Any
     hessian: Any

@@ -14,13 +14,13 @@ from jax.tree_util import Partial
 from gdsjax._arrays import holds_tracers, is_traced, namespace
 from gdsjax._problem import constraints as forms
 from gdsjax._problem.constraints import Limits, Reading
+from gdsjax._problem.derivatives.gradient import pull_back, with_slope
 from gdsjax._problem.functions import Function, Functions, assemble
 from gdsjax._problem.hosting.function import CaughtError, HostedFunction, host, on_host
 from gdsjax._problem.layout import Constants, Layout
 from gdsjax._problem.precision import as_user, users_x64
 from gdsjax._problem.space import Space, sample_points
 from gdsjax._problem.tracing.function import Trace, trace
-from gdsjax._problem.tracing.gradients import pull_back, with_slope
 from gdsjax._problem.values import is_boolean, shape_of
 from gdsjax._problem.wrappers import BlackBox, Noisy, is_blackbox, require_callable
 from gdsjax._warnings import warn

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from gdsjax._methods.archive import Outcome
-from gdsjax._methods.base import first_minimum
+from gdsjax._methods.base import Evaluations, first_minimum
 from gdsjax._methods.draws import Stream
 from gdsjax._problem.constraints import Limits
 from gdsjax._problem.functions import Measured
@@ -92,26 +92,27 @@ def conclude(
     penalty: Penalty,
     limits: Limits,
     outcome: Outcome,
-    merits: Array,
-    poll: Measured,
+    evaluations: Evaluations,
     stream: Stream,
 ) -> tuple[Penalty, Outcome, Array]:
     """Update the multipliers of lanes that have converged, and say which must go on.
 
     A converged poll is tiny, so its best row stands for the point that the lane has reached.
     """
-    row = first_minimum(merits)[1][None]
-    value = jnp.take_along_axis(poll.values, row, 0)[0]
-    constraints = jnp.take_along_axis(poll.constraints, row[None], 1)
+    assert evaluations.constraints is not None
+    own = outcome.ended & outcome.polled
+    row = first_minimum(evaluations.merits)[1][None]
+    value = jnp.take_along_axis(evaluations.standing.value, row, 0)[0]
+    constraints = jnp.take_along_axis(evaluations.constraints, row[None], 1)
     shifts = _excess(penalty, limits, constraints)[:, 0]
     residuals = jnp.abs(shifts - penalty.shifts)
     unmet = residuals * penalty.scales > limits.tol
-    converged = outcome.ended & outcome.converged & (outcome.value < jnp.inf)
+    converged = own & outcome.converged & (outcome.value < jnp.inf)
     again = converged & unmet.any(0) & (penalty.rounds < MAX_ROUNDS)
 
     slow = unmet & (residuals > WANTED_FALL * penalty.residuals) & (penalty.weights < MAX_WEIGHT)
     growth = jnp.where(slow, GROWTH, jnp.ones_like(shifts))
-    ended = outcome.ended & ~again
+    ended = own & ~again
     fresh = Penalty.initial(len(shifts), len(again), shifts.dtype, stream)
 
     def pick(on_again: Array, on_end: Array, otherwise: Array) -> Array:
@@ -125,4 +126,5 @@ def conclude(
         rounds=pick(penalty.rounds + 1, fresh.rounds, penalty.rounds),
     )
     feasible = converged & (limits.violation(constraints[:, 0])[1] == 0)
-    return penalty, outcome._replace(ended=ended, value=jnp.where(feasible, value, jnp.inf)), again
+    value = jnp.where(outcome.polled, jnp.where(feasible, value, jnp.inf), outcome.value)
+    return penalty, outcome._replace(ended=outcome.ended & ~again, value=value), again

@@ -11,8 +11,10 @@ from jax import Array, lax
 from gdsjax._arrays import namespace, switch
 from gdsjax._problem.functions import Measured
 from gdsjax._search import island as one
+from gdsjax._search import opening, tick
 from gdsjax._search.clock import at_meeting, to_meeting
-from gdsjax._search.island import Batch, Island, Migrant
+from gdsjax._search.evaluation import Batch, measure
+from gdsjax._search.island import Island, Migrant
 from gdsjax._search.record import best_index
 from gdsjax._search.task import Task
 
@@ -52,11 +54,12 @@ def stops_of(task: Task, island: Island) -> Stops:
     value = island.record.feasible_value()
     if island.tournament is not None:
         value = jnp.maximum(value, island.tournament.ceiling)
-    expects_better = (task.target > -jnp.inf) | task.plan.method.doubts(island.lanes)
+    situation = task.plan.solver.situation(island.lanes)
+    expects_better = (task.target > -jnp.inf) | situation.expects_better
     agreed = task.stops_itself & island.evidence.agreed(
-        island.clock.tick, task.plan.layout.n, expects_better, task.plan.method.courtesy
+        island.clock.tick, task.plan.layout.n, expects_better, task.plan.spec.tie_patience
     )
-    return Stops(value <= task.target, task.plan.method.finished(island.lanes), agreed)
+    return Stops(value <= task.target, jnp.asarray(situation.finished), agreed)
 
 
 def halts(task: Task, stops: Stops) -> Array:
@@ -72,8 +75,8 @@ def stops(task: Task, group: Island) -> Stops:
 
 
 def _tick(task: Task, island: Island, light: bool = False) -> Island:
-    batch = one.ask(task, island, light)
-    return one.tell(task, island, batch.points, one.measure(task, batch), light)
+    batch = tick.ask(task, island, light)
+    return tick.tell(task, island, batch.points, measure(task, batch), light)
 
 
 def _light_ticks(task: Task, island: Island) -> Island:
@@ -104,9 +107,7 @@ def advance(
         def step(island: Island) -> Island:
             if stride > 1:
                 now = island.clock.tick
-                whole = (
-                    (now % stride == 0) & (now + stride <= end) & (now >= one.opening_ticks(task))
-                )
+                whole = (now % stride == 0) & (now + stride <= end) & (now >= opening.ticks(task))
                 island = switch(whole.astype(jnp.int32), (_no_ticks, _light_ticks), task, island)
             return _tick(task, island)
 
@@ -118,15 +119,15 @@ def advance(
     return each(task, run, group, jnp.broadcast_to(ticks, group.number.shape))
 
 
-def meet(task: Task, tick: Any, archives: Any) -> Migrant | None:
+def meet(task: Task, now: Any, archives: Any) -> Migrant | None:
     """What the islands tell each other before this tick. It takes NumPy or JAX arrays."""
     # Noisy islands measure from champions of their own.
     if task.plan.islands == 1 or task.plan.noisy:
         return None
     island, slot = divmod(archives.values.argmin(), archives.values.shape[1])
     value = archives.values[island, slot]
-    due = at_meeting(tick, often=task.plan.side_by_side)
-    value = namespace(archives, tick).where(due, value, jnp.inf).astype(value.dtype)
+    due = at_meeting(now, often=task.plan.side_by_side)
+    value = namespace(archives, now).where(due, value, jnp.inf).astype(value.dtype)
     return Migrant(archives.points[island, :, slot], value, archives.settled[island, slot])
 
 
@@ -173,7 +174,7 @@ def run(task: Task, advance: Advance = advance) -> Island:
 
 def ask(task: Task, group: Island) -> Batch:
     """The points of every island as one batch, for a caller that evaluates them itself."""
-    batches = each(task, lambda island: one.ask(task, island), group)
+    batches = each(task, lambda island: tick.ask(task, island), group)
     return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(a.shape[1], -1), batches)
 
 
@@ -182,7 +183,7 @@ def tell(task: Task, group: Island, points: Array, measured: Measured) -> Island
 
     def step(island: Island, points: Array, measured: Measured) -> Island:
         island = island if migrant is None else one.hear(island, migrant)
-        island = one.tell(task, island, points, measured)
+        island = tick.tell(task, island, points, measured)
         return island._replace(clock=island.clock.carried())
 
     def by_island(array: Array) -> Array:

@@ -7,10 +7,12 @@ Rounds grow with the run, so the comparisons sharpen.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._methods.base import choose
+from gdsjax._methods.base import Place, choose
+from gdsjax._methods.draws import Stream
 from gdsjax._search.record import Record, best_index
 
 ROWS = 3
@@ -18,6 +20,7 @@ _ROUND_SHARE = 8  # a round lasts this fraction of the run so far
 _LONGEST_ROUND = 4096
 _LEAST_DRAWS = 16  # behind an estimate that may count as reaching the target
 _STANDARD_ERRORS = 3
+_KEY_DRAW = 202
 
 
 class Tournament(NamedTuple):
@@ -52,6 +55,16 @@ def _finite(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
+def with_entrants(
+    tournament: Tournament, place: Place, points: Array, stream: Stream
+) -> tuple[Array, Array]:
+    """Add the entrants to a tick's points. Return the keys too: a lane's points share one."""
+    lanes = tournament.gaps.shape[1]
+    points = jnp.concatenate([points, place(tournament.entrants).reshape(len(points), -1)], 1)
+    words = stream.bits(_KEY_DRAW, (2, 1, lanes))
+    return points, jnp.broadcast_to(words, (2, points.shape[1] // lanes, lanes)).reshape(2, -1)
+
+
 def relative(tournament: Tournament, values: Array) -> Array:
     """Values less the champion's on the same draw. Noise that only adds cancels exactly."""
     return values - _finite(values[-ROWS])[None] + tournament.level
@@ -60,12 +73,13 @@ def relative(tournament: Tournament, values: Array) -> Array:
 def judged(
     tournament: Tournament,
     record: Record,
-    entrants: Record,
+    batch: Record,
     positions: Array,
     best: Array,
     tick: Array,
 ) -> tuple[Tournament, Record]:
     """Count one tick's draws of the entrants, and close the round if it is due."""
+    entrants = jax.tree.map(lambda field: field[..., -tournament.gaps.size :], batch)
     values = entrants.value.reshape(tournament.gaps.shape)
     lanes = values.shape[1]
     tournament = tournament._replace(

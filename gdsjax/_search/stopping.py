@@ -14,9 +14,9 @@ LEAST_PRODUCT, MOST_PRODUCT = 36, 200
 LEAST_CONFIRMATIONS = 2
 LEAST_SEARCHES = 40  # times the share of them that ended elsewhere
 CONFIRMATIONS_PER_TIE = 18  # with many equal minima, the last one takes long to turn up
-# Listing those is a courtesy. At its fullest it doubles the run, or with few variables, where
+# Listing those is optional. At the most it doubles the run, or with few variables, where
 # searches are cheap, takes so many of them over n squared.
-COURTESY_SEARCHES = 2000
+TIE_SEARCHES = 2000
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
 TARGET_PRODUCT, TARGET_QUIET = 10, 2  # the factors while a target says that better is expected
@@ -52,8 +52,8 @@ class Evidence(NamedTuple):
         """Note a tick's values. Say also which executions have seen only flat ground."""
         seen = jnp.where(outcome.polled, values.max(0), -jnp.inf)
         highest = jnp.maximum(self.highest, seen)
-        flat = highest <= outcome.value
-        return self._replace(highest=jnp.where(outcome.ended, -jnp.inf, highest)), flat
+        flat, ended = outcome.polled & (highest <= outcome.value), outcome.polled & outcome.ended
+        return self._replace(highest=jnp.where(ended, -jnp.inf, highest)), flat
 
     def noting(self, tick: Array, best: Array, n: int) -> "Evidence":
         early = (tick <= _REFERENCE_TICKS) | (self.reference == jnp.inf)
@@ -73,11 +73,11 @@ class Evidence(NamedTuple):
         rough = jnp.minimum(_ROUGHLY_OF_THE_VALUE * size, _ROUGHLY_OF_THE_DESCENT * descent)
         return jnp.maximum(rounding, rough)
 
-    def agreed(self, tick: Array, n: int, expects_better: Array, courtesy: float) -> Array:
+    def agreed(self, tick: Array, n: int, expects_better: Array, tie_patience: float) -> Array:
         """Whether the run may stop. A target that is not yet reached `expects_better`."""
         listed = (self.untied >= CONFIRMATIONS_PER_TIE * self.ties) | (self.ties >= _MOST_TIES)
-        long = tick.astype(jnp.float32) >= (1 + courtesy) * self.convinced.astype(jnp.float32)
-        listed |= long & (self.searches >= int(courtesy * COURTESY_SEARCHES / n**2))
+        long = tick.astype(jnp.float32) >= (1 + tie_patience) * self.convinced.astype(jnp.float32)
+        listed |= long & (self.searches >= int(tie_patience * TIE_SEARCHES / n**2))
         return self._is_convinced(tick, n, expects_better) & listed
 
     def _is_convinced(self, tick: Array, n: int, expects_better: Array | bool) -> Array:

@@ -12,7 +12,7 @@ from gdsjax._methods.archive import CAPACITY, SAME_PLACE, column, near
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import if_periodic, wrapped
 from gdsjax._result import Status
-from gdsjax._search import loop, sequential
+from gdsjax._search import loop
 from gdsjax._search.clock import HISTORY_LENGTH
 from gdsjax._search.island import Island
 from gdsjax._search.record import Record, best_index
@@ -30,7 +30,7 @@ class Summary(NamedTuple):
     fun: Any
     maxcv: Any
     history: Any
-    multipliers: Any  # None without constraints
+    multipliers: Any  # a row for each value of the constraints
     facts: Any  # status, success, the agreement, the islands' laps, their ticks: one transfer
 
 
@@ -122,6 +122,17 @@ def _status(task: Task, group: Island, best: Record, halt: Array) -> Array:
     return status
 
 
+def _multipliers(task: Task, group: Any, best: Record) -> Array:
+    """Return the derivative of the value by each limit. NaN unless SQP has converged at `best`."""
+    unknown = jnp.full(0 if task.limits is None else len(task.limits.tol), jnp.nan, best.x.dtype)
+    if not task.plan.sqp:
+        return unknown
+    found, box = group.lanes.descents.best, task.space.box
+    here = near(found.point.T, box.unit(best.x[:, None])[:, 0], box.periodic)
+    here &= (found.value < jnp.inf) & (best.feasible_value() < jnp.inf)
+    return jnp.where(here.any(), 0 - found.multipliers[here.argmax()], unknown)
+
+
 def summarise(task: Task, group: Island, halt: Any, estimate: Any) -> Summary:
     best = best_record(group.record)
     best = best._replace(value=estimate) if task.plan.noisy else best
@@ -136,6 +147,6 @@ def summarise(task: Task, group: Island, halt: Any, estimate: Any) -> Summary:
     leader = best_index(group.record.value, group.record.infeasibility)
     agreement = (group.evidence.confirmations[leader], group.evidence.searches[leader])
     verdict = jnp.stack([status, success.astype(jnp.int32), *agreement])
-    multipliers = task.limits and sequential.multipliers(task, group.descents, best)
+    multipliers = _multipliers(task, group, best)
     facts = jnp.concatenate([verdict, *group.clock])
     return Summary(xs, funs, best.value, maxcv, history, multipliers, facts)

@@ -1,5 +1,6 @@
 """All that a compiled search is handed."""
 
+import functools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,23 +8,16 @@ import jax
 import numpy as np
 
 from gdsjax._methods.archive import CAPACITY
-from gdsjax._methods.base import Method, Traits
+from gdsjax._methods.base import Derivatives, Method, Spec, Traits
+from gdsjax._methods.sqp import WithSQP
 from gdsjax._problem.constraints import Limits
-from gdsjax._problem.differences import with_differences
-from gdsjax._problem.functions import Functions, Measured
-from gdsjax._problem.hosting.team import Cutoff
+from gdsjax._problem.functions import Functions
 from gdsjax._problem.layout import Constants, Layout
 from gdsjax._problem.space import Space, Start
 from gdsjax._search import noise
 from gdsjax._search.clock import Clock
 
-POLL, INTERLUDE, SEQUENTIAL = range(3)  # kinds of tick: the restarts', the method's others, SQP's
 _ISLAND_OVERHEAD_FLOATS = 1024
-
-
-def rows_of(method: Method, n: int, noisy: bool) -> int:
-    """Points for each lane in a tick."""
-    return method.rows(n, noisy) + noisy * noise.ROWS
 
 
 @dataclass(frozen=True)
@@ -38,15 +32,25 @@ class Plan:
     block: int  # points evaluated at once
     side_by_side: bool  # a device runs its islands under vmap, not one after another
     stride: int  # ticks between the loop's tests, and between the rare work; see `loop.advance`
-    kind: int | None = None  # of tick, in a program that is for that kind alone
+    sqp: bool = False  # the method takes turns with sequential quadratic programming
+    turn: int | None = None  # in a program that is compiled for the ticks of one turn alone
+
+    @property
+    def solver(self) -> Method:
+        """The method as the loop drives it."""
+        return WithSQP(self.method) if self.sqp else self.method
+
+    @functools.cached_property
+    def spec(self) -> Spec:
+        return self.method.spec(self.layout.n, self.noisy)
 
     @property
     def rows(self) -> int:
-        return rows_of(self.method, self.layout.n, self.noisy)
+        return self.spec.rows + self.noisy * noise.ROWS
 
     @property
     def gradients(self) -> bool:
-        return self.method.wants_gradients
+        return self.spec.derivatives == Derivatives.GRADIENT
 
     @property
     def batch(self) -> int:
@@ -57,7 +61,7 @@ class Plan:
     def state_bytes(self) -> int:
         """Estimate the size of all the islands' state."""
         n = self.layout.n
-        island = self.lanes * self.method.lane_floats(n) + CAPACITY * n + _ISLAND_OVERHEAD_FLOATS
+        island = self.lanes * self.spec.floats + CAPACITY * n + _ISLAND_OVERHEAD_FLOATS
         return self.islands * island * self.layout.dtype.itemsize
 
 
@@ -86,17 +90,10 @@ class Task:
             self.plan.noisy,
             self.limits is not None,
             self.plan.side_by_side,
-            interlude=None if self.plan.kind is None else self.plan.kind == INTERLUDE,
+            turn=self.plan.turn,
             periodic=box.periodic,
+            limits=self.limits,
         )
-
-    def measure(self, points: Any, keys: Any, cutoff: Cutoff | None = None) -> Measured:
-        def measure(points: Any) -> Measured:
-            return self.functions.measure(points, keys, self.plan.block, cutoff)
-
-        if self.plan.method.wants_gradients and self.functions.objective is not None:
-            return with_differences(measure, self.space.box, points)
-        return measure(points)
 
     def bare(self) -> "Task":
         """Strip the task of its functions and names.

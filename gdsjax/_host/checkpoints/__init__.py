@@ -69,7 +69,7 @@ class Checkpoint:
             if restarts is not None and -(-restarts // task.plan.islands) != task.plan.lanes:
                 differing.append(f"restarts, of which it has {task.plan.islands * task.plan.lanes}")
             if saved.search["method"] == type(task.plan.method).__name__:
-                version = task.plan.method.state_version
+                version = task.plan.spec.version
                 saved = migrations.with_state_version(self.path, saved, version)
             if not self._same_method(saved, task.plan.method):
                 differing.append("method")

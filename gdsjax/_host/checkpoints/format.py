@@ -19,6 +19,12 @@ FORMAT = 2
 POSITIONS = "found/positions"
 METHOD_STATE = "state/lanes/"
 _QUEUE = "state/queue/"
+# A field is stored under its path, unless that begins as one of these. So when a field is renamed
+# or moved, a row here keeps its stored name. A test compares the names with the last release's.
+STORED_AS = {
+    "state/lanes/other/": "state/lanes/",
+    "state/lanes/descents/": "state/descents/",
+}
 # The fields of an island that are findings, and their entries. These names never change.
 FINDINGS = {
     "state/record/x": "found/x",
@@ -51,12 +57,17 @@ def described(task: Task) -> dict[str, Any]:
         "lanes": plan.lanes,
         "method": type(method).__name__,
         "settings": dataclasses.asdict(method),
-        "state version": method.state_version,
+        "state version": plan.spec.version,
     }
 
 
 def _path(keys: Any) -> str:
-    return "/".join(["state", *(key.name for key in keys)])
+    """Return the name under which a field of the islands is stored."""
+    path = "/".join(["state", *(key.name for key in keys)])
+    for field, stored in STORED_AS.items():
+        if path.startswith(field):
+            return stored + path.removeprefix(field)
+    return path
 
 
 def packed(task: Task, group: Island, problem: dict[str, Any]) -> dict[str, Any]:
@@ -68,7 +79,7 @@ def packed(task: Task, group: Island, problem: dict[str, Any]) -> dict[str, Any]
         "search": json.dumps(described(task)),
         **{FINDINGS.get(name, name): leaf for name, leaf in state.items()},
         **{name: state[name] for name in _ALSO_AS_BEFORE},
-        POSITIONS: task.plan.method.position(group.lanes),
+        POSITIONS: task.plan.solver.situation(group.lanes).position,
         "found/nfev": group.clock.exact() * (task.plan.lanes * task.plan.rows),
         "found/history/nit": HISTORY_MARKS,
     }

@@ -1,12 +1,15 @@
-"""Ways for the host to run a slice of the loop. They all drive the steps in `island`."""
+"""Ways for the host to run a slice of the loop. They all drive the steps in `tick`."""
 
 import jax
 
 from gdsjax._host.engines.base import Engine
-from gdsjax._host.engines.cores import Cores
+from gdsjax._host.engines.calling_out import CallingOut
+from gdsjax._host.engines.compiled_in import CompiledIn
+from gdsjax._host.engines.cores import lies_elsewhere
 from gdsjax._host.engines.devices import Devices
 from gdsjax._host.engines.stepper import Stepper
 from gdsjax._host.machine import default_devices
+from gdsjax._host.planning import is_long
 from gdsjax._search.task import Task
 
 
@@ -15,4 +18,4 @@ def make_engine(task: Task, devices: tuple[jax.Device, ...] | None) -> Engine:
         return Stepper(task)
     if devices or task.plan.side_by_side:
         return Devices(task, devices or tuple(default_devices()[: task.plan.islands]))
-    return Cores(task)
+    return CompiledIn(task) if is_long(task) and not lies_elsewhere(task) else CallingOut(task)

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from gdsjax._host.programs import Program
@@ -23,16 +22,13 @@ def picked(group: Island, fields: tuple[str, ...]) -> Any:
 class Engine:
     """Holds a run's islands. A slice replaces them all at once, or not at all if it fails."""
 
+    program: Program | None = None  # it remembers how many ticks make a slice
+
     def __init__(self, task: Task) -> None:
         self.task = task
         self.steps, self.given = steps_for(task)
         self.deadline = math.inf  # of time.monotonic()
         self.unfinished = 0  # evaluations made in a tick that was left unfinished
-
-    @property
-    def program(self) -> Program | None:
-        """The program whose speed sets the length of a slice, if there is one."""
-        return None
 
     def load(self, saved: Island | None) -> None:
         """Start afresh, or from the islands of a checkpoint."""
@@ -68,13 +64,10 @@ class OnHost(Engine):
     def load(self, saved: Island | None) -> None:
         steps, numbers = self.steps, range(self.task.plan.islands)
         if saved is None:
-            self.keep([steps.begin(self.given, number) for number in numbers])
+            self.states = [steps.begin(self.given, number) for number in numbers]
         else:
             packed = steps.packing.pack(saved)
-            self.keep([steps.resume(self.given, [b[i : i + 1] for b in packed]) for i in numbers])
-
-    def keep(self, states: list[State]) -> None:
-        self.states: list[State] = jax.tree.map(np.asarray, states)
+            self.states = [steps.unasked([b[i : i + 1] for b in packed]) for i in numbers]
 
     def packed(self) -> list[Any]:
         first, *others = (state.island for state in self.states)
@@ -89,7 +82,7 @@ class OnHost(Engine):
             group = self.gather()
             migrant = loop.meet(self.task, group.clock.latest().tick, group.archive)
             if migrant is not None and migrant.value < np.inf:
-                return [self.steps.hear(self.given, state, migrant) for state in self.states]
+                return [self.steps.hear(state, migrant) for state in self.states]
         return self.states
 
     def ahead(self) -> int:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gdsjax._host.engines.base import Engine, picked
-from gdsjax._host.programs import CACHED_PROGRAMS, Program, program
+from gdsjax._host.programs import CACHED_PROGRAMS, program
 from gdsjax._search import loop
 from gdsjax._search.island import Island
 from gdsjax._search.loop import Stops
@@ -55,12 +55,8 @@ class Devices(Engine):
     def __init__(self, task: Task, devices: tuple[jax.Device, ...]) -> None:
         super().__init__(task)
         self._everywhere = NamedSharding(_mesh(devices), PartitionSpec())
-        self._program = program(sharded(devices), task, out_shardings=self._everywhere)
-        self._advance = functools.partial(self._program, self._replicated(task))
-
-    @property
-    def program(self) -> Program:
-        return self._program
+        self.program = program(sharded(devices), task, out_shardings=self._everywhere)
+        self._advance = functools.partial(self.program, self._replicated(task))
 
     def load(self, saved: Island | None) -> None:
         bare = self.task.bare()

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 
 from gdsjax._host.engines.base import OnHost
+from gdsjax._host.steps import ASKED, State
 from gdsjax._problem.functions import Measured
 from gdsjax._problem.hosting.team import Cutoff
-from gdsjax._search.island import Batch, Island
+from gdsjax._search.evaluation import Batch
+from gdsjax._search.island import Island
 from gdsjax._search.record import Record
 from gdsjax._search.task import Task
 
@@ -21,9 +23,11 @@ class Stepper(OnHost):
         self, task: Task, observe: Callable[[Island, Batch, Measured], None] | None = None
     ) -> None:
         super().__init__(task)
+        self.steps.prepare(loops=True)
         self._observe = observe
 
     def batch(self) -> Batch:
+        self.states = [*map(self._asked, self.states)]
         first, *others = (state.batch for state in self.states)
         return jax.tree.map(lambda *a: np.concatenate(a, -1), first, *others) if others else first
 
@@ -31,13 +35,15 @@ class Stepper(OnHost):
         size, told = self.task.plan.rows * self.task.plan.lanes, []
         for at, state in enumerate(self.met()):
             own = operator.itemgetter((..., slice(at * size, (at + 1) * size)))
-            told.append(self.steps.step(self.given, state, jax.tree.map(own, measured)))
-        self.keep(told)
+            values = jax.tree.map(own, measured)
+            told.append(self.steps.run(self.given, self._asked(state), values, 1))
+        self.states = told
 
     def advance(self, ticks: int) -> int:
+        functions, block = self.task.functions, self.task.plan.block
         if ticks:
             batch, cutoff = self.batch(), Cutoff(self.deadline)
-            measured = jax.device_get(self.task.measure(batch.points, batch.keys, cutoff))
+            measured = jax.device_get(functions.measure(batch.points, batch.keys, block, cutoff))
             if cutoff.done is not None:
                 self._leave_unfinished(batch, measured, cutoff.done)
                 if cutoff.interrupted:
@@ -46,8 +52,15 @@ class Stepper(OnHost):
             if self._observe:
                 self._observe(self.gather(), batch, measured)
             self.tell(measured)
+        else:
+            self.states = [self.steps.run(self.given, state, None, 0) for state in self.states]
         # All islands stop as soon as one reaches the target, since evaluations are dear.
         return int(self.ahead() > 0 and not (self.states[1:] and self.stops().reached.any()))
+
+    def _asked(self, state: State) -> State:
+        while not state.signals[ASKED]:
+            state = self.steps.run(self.given, state, None, 0)
+        return state
 
     def _leave_unfinished(self, batch: Batch, measured: Measured, done: np.ndarray) -> None:
         """Note what a tick had found when it was cut short.

@@ -1,19 +1,29 @@
 """Adaptive GDS. docs/adaptive.md describes it."""
 
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gdsjax._arrays import switch
-from gdsjax._methods.adaptive import evolve, frame, poll, restarts, starts, trade, turns
+from gdsjax._methods.adaptive import epochs, evolve, frame, poll, restarts, starts, trade, turns
 from gdsjax._methods.adaptive.fold import fold
 from gdsjax._methods.adaptive.state import SMOOTH, YOUTH, Lanes, Shares
 from gdsjax._methods.adaptive.trade import Trader
-from gdsjax._methods.archive import Archive, Outcome, column
-from gdsjax._methods.base import Evaluations, Place, Traits, choose, first_minimum
+from gdsjax._methods.archive import Outcome, column
+from gdsjax._methods.base import (
+    POLL,
+    Evaluations,
+    Place,
+    Restart,
+    Situation,
+    Spec,
+    Traits,
+    choose,
+    first_minimum,
+)
 from gdsjax._methods.draws import Stream
 
 _VECTORS, _SCALARS = 5, 12  # in a lane
@@ -39,23 +49,14 @@ class Adaptive:
     trade: bool = True
     evolve: bool = True
 
-    state_version: ClassVar[int] = 2
-    can_defer_restart: ClassVar[bool] = True
-    courtesy: ClassVar[float] = 1.0
-    wants_jacobian: ClassVar[bool] = False
-    wants_gradients: ClassVar[bool] = False
-    resolution: ClassVar[float] = 0.0
-
     def __post_init__(self) -> None:
         for part in fields(self):
             if not isinstance(value := getattr(self, part.name), bool):
                 raise TypeError(f"{part.name} is {value!r}: it must be True or False.")
 
-    def rows(self, n: int, noisy: bool) -> int:
-        return 2 * n + len(poll.line(noisy))
-
-    def lane_floats(self, n: int) -> int:
-        return frame.floats(n) + _VECTORS * n + _SCALARS
+    def spec(self, n: int, noisy: bool) -> Spec:
+        floats = frame.floats(n) + _VECTORS * n + _SCALARS
+        return Spec(rows=2 * n + len(poll.line(noisy)), floats=floats, version=2)
 
     def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
         zero = jnp.zeros((), start.dtype)
@@ -67,12 +68,12 @@ class Adaptive:
         evolving = self.evolve and not traits.noisy
         if not (trading or evolving):
             return lanes
-        batch = self.rows(len(start), False) * len(given)
+        batch = self.spec(len(start), False).rows * len(given)
         return lanes._replace(turns=turns.init(start[:, 0], traits, batch, trading, evolving))
 
-    def propose(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
+    def ask(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
         n, count = lanes.base.shape
-        batch = self.rows(n, traits.noisy) * count
+        batch = self.spec(n, traits.noisy).rows * count
 
         def polled(lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
             return place(fold(poll.points(lanes, traits), traits.periodic))
@@ -86,7 +87,7 @@ class Adaptive:
 
         return _by_turn(lanes, (polled, traded, bred), traits, place, stream)
 
-    def update(
+    def tell(
         self, lanes: Lanes, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
     ) -> tuple[Lanes, Outcome]:
         if lanes.turns is None:
@@ -124,15 +125,13 @@ class Adaptive:
 
         return _by_turn(lanes, (polled, traded, bred), traits, evaluations, record, stream)
 
-    def restart(
-        self,
-        lanes: Lanes,
-        traits: Traits,
-        ended: Array,
-        again: Array | None,
-        archive: Archive,
-        stream: Stream,
-    ) -> Lanes:
+    def restart(self, lanes: Lanes, traits: Traits, which: Restart, stream: Stream) -> Lanes:
+        ended, archive, again, points = which
+        if points is not None:
+            # These minima may never be found again, so they are checked at once.
+            shares = lanes.shares._replace(ticks=jnp.maximum(lanes.shares.ticks, YOUTH))
+            start = starts.converging(points, traits.periodic)
+            return _begun(lanes._replace(shares=shares), traits, ended, start)
         start, shared = starts.following(lanes, ended, archive, stream, self._parts), lanes.turns
         if not traits.noisy:
             start = starts.checked(lanes, start, ended, archive)
@@ -143,33 +142,21 @@ class Adaptive:
             start, ended = starts.resumed(lanes, start, again), ended | again
         return _begun(lanes._replace(turns=shared), traits, ended, start)
 
-    def begin_at(
-        self, lanes: Lanes, traits: Traits, where: Array, points: Array, stream: Stream
-    ) -> Lanes:
-        # These minima may never be found again, so they are checked at once, as in an older run.
-        shares = lanes.shares._replace(ticks=jnp.maximum(lanes.shares.ticks, YOUTH))
-        start = starts.converging(points, traits.periodic)
-        return _begun(lanes._replace(shares=shares), traits, where, start)
-
-    def interlude(self, lanes: Lanes) -> Array | None:
-        return None if lanes.turns is None else lanes.turns.turn != turns.POLL
-
-    def doubts(self, lanes: Lanes) -> Array:
-        return jnp.asarray(False)
-
-    def occupied(self, lanes: Lanes) -> Array:
-        return lanes.checking
-
-    def position(self, lanes: Lanes) -> Array:
+    def situation(self, lanes: Lanes) -> Situation:
+        turn = POLL if lanes.turns is None else lanes.turns.turn
         # A periodic variable is kept within the box, so the rounded corners barely move it.
-        return fold(lanes.base)
-
-    def finished(self, lanes: Lanes) -> Array:
-        return jnp.asarray(False)
+        return Situation(fold(lanes.base), turn, busy=lanes.checking)
 
     @property
     def _parts(self) -> starts.Parts:
         return starts.Parts(self.explore, self.smooth, self.cooperate)
+
+
+def within_budget(method: Adaptive, n: int, ticks: int, evaluations: int) -> Adaptive:
+    """Switch off the parts that would never have a turn, so that they are not compiled."""
+    evolves = ticks >= epochs.FIRST_TICKS or evaluations >= epochs.LEAST_PLANNED_EVALS
+    trades = evolves or ticks >= turns.FIRST_TRADE / n
+    return replace(method, trade=method.trade and trades, evolve=method.evolve and evolves)
 
 
 def _begun(lanes: Lanes, traits: Traits, where: Array, start: starts.Start) -> Lanes:
@@ -180,15 +167,13 @@ def _begun(lanes: Lanes, traits: Traits, where: Array, start: starts.Start) -> L
 def _by_turn(lanes: Lanes, steps: tuple[Any, Any, Any], traits: Traits, *operands: Any) -> Any:
     """The step of the restarts, the trader or the population. One that is off never has a turn."""
     shared = lanes.turns
-    if shared is None or traits.is_last_in_stride is None or traits.interlude is False:
-        return steps[turns.POLL](lanes, traits, *operands)
+    if shared is None or traits.is_last_in_stride is None:
+        return steps[POLL](lanes, traits, *operands)
+    if traits.turn is not None:
+        return steps[traits.turn](lanes, traits, *operands)
     parts = (lanes, shared.trader, shared.population)
     branches = [step for step, part in zip(steps, parts, strict=True) if part is not None]
-    index = jnp.where(
-        traits.is_last_in_stride, jnp.minimum(shared.turn, len(branches) - 1), turns.POLL
-    )
-    if traits.interlude:
-        return lax.switch(index - 1, branches[1:], lanes, traits, *operands)
+    index = jnp.where(traits.is_last_in_stride, jnp.minimum(shared.turn, len(branches) - 1), POLL)
     return (lax.switch if traits.branchless else switch)(index, branches, lanes, traits, *operands)
 
 

@@ -14,10 +14,8 @@ from gdsjax._methods.adaptive import epochs, evolve, trade
 from gdsjax._methods.adaptive.epochs import Schedule
 from gdsjax._methods.adaptive.evolve import Population
 from gdsjax._methods.adaptive.trade import Trader
-from gdsjax._methods.base import Standing, Traits, choose
+from gdsjax._methods.base import EVOLVE, POLL, TRADE, Standing, Traits, choose
 from gdsjax._methods.draws import Stream
-
-POLL, TRADE, EVOLVE = 0, 1, 2
 
 FIRST_TRADE = 2000.0  # ticks, over n: more variables have more to trade
 LEAST_WAIT = 6.0  # ticks
@@ -101,7 +99,8 @@ def after_poll(turns: Turns, traits: Traits, batch: int, pace: Array, least: Arr
         running = turns.population.tick > 0
         turn = jnp.where(running | epochs.is_due(schedule, age, traits, batch), EVOLVE, turn)
     if turns.trader is not None:
-        due = (turns.trade_wait <= 1) & (pace < jnp.inf)
+        # Searches that a ridge has stopped do not agree. So an easy run never compiles the trader.
+        due = (turns.trade_wait <= 1) & (pace < jnp.inf) & jnp.logical_not(traits.is_confirmed)
         turn = jnp.where(due | _trades_on(turns, pace), TRADE, turn)
     return turns._replace(
         turn=turn,

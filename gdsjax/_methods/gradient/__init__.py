@@ -1,13 +1,22 @@
 """The gradient method. docs/gradient.md describes it."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._methods.archive import Archive, Outcome
-from gdsjax._methods.base import Evaluations, Place, Traits, choose
+from gdsjax._methods.archive import Outcome
+from gdsjax._methods.base import (
+    Derivatives,
+    Evaluations,
+    Place,
+    Restart,
+    Situation,
+    Spec,
+    Traits,
+    choose,
+)
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.gradient import curvature, descent, ending, walk
 from gdsjax._methods.gradient.curvature import Curvature
@@ -28,29 +37,20 @@ class Lanes(NamedTuple):
 class Gradient:
     """L-BFGS on JAX's gradients, in restarts that hop between minima. It needs no tuning."""
 
-    state_version: ClassVar[int] = 2
-    can_defer_restart: ClassVar[bool] = True
-    resolution: ClassVar[float] = 0.0
-    courtesy: ClassVar[float] = 1.0
-    wants_jacobian: ClassVar[bool] = False
-    wants_gradients: ClassVar[bool] = True
-
-    def rows(self, n: int, noisy: bool) -> int:
-        return 1
-
-    def lane_floats(self, n: int) -> int:
+    def spec(self, n: int, noisy: bool) -> Spec:
         pairs = curvature.memory(n)
-        return (2 * pairs + _VECTORS) * n + pairs**2
+        floats = (2 * pairs + _VECTORS) * n + pairs**2
+        return Spec(rows=1, floats=floats, version=2, derivatives=Derivatives.GRADIENT)
 
     def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
         return Lanes(
             Descent.at(start), Curvature.empty(start), Walk.at(start, ~given), jnp.int32(0)
         )
 
-    def propose(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
+    def ask(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
         return place(lanes.descent.trial)
 
-    def update(
+    def tell(
         self, lanes: Lanes, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
     ) -> tuple[Lanes, Outcome]:
         assert evaluations.gradients is not None
@@ -67,15 +67,11 @@ class Gradient:
         lanes = Lanes(moved, known, lanes.walk, (lanes.slot + 1) % len(known.steps))
         return lanes, Outcome(ended, moved.point, moved.value, converged, converged, independent)
 
-    def restart(
-        self,
-        lanes: Lanes,
-        traits: Traits,
-        ended: Array,
-        again: Array | None,
-        archive: Archive,
-        stream: Stream,
-    ) -> Lanes:
+    def restart(self, lanes: Lanes, traits: Traits, which: Restart, stream: Stream) -> Lanes:
+        ended, archive, again, points = which
+        if points is not None:
+            begun = self.init(points, jnp.ones_like(ended), traits, stream)
+            return choose(ended, begun._replace(slot=lanes.slot), lanes)
         start, walked = walk.hopped(lanes.descent, lanes.walk, archive, stream)
         begins = ended if again is None else ended | again
         known = lanes.curvature.forgetting(begins)
@@ -86,23 +82,5 @@ class Gradient:
             lanes.slot,
         )
 
-    def begin_at(
-        self, lanes: Lanes, traits: Traits, where: Array, points: Array, stream: Stream
-    ) -> Lanes:
-        begun = self.init(points, jnp.ones_like(where), traits, stream)
-        return choose(where, begun._replace(slot=lanes.slot), lanes)
-
-    def interlude(self, lanes: Lanes) -> None:
-        return None
-
-    def doubts(self, lanes: Lanes) -> Array:
-        return jnp.asarray(False)
-
-    def occupied(self, lanes: Lanes) -> Array:
-        return jnp.asarray(False)
-
-    def position(self, lanes: Lanes) -> Array:
-        return lanes.descent.point
-
-    def finished(self, lanes: Lanes) -> Array:
-        return jnp.asarray(False)
+    def situation(self, lanes: Lanes) -> Situation:
+        return Situation(lanes.descent.point)

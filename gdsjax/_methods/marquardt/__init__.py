@@ -1,13 +1,23 @@
 """The method of fits whose Jacobian can be trusted. docs/marquardt.md describes it."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._methods.archive import Archive, Outcome, column
-from gdsjax._methods.base import Evaluations, Place, Traits, choose, first_minimum
+from gdsjax._methods.archive import Outcome, column
+from gdsjax._methods.base import (
+    Derivatives,
+    Evaluations,
+    Place,
+    Restart,
+    Situation,
+    Spec,
+    Traits,
+    choose,
+    first_minimum,
+)
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.marquardt import descent, walk
 from gdsjax._methods.marquardt.descent import Descent
@@ -16,6 +26,7 @@ from gdsjax._methods.marquardt.walk import Walk
 
 MOST_VARIABLES = 128  # a tick takes n³ operations in each lane
 PATTERN = 2.5  # standard errors of the residuals' autocorrelation, beyond which they are no noise
+TIE_PATIENCE = 0.1  # a fit's equal minima are mostly its terms, renamed
 _VECTORS = 5  # in a lane, beside its Hessian
 
 
@@ -31,27 +42,18 @@ class Lanes(NamedTuple):
 class Marquardt:
     """Levenberg-Marquardt descents, in restarts that draw one term of the model anew."""
 
-    state_version: ClassVar[int] = 1
-    can_defer_restart: ClassVar[bool] = True
-    resolution: ClassVar[float] = 0.0
-    courtesy: ClassVar[float] = 0.1  # a fit's equal minima are mostly its terms, renamed
-    wants_gradients: ClassVar[bool] = False
-    wants_jacobian: ClassVar[bool] = True
-
-    def rows(self, n: int, noisy: bool) -> int:
-        return 1
-
-    def lane_floats(self, n: int) -> int:
-        return n * (n + _VECTORS)
+    def spec(self, n: int, noisy: bool) -> Spec:
+        floats = n * (n + _VECTORS)
+        return Spec(1, floats, 1, Derivatives.JACOBIAN, tie_patience=TIE_PATIENCE)
 
     def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
         zero, structure = jnp.zeros((), start.dtype), Structure.unknown(start[:, 0])
         return Lanes(Descent.at(start), Walk.at(start, ~given), structure, zero + jnp.inf, zero)
 
-    def propose(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
+    def ask(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
         return place(_points(lanes))
 
-    def update(
+    def tell(
         self, lanes: Lanes, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
     ) -> tuple[Lanes, Outcome]:
         assert evaluations.squares is not None
@@ -74,48 +76,23 @@ class Marquardt:
             ended=ended, polled=polled
         )
 
-    def restart(
-        self,
-        lanes: Lanes,
-        traits: Traits,
-        ended: Array,
-        again: Array | None,
-        archive: Archive,
-        stream: Stream,
-    ) -> Lanes:
-        start, walked = walk.hopped(lanes.descent, lanes.walk, lanes.structure, archive, stream)
-        return _begun(lanes, ended, start, walked)
+    def restart(self, lanes: Lanes, traits: Traits, which: Restart, stream: Stream) -> Lanes:
+        if (start := which.points) is not None:
+            walked = Walk.at(start, jnp.zeros_like(which.lanes))
+        else:
+            start, walked = walk.hopped(
+                lanes.descent, lanes.walk, lanes.structure, which.archive, stream
+            )
+        begun, walked = choose(
+            which.lanes, (Descent.at(start), walked), (lanes.descent, lanes.walk)
+        )
+        return lanes._replace(descent=begun, walk=walked)
 
-    def begin_at(
-        self, lanes: Lanes, traits: Traits, where: Array, points: Array, stream: Stream
-    ) -> Lanes:
-        return _begun(lanes, where, points, Walk.at(points, jnp.zeros_like(where)))
-
-    def interlude(self, lanes: Lanes) -> None:
-        return None
-
-    def doubts(self, lanes: Lanes) -> Array:
-        """Whether the best fit's residuals are correlated.
-
-        Residuals that follow each other hold a signal, which a better fit might explain.
-        """
-        return lanes.pattern > PATTERN
-
-    def occupied(self, lanes: Lanes) -> Array:
-        return jnp.asarray(False)
-
-    def position(self, lanes: Lanes) -> Array:
-        return lanes.descent.point
-
-    def finished(self, lanes: Lanes) -> Array:
-        return jnp.asarray(False)
+    def situation(self, lanes: Lanes) -> Situation:
+        # Residuals that follow each other hold a signal, which a better fit might explain.
+        return Situation(lanes.descent.point, expects_better=lanes.pattern > PATTERN)
 
 
 def _points(lanes: Lanes) -> Array:
     trial = lanes.descent.trial
     return jnp.where(lanes.structure.probing, lanes.structure.probes(trial.shape[1]), trial)
-
-
-def _begun(lanes: Lanes, where: Array, start: Array, walked: Walk) -> Lanes:
-    begun, walked = choose(where, (Descent.at(start), walked), (lanes.descent, lanes.walk))
-    return lanes._replace(descent=begun, walk=walked)

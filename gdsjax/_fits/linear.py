@@ -3,14 +3,13 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import is_traced, length, namespace, switch
-from gdsjax._fits.differences import Jacobian, Site, differences
+from gdsjax._problem.derivatives.differences import Jacobian, Site, differences
+from gdsjax._problem.derivatives.jacobian import with_jacobian
 from gdsjax._problem.functions import Function, assemble
-from gdsjax._problem.tracing.code import Code, abstract, derived
 from gdsjax._problem.tracing.function import TracedFunction
 
 _ROUNDINGS = 10  # in a derivative
@@ -54,30 +53,6 @@ def measured(function: Function, points: Any) -> Any:
     if is_traced((function, points)):
         return function(points, None, 1)
     return np.hstack([function(point[:, None], None, 1) for point in points.T])
-
-
-def with_jacobian(function: TracedFunction, x: Any) -> TracedFunction | None:
-    """From a point and its variables' sizes to the values and columns. None if JAX cannot.
-
-    Forward mode takes memory in proportion to the data. The code has no rules of the user's for
-    its derivatives, so it also goes through a `custom_vjp`.
-    """
-    types = [abstract(x), abstract(x)], [abstract(operand) for operand in function.operands]
-    make = functools.partial(jax.make_jaxpr(functools.partial(_forward, function.code)), *types)
-    try:
-        return TracedFunction(function.operands, derived((function.code, _forward), make, 2))
-    except Exception:  # each library refuses in its own way, and differences need no rule
-        return None
-
-
-def _forward(code: Code, inputs: list[Array], operands: list[Any]) -> list[Array]:
-    x, size = inputs
-
-    def along(tangent: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda x: code.at(x, *operands)[0], (x,), (tangent,))
-
-    tangents = jax.numpy.diag(size)
-    return list(jax.vmap(along, out_axes=(None, 1))(tangents))
 
 
 def _widened(array: Any) -> Any:

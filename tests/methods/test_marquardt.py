@@ -12,8 +12,8 @@ import gdsjax
 from benchmarks.problems import fits
 from gdsjax._front import call
 from gdsjax._methods import quadratic
+from tests.fits.test_least_squares import BOUNDS, DATA, TIMES, decay, scipys
 from tests.support import assert_same, himmelblau
-from tests.test_least_squares import BOUNDS, DATA, TIMES, decay, scipys
 
 NOISE = DATA - decay([2, 0.7, 0.3], 0, np)
 pytestmark = pytest.mark.usefixtures("x64")

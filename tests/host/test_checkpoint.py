@@ -15,7 +15,7 @@ import pytest
 import gdsjax
 from gdsjax import CheckpointError
 from gdsjax._host.checkpoints import data, migrations
-from tests.released import CALLS
+from tests.released import CALLS, LATER_CALLS
 from tests.support import BOX, ROOT, Logged, assert_same, bowl, rastrigin, start_python
 
 FORMAT_1 = ROOT / "tests" / "checkpoints"
@@ -132,6 +132,18 @@ def test_format_2_opens_whole(path, kind):
     assert longer.fun <= result.fun
 
 
+@pytest.mark.parametrize("kind", LATER_CALLS)
+def test_the_last_releases_files_open_whole_and_keep_their_names(path, kind):
+    released = FORMAT_1 / "0.3.0" / f"{kind}.npz"
+    shutil.copy(released, path)
+    call, budget = LATER_CALLS[kind]
+    result = call(checkpoint=path, max_evals=budget)
+    with np.load(released) as old, np.load(path) as new:
+        assert_whole(old, new)
+        assert result.nit == old["found/ticks"].max()
+    assert call(checkpoint=path, max_evals=9000).nit > result.nit
+
+
 def in_format_2(name):
     for old, new in {
         "state/record/value": "found/fun",
@@ -187,7 +199,7 @@ def test_a_dropped_setting_has_a_migration(path, monkeypatch):
         return saved._replace(search=saved.search | {"settings": {}})
 
     run(path)
-    version = gdsjax.Adaptive.state_version - 1
+    version = gdsjax.Adaptive().spec(3, False).version - 1
     rewrite(path, settings={"haste": 3}, **{"state version": version})
     monkeypatch.setitem(migrations.MIGRATIONS, ("Adaptive", version), dropped)
     assert_same(run(path, max_evals=9000), run(None, max_evals=9000))

@@ -12,8 +12,8 @@ import gdsjax
 from benchmarks.problems import structures
 from gdsjax import Constraint, Status, blackbox
 from gdsjax._methods.sqp import subproblem
+from tests.search.test_constraints import ON_THE_PLANE
 from tests.support import BOX, CENTRE, assert_same, bowl
-from tests.test_constraints import ON_THE_PLANE
 
 RADIUS = np.linalg.norm(CENTRE)
 solved = jax.jit(subproblem.solved)

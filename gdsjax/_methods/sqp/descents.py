@@ -1,27 +1,22 @@
-"""Ticks of sequential quadratic programming, which a constrained search gives to its descents.
+"""The descents of an island: their ticks, their credit, and where each begins.
 
-They take turns with the default method's. A descent that converges earns back most of its ticks, so
-a smooth problem is mostly theirs at first, and a kinked one soon goes to the method.
+A descent that converges earns back most of its ticks, so a smooth problem is mostly theirs at
+first, and a kinked one soon goes to the other method.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._methods.adaptive import Adaptive
-from gdsjax._methods.archive import Outcome, near
-from gdsjax._methods.base import HALF_WIDTH, choose, in_columns
+from gdsjax._methods.archive import Outcome
+from gdsjax._methods.base import HALF_WIDTH, Evaluations, Traits, choose, in_columns
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import wrapped
 from gdsjax._methods.sqp import descent, stencil
 from gdsjax._methods.sqp.descent import Descent, Limits
-from gdsjax._problem.functions import Measured
-from gdsjax._search.record import Record
-from gdsjax._search.task import Task
 
-MOST_VARIABLES, MOST_JACOBIAN = 200, 2**17
 FIRST_CREDIT, CREDIT_PER_VARIABLE = 30.0, 2.0  # ticks
 REFUND = 0.8  # of a converged descent's ticks
 ALLOWANCE = 0.15  # for each of the method's ticks
@@ -50,13 +45,6 @@ class Descents(NamedTuple):
     best: Best
 
 
-def suits(task: Task) -> bool:
-    method, n = task.plan.method, task.plan.layout.n
-    if task.limits is None or task.plan.noisy or not isinstance(method, Adaptive):
-        return False
-    return method.learn and n <= MOST_VARIABLES and n * len(task.limits.tol) <= MOST_JACOBIAN
-
-
 def init(start: Array, given: Array, m: int) -> Descents:
     zero = jnp.zeros((), start.dtype)
     return Descents(
@@ -68,14 +56,6 @@ def init(start: Array, given: Array, m: int) -> Descents:
     )
 
 
-def is_due(descents: Descents) -> Array:
-    return descents.credit >= 1
-
-
-def waited(descents: Descents) -> Descents:
-    return descents._replace(credit=descents.credit + ALLOWANCE)
-
-
 def beginning_at(descents: Descents, where: Array, points: Array) -> Descents:
     """The lanes `where` begin at these columns, which owe nothing to chance."""
     begun = jax.vmap(Descent.at, (1, None))(points, descents.lanes.weights.shape[1])
@@ -83,46 +63,46 @@ def beginning_at(descents: Descents, where: Array, points: Array) -> Descents:
     return descents._replace(lanes=lanes, independent=descents.independent & ~where)
 
 
-def propose(task: Task, descents: Any) -> Array:
-    def points(lane: Descent) -> Array:
-        return stencil.points(lane.base, lane.step, lane.centre(task.traits), lane.spacing)
+def points(descents: Descents, traits: Traits) -> Array:
+    def of_lane(lane: Descent) -> Array:
+        return stencil.points(lane.base, lane.step, lane.centre(traits), lane.spacing)
 
-    unit = in_columns(jax.vmap(points, out_axes=2)(descents.lanes))
-    return task.space.box.place(wrapped(unit, task.traits.periodic))
+    unit = in_columns(jax.vmap(of_lane, out_axes=2)(descents.lanes))
+    return wrapped(unit, traits.periodic)
 
 
 def update(
-    task: Task, descents: Any, measured: Measured, record: Record, stream: Stream
+    descents: Descents, traits: Traits, evaluations: Evaluations, stream: Stream
 ) -> tuple[Descents, Outcome]:
-    assert task.limits is not None
-    (lower, upper, tol), plan = (limit[:, 0] for limit in task.limits), task.plan
+    assert traits.limits is not None
+    assert evaluations.constraints is not None
+    assert evaluations.best is not None
+    lower, upper, tol = (limit[:, 0] for limit in traits.limits)
     limits = Limits(lower - USED_TOL * tol, upper + USED_TOL * tol, (1 - USED_TOL) * tol)
-    table = jnp.concatenate([measured.values[None], measured.constraints])
+    table = jnp.concatenate([evaluations.standing.value[None], evaluations.constraints])
     with jax.default_matmul_precision("highest"):
         lanes = jax.vmap(descent.advanced, (0, 2, None, None))(
-            descents.lanes, table.reshape(-1, plan.rows, plan.lanes), limits, task.traits
+            descents.lanes, table, limits, traits
         )
     ended, converged = jax.vmap(lambda lane: lane.over)(lanes), lanes.converged
     feasible = jax.vmap(limits.hold)(lanes.here.values[:, 1:])
     values = jnp.where(feasible & ended, lanes.here.values[:, 0], jnp.inf)
-    outcome = Outcome(
-        ended, lanes.base.T, values, converged, converged, descents.independent & converged
-    )
+    independent, polled = descents.independent & converged, jnp.zeros_like(ended)
+    outcome = Outcome(ended, lanes.base.T, values, converged, converged, independent, polled)
 
     leader = jnp.where(converged, values, jnp.inf).argmin()
     found = Best(lanes.base[leader], values[leader], lanes.multipliers[leader])
     best = choose(converged[leader] & (found.value < descents.best.value), found, descents.best)
     refund = REFUND * jnp.where(converged, lanes.age, 0).mean(dtype=values.dtype)
     descents = descents._replace(lanes=lanes, credit=descents.credit - 1 + refund, best=best)
-    return _restarted(task, descents, ended, record, stream), outcome
+    return _restarted(descents, ended, *evaluations.best, stream), outcome
 
 
 def _restarted(
-    task: Task, descents: Descents, ended: Array, record: Record, stream: Stream
+    descents: Descents, ended: Array, best: Array, value: Array, stream: Stream
 ) -> Descents:
     """Begin at the record if the method has improved on it; or else near it, or at random."""
-    home = task.space.box.unit(record.x[:, None])
-    (n, _), count, value = home.shape, len(ended), record.feasible_value()
+    home, n, count = best[:, None], len(best), len(ended)
     kind, first, run, shake = stream.uniform(_CHOICE_DRAW, (4, count), home.dtype)
     noise = stream.uniform(_POINT_DRAW, (n, count), home.dtype) - HALF_WIDTH
 
@@ -145,15 +125,3 @@ def _restarted(
         independent=begun.independent | (ended & fresh),
         polished=jnp.where(polishing.any(), value, descents.polished),
     )
-
-
-def multipliers(task: Task, descents: Descents | None, best: Record) -> Array:
-    """The derivative of the value by each limit. NaN unless an island's descent ended at `best`."""
-    assert task.limits is not None
-    unknown = jnp.full(len(task.limits.tol), jnp.nan, best.x.dtype)
-    if descents is None:
-        return unknown
-    found, box = descents.best, task.space.box
-    here = near(found.point.T, box.unit(best.x[:, None])[:, 0], box.periodic)
-    here &= (found.value < jnp.inf) & (best.feasible_value() < jnp.inf)
-    return jnp.where(here.any(), 0 - found.multipliers[here.argmax()], unknown)

@@ -13,8 +13,8 @@ from gdsjax import blackbox
 from gdsjax._fits.confidence import squared_quantile
 from gdsjax._fits.robust import scatter
 from gdsjax._fits.weighting import Weighting
+from tests.fits.test_least_squares import BOUNDS, DATA, TIMES, decay, fit, scipys
 from tests.support import Logged
-from tests.test_least_squares import BOUNDS, DATA, TIMES, decay, fit, scipys
 
 SIGMA = 0.02 * (1 + TIMES)
 KEPT = np.arange(30) % 7 != 3

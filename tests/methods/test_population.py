@@ -12,8 +12,7 @@ from benchmarks.problems.designs import DESIGNS
 from gdsjax import Adaptive, Status
 from gdsjax._methods.adaptive import epochs
 from gdsjax._methods.adaptive.evolve import Population, _ordinals
-from gdsjax._methods.adaptive.turns import EVOLVE, POLL, TRADE
-from gdsjax._methods.base import Traits
+from gdsjax._methods.base import EVOLVE, POLL, TRADE, Traits
 from gdsjax._methods.draws import Stream
 from tests.support import BOX, CENTRE, Logged, bowl, rastrigin
 

@@ -21,7 +21,6 @@ import hashlib, json, sys
 import jax, jax.numpy as jnp, numpy as np
 import gdsjax
 from benchmarks.problems.functions import function_problem
-from gdsjax._host import objective, programs
 
 times = np.linspace(0, 3, 25)
 names = ("Ackley", "Rosenbrock", "Rastrigin", "ellipsoid")
@@ -48,22 +47,28 @@ def as_a_user(code, cache):
     return json.loads(output_of(start_python(code, GDSJAX_CACHE_DIR=str(cache), **AS_A_USER)))
 
 
-def test_the_same_bits_with_the_cache_empty_full_or_off(tmp_path):
+@pytest.fixture(scope="module")
+def users_cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("cache")
+
+
+def test_the_same_bits_with_the_cache_empty_full_or_off(users_cache):
     forwards = "print(json.dumps([solved(problem) for problem in problems]))"
     backwards = "print(json.dumps([solved(problem) for problem in problems[::-1]][::-1]))"
-    empty = as_a_user(forwards, tmp_path)
+    empty = as_a_user(forwards, users_cache)
     assert len(set(empty)) == 8
-    assert any(tmp_path.iterdir())
-    assert as_a_user(backwards, tmp_path) == empty
+    assert any(users_cache.iterdir())
+    assert as_a_user(backwards, users_cache) == empty
     assert as_a_user(forwards, "") == empty
 
 
-def test_the_same_bits_once_the_loop_is_one_program_and_from_search(tmp_path):
+def test_the_same_bits_in_a_later_call_and_from_search(users_cache):
     code = """
-    cases = [(problems[0], "adaptive"), (problems[4], "adaptive"), (problems[0], "gradient")]
-    cases += [(problem, "gds") for problem in problems[1:]]
-    objective.JOINING_TICKS, objective._QUICK_TICK = 10**9, 1
-    apart = [solved(*case) for case in cases]
+    def long(problem):  # which has the function compiled in
+        return bits(gdsjax.minimize(*problem, method="gds", restarts=4, max_evals=600_000))
+
+    first = [solved(problems[0]), long(problems[0])]
+    later = [[solved(problems[0]), long(problems[0])] for _ in range(40)][-1]
 
     # Search visits the points of minimize, if it is told the same values.
     fun, bounds, args = problems[0]
@@ -76,16 +81,10 @@ def test_the_same_bits_once_the_loop_is_one_program_and_from_search(tmp_path):
     box = gdsjax.blackbox(lambda xs: seen.append(xs) or measure(xs.T), vectorized=True)
     gdsjax.minimize(box, bounds, restarts=4, max_evals=10**9, callback=lambda r: r.nit >= 900)
     np.testing.assert_array_equal(np.concatenate(seen[:900]), np.concatenate(asked))
-
-    objective.JOINING_TICKS = 1
-    whole = [solved(*case) for case in cases]
-    kept = [entry[0] for entry in programs._programs._entries.values()]
-    joined = sum(getattr(known, "joined", None) is not None for known in kept)
-    print(json.dumps([apart, whole, joined]))
+    print(json.dumps([first, later]))
     """
-    apart, whole, joined = as_a_user(code, tmp_path)
-    assert whole == apart
-    assert joined >= 8
+    first, later = as_a_user(code, users_cache)
+    assert later == first
 
 
 @pytest.mark.parametrize("method", ["adaptive", "gds", "gradient"])

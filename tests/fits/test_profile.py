@@ -12,7 +12,7 @@ from scipy.special import lambertw
 from scipy.stats import f
 
 import gdsjax
-from tests.test_least_squares import BOUNDS, DATA, decay
+from tests.fits.test_least_squares import BOUNDS, DATA, decay
 
 BOX = {"a": (-5, 5), "b": (-5, 5)}
 

@@ -11,7 +11,7 @@ from scipy.optimize import curve_fit
 
 import gdsjax
 from gdsjax import Constraint, blackbox
-from tests.test_least_squares import BOUNDS, DATA, TIMES, decay, fit, scipys
+from tests.fits.test_least_squares import BOUNDS, DATA, TIMES, decay, fit, scipys
 
 ERRORS = np.diag(scipys()[1]) ** 0.5
 TRUTH = np.array([2, 0.7, 0.3])

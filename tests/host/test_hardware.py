@@ -12,7 +12,8 @@ import pytest
 
 import gdsjax
 from gdsjax._front import call
-from gdsjax._host import machine, objective, planning, threads
+from gdsjax._host import machine, planning, threads
+from gdsjax._host.engines import calling_out
 from gdsjax._host.pace import Pace
 from gdsjax._host.programs import Program
 from gdsjax._problem.problem import make_problem
@@ -22,7 +23,7 @@ from tests.support import BOX, assert_same, output_of, rastrigin, start_python
 RUNS = [("adaptive", 96), ("gds", 150)]  # 3 and 5 islands, which neither 2 nor 4 devices divide
 PRINT_RUNS = """
 import json, jax
-from tests.test_hardware import outcomes
+from tests.host.test_hardware import outcomes
 print(json.dumps(outcomes(devices=jax.devices())))
 """
 
@@ -45,7 +46,7 @@ def last_line(process):
 def test_four_devices():
     under_jit = """
 import gdsjax
-from tests.test_hardware import assert_same, solve
+from tests.host.test_hardware import assert_same, solve
 gds = lambda: solve("gds", 150, devices=jax.devices())
 assert len(jax.devices()) == 4
 assert_same(jax.jit(gds)(), gds())
@@ -83,7 +84,7 @@ jax.distributed.initialize(
 assert len(jax.devices()) == 2
 
 import time, pytest, gdsjax
-from tests.test_hardware import assert_same, solve
+from tests.host.test_hardware import assert_same, solve
 gds = lambda **more: solve("gds", 150, devices=jax.devices(), **more)
 for budget in (9000, 60_000):  # a new file, and then a resumed one
     time.sleep(jax.process_index())  # process 0 has long begun when this one looks
@@ -113,12 +114,13 @@ def on_one_core_and_three(monkeypatch):
         results, counts, drive = [], [], call.drive
 
         def counted(engine, *rest):
-            counts.append(engine._threads._count * engine._objective._threads._count)
+            helpers = engine._helpers._count if isinstance(engine, calling_out.CallingOut) else 1
+            counts.append(engine._threads._count * helpers)
             return drive(engine, *rest)
 
         monkeypatch.setattr(call, "drive", counted)
         for count in (1, 3):
-            for module in (objective, threads):
+            for module in (calling_out, threads):
                 monkeypatch.setattr(module, "usable_cores", lambda count=count: count)
             results.append(solve(**arguments))
         assert_same(*results)

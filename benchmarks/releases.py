@@ -1,0 +1,100 @@
+"""This checkout beside an earlier commit: the wait with an empty cache, and the warm time.
+
+python -m benchmarks.releases [cold COMMIT] [warm COMMIT]
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import gdsjax
+from benchmarks.common import best_times, print_table, timed, use_float64
+from benchmarks.problems import models
+from benchmarks.problems.functions import function_problem
+
+ROOT = Path(__file__).parents[1]
+DEFAULTS = ["cold", "7276c5d", "warm", "9ff0b1a"]
+TIMES = np.linspace(0, 4, 100)
+WAVE = 2 * np.exp(-0.5 * TIMES) * np.cos(7 * TIMES) + np.random.default_rng(0).normal(0, 0.05, 100)
+
+
+def solve(problem, **options):
+    return gdsjax.minimize(problem.fun, problem.bounds, problem.args, progress=False, **options)
+
+
+def rosenbrock(n=10):
+    return function_problem("Rosenbrock", n, 11)
+
+
+def black_box():
+    problem = rosenbrock()
+    return solve(problem._replace(fun=gdsjax.blackbox(problem.fun)))
+
+
+def wave(p):
+    return p[0] * jnp.exp(-p[1] * TIMES) * jnp.cos(p[2] * TIMES) - WAVE
+
+
+BALL = gdsjax.Constraint(lambda x: jnp.sum(x**2), upper=9)
+STAIRS = [gdsjax.Constraint(jnp.diff, upper=1), gdsjax.Constraint(jnp.sum, 1, 1)]
+COLD = {
+    "a plain call": lambda: solve(rosenbrock()),
+    "a black box": black_box,
+    "one constraint": lambda: solve(rosenbrock(4), constraints=BALL),
+    "eight constraints": lambda: solve(rosenbrock(8), constraints=STAIRS),
+    "a fit": lambda: gdsjax.least_squares(wave, [(0, 5), (0, 3), (0, 20)], progress=False),
+    "a call under jit": lambda: jax.jit(lambda key: solve(rosenbrock(), key=key))(0),
+}
+GRADIENT = {"method": "gradient", "max_evals": 30_000}
+LONG = {
+    "256 restarts": lambda: (rosenbrock(), {"restarts": 256, "max_evals": 10**7}),
+    '"gds"': lambda: (rosenbrock(), {"method": "gds", "restarts": 256, "max_evals": 5 * 10**7}),
+    '"gradient", 38 atoms': lambda: (models.atoms_problem(38), GRADIENT),
+    '"gradient", a network': lambda: (models.network_problem(11), GRADIENT),
+    '"gradient", n = 1000': lambda: (rosenbrock(1000), GRADIENT),
+}
+SHORT = {"a short plain call": lambda: (rosenbrock(), {})}
+
+
+def measure(name: str) -> float:
+    """In a process of its own: the seconds of a first call, or the nanoseconds an evaluation."""
+    use_float64()
+    if name in COLD:
+        return timed(COLD[name])[1]
+    problem, options = (LONG | SHORT)[name]()
+    evaluations = solve(problem, **options).nfev
+    repeats = 3 if name in LONG else 20
+    return 1e9 * best_times(lambda: solve(problem, **options), repeats=repeats)[0] / evaluations
+
+
+def measured_in(folder, name: str) -> float:
+    code = f"from benchmarks.releases import measure; print(measure({name!r}))"
+    settings = {"PYTHONPATH": f"{folder}{os.pathsep}{ROOT}", "GDSJAX_CACHE_DIR": ""}
+    command = [sys.executable, "-P", "-c", code]
+    return float(subprocess.check_output(command, env=os.environ | settings))
+
+
+def compare(kind: str, commit: str) -> None:
+    names, others = (COLD, {}) if kind == "cold" else (LONG, SHORT)
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "gdsjax"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        times = {n: [measured_in(f, n) for f in (ROOT, folder)] for n in names | others}
+    rows = {n: [n, f"{a:.4g}", f"{b:.4g}", f"{a / b:.2f}"] for n, (a, b) in times.items()}
+    mean = statistics.geometric_mean(times[name][0] / times[name][1] for name in names)
+    last = [["geometric mean", "", "", f"{mean:.2f}"], *(rows[name] for name in others)]
+    unit = "seconds" if kind == "cold" else "ns an evaluation"
+    print_table([unit, "now", commit, "ratio"], [*(rows[name] for name in names), *last])
+
+
+if __name__ == "__main__":
+    words = sys.argv[1:] or DEFAULTS
+    for kind, commit in zip(words[::2], words[1::2], strict=True):
+        compare(kind, commit)

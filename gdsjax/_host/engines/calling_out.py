@@ -1,0 +1,134 @@
+"""The search's own loop, which calls out to a JAX function that is compiled apart.
+
+A new function then compiles in a tenth of a second, and every tick visits Python.
+"""
+
+import functools
+import time
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdsjax._host.call_out import answering
+from gdsjax._host.engines.cores import Cores, lies_elsewhere
+from gdsjax._host.machine import usable_cores
+from gdsjax._host.planning import is_costly, is_uneven
+from gdsjax._host.programs import Program, cached, compiler_options
+from gdsjax._host.steps import AHEAD, ASKED, LEFT, State
+from gdsjax._host.threads import Threads
+from gdsjax._jax import on_device
+from gdsjax._problem.functions import Functions, Measured
+from gdsjax._problem.layout import Constants
+from gdsjax._problem.space import Space
+from gdsjax._search.evaluation import Batch, measure
+from gdsjax._search.task import Task
+
+_SLOW_BATCH = 1e-3  # seconds, which repay waking other threads
+_UNEVEN_PIECES = 4  # for each core, so that none waits long for a slow solve
+
+
+class CallingOut(Cores):
+    """Cores that have no island share a costly batch."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        self.steps.prepare(loops=True)
+        cost = task.functions.cost
+        self._points, self._pieces = task.plan.rows * task.plan.lanes, _pieces(task)
+        self._helpers, self._is_slow = Threads(self._pieces), False
+        operands, structure = jax.tree.flatten(_measuring(task))
+        self._operands = [*map(on_device, operands)]
+        self._batches: Any = jax.tree.structure(self.steps.batch)
+
+        def make() -> Program:
+            measured = functools.partial(_measured, structure)
+            return Program(measured, "measure", compiler_options(cost.long_sums))
+
+        self.program = cached((_measured, structure), make, cost)
+        # These gain nothing from staying in the loop, and the user's own Python is safer outside.
+        self._leaves_the_loop = cost.calls_back or self._pieces > 1 or lies_elsewhere(task)
+        if not (self.program.is_warm or cost.calls_back):  # while the search is being compiled
+            piece = jax.tree.map(lambda a: a[..., : self._points // self._pieces], self.steps.batch)
+            self.program.prepare(self._operands, piece)
+
+    def run(self, state: State, ticks: int) -> State:
+        steps, given = self.steps, self.given
+        if not state.signals[AHEAD]:  # which is also so until the loop has first been asked
+            state = steps.run(given, state, None, 0)
+        while ticks and state.signals[AHEAD]:
+            measured = self._measure(state.batch) if state.signals[ASKED] else None
+            allowed = 1 if self._leaves_the_loop else ticks
+            allowed = 0 if measured is None else allowed
+            with answering(self._evaluate):
+                state = steps.run(given, state, measured, allowed)
+            ticks -= allowed - int(state.signals[LEFT])
+        return state
+
+    def measure(self, points: np.ndarray) -> Measured:
+        """Evaluate any points, in batches of the search's size, so that nothing compiles."""
+        if self.task.functions.is_seen or self.task.plan.gradients:
+            return super().measure(points)
+        size, count = self._points // self._pieces, points.shape[1]
+        filled = points[:, np.arange(-(-count // size) * size) % count]
+        batches = (Batch(part, None) for part in np.split(filled, filled.shape[1] // size, -1))
+        found = [_in_numpy(self.program(self._operands, batch)) for batch in batches]
+        return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *found)
+
+    def close(self) -> None:
+        super().close()
+        self._helpers.close()
+
+    def _evaluate(self, arrays: list[np.ndarray]) -> list[Any]:
+        return jax.tree.leaves(self.program(self._operands, self._batches.unflatten(arrays)))
+
+    def _measure(self, batch: Batch) -> Measured:
+        if self._pieces == 1:
+            return _in_numpy(self.program(self._operands, batch))
+        parts = (np.split(leaf, self._pieces, -1) for leaf in jax.tree.leaves(batch))
+        pieces = [self._batches.unflatten(part) for part in zip(*parts, strict=True)]
+
+        def timed(piece: Batch) -> tuple[Measured, float]:
+            started = time.monotonic()
+            return _in_numpy(self.program(self._operands, piece)), time.monotonic() - started
+
+        # Threads run the same program on the same pieces, so the clock changes no result.
+        each = self._helpers.map if self._is_slow else map
+        found, seconds = zip(*each(timed, pieces), strict=True)
+        self._is_slow = sum(seconds) > _SLOW_BATCH
+        return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *found)
+
+
+def _measured(structure: Any, operands: list[Any], batch: Batch) -> Measured:
+    return measure(jax.tree.unflatten(structure, operands), batch)
+
+
+def _measuring(task: Task) -> Task:
+    """Strip the task to what `measure` reads, since every operand costs time in a tick."""
+    functions, box, limits = task.functions, None, None
+    if functions.local_model is not None:
+        functions, box = Functions(local_model=functions.local_model), task.space.box
+    elif task.plan.gradients:
+        box, limits = task.space.box, task.limits
+    space = Space(box, Constants(None, []), None, None)  # type: ignore[arg-type]
+    plan = replace(task.plan, layout=task.plan.layout.plain())
+    return Task(plan, space, functions, limits, None, None, None, None, None)  # type: ignore[arg-type]
+
+
+def _pieces(task: Task) -> int:
+    """Into how many equal parts an island's batch is cut, for the cores that have no island."""
+    plan, uneven = task.plan, is_uneven(task)
+    points = plan.rows * plan.lanes
+    if not (uneven or is_costly(task)) or (plan.gradients and task.limits is not None):
+        return 1
+    if (cores := usable_cores() // plan.islands) <= 1:
+        return 1
+    most = min(_UNEVEN_PIECES * cores, points // 2) if uneven else 2 * cores - 1
+    counts = [count for count in range(1, max(most, 1) + 1) if points % count == 0]
+    # Otherwise the fewest that keep the cores as busy as any.
+    return counts[-1] if uneven else min(counts, key=lambda count: -(-count // cores) / count)
+
+
+def _in_numpy(tree: Any) -> Any:
+    return jax.tree.map(np.asarray, tree)

@@ -1,0 +1,95 @@
+"""The Jacobian of a traced function, and from it the local model of a sum of squares."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdsjax._arrays import stored
+from gdsjax._jax import Jaxpr
+from gdsjax._problem.derivatives import fallback
+from gdsjax._problem.tracing.code import Code, abstract, attempted, derived
+from gdsjax._problem.tracing.function import TracedFunction
+
+# In a model of more equations, XLA would repeat much of its work for each column. Storing it all
+# takes longer to compile, and runs up to four times as fast.
+_DEEP_MODEL = 80
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def local_model(residuals: TracedFunction, x: jax.ShapeDtypeStruct) -> TracedFunction | None:
+    """Return a function from the inputs of `_model` to its outputs.
+
+    None if JAX has no forward derivative of the residuals.
+    """
+    code, operands = residuals.code, residuals.operands
+
+    def make() -> Jaxpr:
+        types = (x, x, x, x, *map(abstract, operands))
+        return jax.make_jaxpr(functools.partial(_model, code))(*types)
+
+    return attempted(lambda: TracedFunction(operands, derived((code, _model), make, 4)), None)
+
+
+def _model(
+    code: Code, x: Array, lengths: Array, below: Array, above: Array, *operands: Any
+) -> list[Array]:
+    """The sum of squares, J'r, J'J, a mark for each column of J, and the residuals' pattern."""
+
+    def residuals_at(x: Array) -> Array:
+        return code.at(x, *operands)[0]
+
+    if code.cost.equations > _DEEP_MODEL and not code.cost.looped:
+        residuals, along = stored(jax.linearize(residuals_at, x))
+        columns = jax.vmap(along)(jnp.diag(lengths))
+    else:
+        forward = functools.partial(jax.jvp, residuals_at, (x,))
+        residuals, columns = jax.vmap(forward, out_axes=(None, 0))((jnp.diag(lengths),))
+    # In units of the lengths, as the columns are.
+    units = jnp.where(lengths > 0, lengths, 1)
+    columns, _ = fallback.filled(
+        lambda shift: residuals_at(jnp.clip(x + shift[:, 0] * units, below, above)),
+        jnp.zeros_like(x)[:, None],
+        (((below - x) / units)[:, None], ((above - x) / units)[:, None]),
+        *stored((residuals, columns)),
+    )
+    # What is still unknown has no value on either side, so no step could use it.
+    columns = jnp.where(jnp.isfinite(columns), columns, 0)
+    rows = stored(jnp.concatenate([columns, residuals[None]]))
+    columns, residuals = rows[:-1], rows[-1]
+    products = jnp.matmul(rows, rows.T, precision="highest")
+    value = (residuals * residuals).sum()
+    # Uneven weights, so that a column which only shifts along the data gets another mark.
+    weights = (1 + np.arange(len(residuals)) * _GOLDEN % 1).astype(x.dtype)
+    marks = (jnp.abs(columns) * weights[None]).sum(1)
+    pattern = (residuals[1:] * residuals[:-1]).sum() / value * len(residuals) ** 0.5
+    if len(residuals) <= len(x):  # equations leave no noise to judge by, and may have many roots
+        pattern = jnp.full_like(pattern, jnp.inf)
+    return [value, products[-1, :-1], products[:-1, :-1], marks, pattern]
+
+
+def with_jacobian(function: TracedFunction, x: Any) -> TracedFunction | None:
+    """From a point and its variables' sizes to the values and columns. None if JAX cannot.
+
+    Forward mode takes memory in proportion to the data. The code has no rules of the user's for
+    its derivatives, so it also goes through a `custom_vjp`.
+    """
+    types = [abstract(x), abstract(x)], [abstract(operand) for operand in function.operands]
+    make = functools.partial(jax.make_jaxpr(functools.partial(_forward, function.code)), *types)
+    try:
+        return TracedFunction(function.operands, derived((function.code, _forward), make, 2))
+    except Exception:  # each library refuses in its own way, and differences need no rule
+        return None
+
+
+def _forward(code: Code, inputs: list[Array], operands: list[Any]) -> list[Array]:
+    x, size = inputs
+
+    def along(tangent: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda x: code.at(x, *operands)[0], (x,), (tangent,))
+
+    tangents = jax.numpy.diag(size)
+    return list(jax.vmap(along, out_axes=(None, 1))(tangents))

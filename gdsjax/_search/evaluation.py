@@ -1,0 +1,108 @@
+"""Evaluates a tick's points, and puts what is found into the method's terms."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdsjax._methods.base import Derivatives, Evaluations, Standing
+from gdsjax._problem.derivatives import fallback
+from gdsjax._problem.functions import Measured, Model
+from gdsjax._search import lagrangian, noise, squares
+from gdsjax._search.island import Island
+from gdsjax._search.lagrangian import Penalty
+from gdsjax._search.record import Record
+from gdsjax._search.task import Task
+
+
+class Batch(NamedTuple):
+    points: Any  # (n, rows * lanes), in the user's coordinates
+    keys: Any  # (2, rows * lanes), for a noisy objective
+    penalty: Penalty | None = None  # for the gradient of each lane's merit
+
+
+def measure(task: Task, batch: Batch) -> Measured:
+    """Evaluate a batch, with the derivatives that the method wants."""
+    functions, box, block = task.functions, task.space.box, task.plan.block
+    if functions.local_model is not None:
+        lengths, sides = squares.lengths(box, batch.points), fallback.sides(box, batch.points)
+        values, *model = functions.local_model.all([batch.points, lengths, *sides], block)
+        return Measured(values, None, model=Model(*model))
+    measured = functions.measure(batch.points, batch.keys, block)
+    return _with_merit_gradients(task, batch, measured) if task.plan.gradients else measured
+
+
+def _with_merit_gradients(task: Task, batch: Batch, measured: Measured) -> Measured:
+    """Add the pull of each lane's penalty to the gradients, and fill in what JAX left unknown."""
+    functions, block, gradients, forces = task.functions, task.plan.block, measured.gradients, None
+    if batch.penalty is not None and task.limits is not None:
+        forces = lagrangian.forces(batch.penalty, task.limits, measured.constraints[:, None])[:, 0]
+        gradients += functions.constraint_gradients(batch.points, forces, block)
+
+    def weighted(found: Measured) -> Array:
+        if forces is None:
+            return found.values
+        return found.values + jnp.where(forces == 0, 0, forces * found.constraints).sum(0)
+
+    gradients, differenced = fallback.filled(
+        lambda points: weighted(functions.measure(points, None, block)),
+        batch.points,
+        fallback.sides(task.space.box, batch.points),
+        weighted(measured),
+        gradients,
+    )
+    return measured._replace(gradients=gradients, differenced=differenced)
+
+
+def blanks(task: Task) -> tuple[Batch, Measured]:
+    """Return zeros in the shapes of one island's batch and its values."""
+    plan, n, dtype = task.plan, task.plan.layout.n, task.plan.layout.dtype
+    zeros, constraints, penalty = np.zeros((n, plan.rows * plan.lanes), dtype), None, None
+    if task.limits is not None:
+        constraints = np.repeat(zeros[:1], len(task.limits.tol), 0)
+    if plan.gradients and constraints is not None:
+        rounds, each = np.zeros(plan.lanes, np.int32), [constraints] * 3
+        penalty = Penalty(zeros[0, 0], constraints[:, :1], *each, rounds)  # type: ignore[call-arg,arg-type]
+    derivatives: Any = (zeros, zeros[0] > 0) if plan.gradients else ()
+    if plan.spec.derivatives == Derivatives.JACOBIAN:
+        derivatives = (None, None, Model(zeros, np.stack([zeros] * n), zeros, zeros[0]))
+    keys = np.zeros((2, zeros.shape[1]), np.uint32) if plan.noisy else None
+    return Batch(zeros, keys, penalty), Measured(zeros[0], constraints, *derivatives)
+
+
+def as_evaluations(task: Task, island: Island, batch: Record, measured: Measured) -> Evaluations:
+    """Return the values of the method's own points, as noise and constraints make them."""
+    plan, box = task.plan, task.space.box
+    values = measured.values.reshape(plan.rows, -1)
+    if island.tournament is not None:
+        values = noise.relative(island.tournament, values)[: plan.spec.rows]
+    evaluations = Evaluations(values, Standing(values, None))
+    if island.penalty is not None and task.limits is not None:
+        constraints = measured.constraints.reshape(-1, plan.rows, plan.lanes)[:, : plan.spec.rows]
+        given = (island.penalty, task.limits, values, constraints)
+        evaluations = Evaluations(
+            merits=lagrangian.merit(*given),
+            standing=Standing(values, lagrangian.violation(*given)),
+            constraints=constraints,
+            best=(box.unit(island.record.x[:, None])[:, 0], island.record.feasible_value()),
+        )
+    if measured.model is not None:
+        in_unit_terms = functools.partial(squares.in_unit_terms, box, measured.model, batch.x)
+        return evaluations._replace(squares=in_unit_terms)
+    if measured.gradients is not None:
+        in_unit_terms = functools.partial(box.in_unit_terms, measured.gradients)  # type: ignore[assignment,arg-type]
+        return evaluations._replace(gradients=in_unit_terms)  # type: ignore[arg-type]
+    return evaluations
+
+
+def noting_derivatives(island: Island, measured: Measured) -> Island:
+    """Keep what the user may have to be told about the gradients."""
+    if (gradients := measured.gradients) is None:
+        return island
+    here = measured.values == island.record.value
+    return island._replace(
+        saw_gradient=island.saw_gradient | (jnp.isfinite(gradients) & (gradients != 0)).any(),
+        differenced=jnp.where(here.any(), (here & measured.differenced).any(), island.differenced),  # type: ignore[arg-type]
+    )

@@ -1,0 +1,146 @@
+"""One tick of one island: `ask` for points, and `tell` their values. Every way to run uses these.
+
+With `light=True`, the code for rare work is left out: new executions, the archive and other turns.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from gdsjax._arrays import stored, when
+from gdsjax._methods.archive import Outcome
+from gdsjax._methods.base import OPENING, POLL, Restart, Traits
+from gdsjax._problem.box import Box
+from gdsjax._problem.functions import Measured
+from gdsjax._search import lagrangian, noise, opening
+from gdsjax._search.evaluation import Batch, as_evaluations, noting_derivatives
+from gdsjax._search.island import Island
+from gdsjax._search.record import Record, improved
+from gdsjax._search.stopping import LEAST_CONFIRMATIONS, take_in
+from gdsjax._search.task import Task
+
+
+def ask(task: Task, island: Island, light: bool = False) -> Batch:
+    """Return the points of the next tick."""
+    place, keys = Partial(Box.place, task.space.box), None
+    traits = _traits(task, island, island.clock.tick, light)
+    opens = _may_open(task, light)
+    if task.plan.turn == OPENING:
+        points = opening.survey(task, island)
+    else:
+        points = task.plan.solver.ask(island.lanes, traits, place, island.stream)
+        if opens:
+            is_opening = island.clock.tick < opening.ticks(task)
+            points = jnp.where(is_opening, opening.survey(task, island), points)
+    if island.tournament is not None:
+        points, keys = noise.with_entrants(island.tournament, place, points, island.stream)
+    points = opening.with_starts(task, island, stored(points), opens)
+    return Batch(points, keys, island.penalty if task.plan.gradients else None)
+
+
+def tell(
+    task: Task, island: Island, points: Array, measured: Measured, light: bool = False
+) -> Island:
+    """Take in the values of those points."""
+    batch = Record.of(points, measured, task.limits)
+    measured, tick = measured._replace(values=batch.value), island.clock.tick + 1
+    island = island._replace(clock=island.clock._replace(tick=tick))
+    if island.tournament is None:
+        island = island._replace(record=improved(island.record, batch))
+    island = noting_derivatives(island, measured)
+    if task.plan.turn == OPENING:
+        island = opening.told(task, island, batch, measured)
+    elif _may_open(task, light):
+        is_opening = tick <= opening.ticks(task)
+        island = lax.cond(is_opening, opening.told, _step, task, island, batch, measured)
+    else:
+        island = _step(task, island, batch, measured, light)
+    best = island.record.feasible_value()
+    # Under noise the record is an estimate, which goes up and down.
+    steady = island.archive.values.min() if task.plan.noisy else best
+    return island._replace(
+        stream=island.stream.next(),
+        evidence=island.evidence.noting(tick, steady, task.plan.layout.n),
+        log=island.log.after(tick, best),
+    )
+
+
+def next_turn(task: Task, island: Island) -> Array:
+    """Return whose turn the next tick is."""
+    turn = task.plan.solver.situation(island.lanes).turn
+    return jnp.where(island.clock.tick < opening.ticks(task), OPENING, turn)
+
+
+def _step(
+    task: Task, island: Island, batch: Record, measured: Measured, light: bool = False
+) -> Island:
+    """Tell the method its values, and begin new executions where some have ended."""
+    plan, traits = task.plan, _traits(task, island, island.clock.tick - 1, light)
+    evaluations, record = as_evaluations(task, island, batch, measured), island.archive.values.min()
+    lanes, outcome = plan.solver.tell(island.lanes, traits, evaluations, record, island.stream)
+    if plan.spec.can_defer_restart and plan.stride > 1:
+        is_last = False if traits.is_last_in_stride is None else traits.is_last_in_stride
+        outcome = outcome._replace(ended=outcome.ended & is_last)
+    evidence, flat = island.evidence.watching(evaluations.merits, outcome)
+    island = island._replace(lanes=lanes, evidence=evidence)
+    if island.tournament is not None:
+        best, tick = island.archive.best()[0], island.clock.tick
+        tournament, champion = noise.judged(
+            island.tournament, island.record, batch, outcome.point, best, tick
+        )
+        island = island._replace(tournament=tournament, record=champion)
+    if light and plan.spec.can_defer_restart:
+        return island
+    again = None
+    if island.penalty is not None and task.limits is not None and _may_poll(task):
+        penalty, outcome, again = lagrangian.conclude(
+            island.penalty, task.limits, outcome, evaluations, island.stream
+        )
+        island = island._replace(penalty=penalty)
+    return _renewed(task, island, traits, outcome, again, flat)
+
+
+def _renewed(
+    task: Task, island: Island, traits: Traits, outcome: Outcome, again: Array | None, flat: Array
+) -> Island:
+    """Archive the executions that have ended, and begin new ones."""
+    solver, ended = task.plan.solver, outcome.ended & outcome.polled
+
+    def turn_over(parts: tuple[Any, ...]) -> tuple[Any, ...]:
+        lanes, archive, evidence, queue = parts
+        archive, evidence = take_in(archive, evidence, outcome, flat)
+        if _may_poll(task):
+            lanes = solver.restart(lanes, traits, Restart(ended, archive, again), island.stream)
+            if queue is not None:
+                free = ended & jnp.logical_not(solver.situation(lanes).busy)
+                lanes, queue = opening.from_queue(task, island, lanes, queue, free)
+        return lanes, archive, evidence, queue
+
+    parts: tuple[Any, ...] = (island.lanes, island.archive, island.evidence, island.queue)
+    # Most ticks end no execution.
+    anything = (outcome.ended if again is None else outcome.ended | again).any()
+    parts = turn_over(parts) if task.plan.side_by_side else when(anything, turn_over, parts)
+    return island._replace(lanes=parts[0], archive=parts[1], evidence=parts[2], queue=parts[3])
+
+
+def _may_poll(task: Task) -> bool:
+    return task.plan.turn in (None, POLL)
+
+
+def _may_open(task: Task, light: bool) -> bool:
+    return opening.exists(task) and task.plan.turn in (None, OPENING) and not light
+
+
+def _traits(task: Task, island: Island, tick: Array, light: bool) -> Traits:
+    """Return what the method knows in this tick."""
+    stride, budget = task.plan.stride, task.budget
+    left = (budget.tick - tick).astype(task.plan.layout.dtype)
+    left = jnp.where(task.stops_itself | (budget.laps > 0), jnp.inf, left)
+    confirmed = task.stops_itself & (island.evidence.confirmations >= LEAST_CONFIRMATIONS)
+    traits = replace(task.traits, ticks_left=left, stride=stride, is_confirmed=confirmed)
+    if stride == 1:
+        return traits
+    return replace(traits, is_last_in_stride=None if light else tick % stride == stride - 1)

@@ -1,0 +1,118 @@
+"""The function is compiled into the loop, or called out to from it. The call alone chooses."""
+
+import os
+import signal
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import pytest
+
+import gdsjax
+from gdsjax._front import call
+from gdsjax._host.engines.calling_out import CallingOut
+from tests.support import BOX, assert_same, bowl, output_of, rastrigin, start_python
+
+WAYS = {"calling out": {"max_evals": 4000}, "compiled in": {"method": "gds", "max_evals": 10**6}}
+both_ways = pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
+
+
+@pytest.mark.parametrize(
+    ("options", "engine"),
+    [
+        ({}, "CallingOut"),
+        ({"max_time": 60}, "CallingOut"),
+        ({"max_evals": 10**5}, "CallingOut"),
+        ({"max_evals": 10**8}, "CompiledIn"),
+        ({"restarts": 256, "max_evals": 10**6}, "CompiledIn"),
+        ({"method": "gds"}, "CompiledIn"),
+        ({"method": "gradient"}, "CompiledIn"),
+        ({"method": "gradient", "max_evals": 1000}, "CallingOut"),
+    ],
+)
+def test_the_way_follows_from_the_call(options, engine, monkeypatch):
+    def named(made, *_):
+        raise LookupError(type(made).__name__)
+
+    monkeypatch.setattr(call, "drive", named)
+    monkeypatch.setattr("gdsjax._host.steps.Steps.prepare", lambda *_, **__: None)
+    with pytest.raises(LookupError, match=engine):
+        gdsjax.minimize(bowl, BOX, **options)
+
+
+@pytest.mark.oldest
+def test_the_loop_calls_out_and_that_changes_no_bit(monkeypatch):
+    threads, evaluate = [], CallingOut._evaluate
+
+    def noted(*arguments):
+        threads.append(threading.get_ident())
+        return evaluate(*arguments)
+
+    monkeypatch.setattr(CallingOut, "_evaluate", noted)
+    inside = gdsjax.minimize(rastrigin, BOX, max_evals=4000)
+    assert set(threads) == {threading.get_ident()}
+    assert len(threads) > inside.nit / 2 or jax.__version_info__ < (0, 12)
+    monkeypatch.setattr(CallingOut, "_evaluate", lambda *_: 1 / 0)
+    assert_same(gdsjax.minimize(rastrigin, BOX, max_evals=4000), inside)
+
+
+@both_ways
+def test_several_threads(way):
+    def solve(key):
+        return gdsjax.minimize(rastrigin, BOX, key=key, **way)
+
+    alone = [*map(solve, range(6))]
+    with ThreadPoolExecutor(6) as threads:
+        assert_same([*threads.map(solve, range(6))], alone)
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no affinity")
+def test_one_core_with_arrays_that_xla_hands_to_its_pool():
+    code = """
+    import os
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+    import jax.numpy as jnp, numpy as np, gdsjax
+    matrix = np.eye(300, 60, dtype=np.float32)
+    fun = lambda x: jnp.sum(jnp.sort(matrix @ x) ** 2) + jnp.sum(jnp.tanh(matrix @ x**2))
+    print(gdsjax.minimize(fun, [(-1, 2)] * 60, method="gds", restarts=32, max_evals=192_000).nit)
+    """
+    assert output_of(start_python(code), seconds=300) == "100\n"
+
+
+@pytest.mark.parametrize("way", [{"restarts": 4}, {"method": "gds"}], ids=WAYS)
+def test_ctrl_c_and_max_time(way, monkeypatch):
+    monkeypatch.setattr("gdsjax._host.engines.is_long", lambda task: "method" in way)
+    options = way | {"max_evals": 2**50}
+    gdsjax.minimize(bowl, BOX, callback=lambda result: True, **options)
+    assert gdsjax.minimize(bowl, BOX, max_time=0.2, **options).status == gdsjax.Status.MAX_TIME
+
+    def soon(result):
+        if result.nit == 16:
+            threading.Timer(0.003, signal.raise_signal, [signal.SIGINT]).start()
+
+    for _ in range(5):  # it may fall in XLA, in the callback or between them
+        with pytest.raises(gdsjax.Interrupted) as stop:
+            gdsjax.minimize(bowl, BOX, callback=soon, **options)
+        assert stop.value.result.fun == pytest.approx(bowl(stop.value.result.x), abs=1e-5)
+
+
+def test_an_exception_keeps_its_traceback():
+    def refuses(x):
+        raise ZeroDivisionError("mine")
+
+    def fun(x):
+        return jax.pure_callback(refuses, jax.ShapeDtypeStruct((), x.dtype), x)
+
+    with pytest.raises(jax.errors.JaxRuntimeError, match=r"(?s)in refuses.*mine"):
+        gdsjax.minimize(fun, BOX, max_evals=4000)
+    with pytest.raises(ZeroDivisionError) as raised:
+        gdsjax.minimize(gdsjax.blackbox(refuses), BOX, max_evals=4000)
+    assert raised.traceback[-1].name == "refuses"
+
+
+def test_an_easy_plain_call_compiles_no_other_turn(monkeypatch):
+    engines, drive = [], call.drive
+    monkeypatch.setattr(call, "drive", lambda *given: engines.append(given[0]) or drive(*given))
+    gdsjax.minimize(bowl, BOX[:1] * 12, (np.ones(12),))
+    assert set(engines[0].steps._programs) == {"init", "poll", "summary"}
