@@ -1,6 +1,6 @@
 """Every use of JAX's internals, each with what to do when it goes.
 
-tests/test_tracing.py and test_hardware.py exercise all of them, so run those first on a new JAX.
+tests/problem/test_tracing.py and tests/host/ exercise all of them, so run those first on a new JAX.
 """
 
 import contextlib

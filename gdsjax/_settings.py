@@ -1,7 +1,7 @@
 """JAX's settings belong to a thread. This hands them to another.
 
 JAX has no public list of them. If `_every_setting` breaks, look for what `jax.enable_x64` is an
-instance of. tests/test_hardware.py exercises it.
+instance of. tests/host/test_hardware.py exercises it.
 """
 
 import contextlib
