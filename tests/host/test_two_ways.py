@@ -93,7 +93,7 @@ def test_ctrl_c_and_max_time(way, monkeypatch):
 
     for _ in range(5):  # it may fall in XLA, in the callback or between them
         with pytest.raises(gdsjax.Interrupted) as stop:
-            gdsjax.minimize(bowl, BOX, callback=soon, **options)
+            gdsjax.minimize(bowl, BOX, callback=soon, max_time=60, **options)
         assert stop.value.result.fun == pytest.approx(bowl(stop.value.result.x), abs=1e-5)
 
 

@@ -50,8 +50,7 @@ class CallingOut(Cores):
         # These gain nothing from staying in the loop, and the user's own Python is safer outside.
         self._leaves_the_loop = cost.calls_back or self._pieces > 1 or lies_elsewhere(task)
         if not (self.program.is_warm or cost.calls_back):  # while the search is being compiled
-            piece = jax.tree.map(lambda a: a[..., : self._points // self._pieces], self.steps.batch)
-            self.program.prepare(self._operands, piece)
+            self.program.prepare(self._operands, self._split(self.steps.batch)[0])
 
     def run(self, state: State, ticks: int) -> State:
         steps, given = self.steps, self.given
@@ -83,11 +82,15 @@ class CallingOut(Cores):
     def _evaluate(self, arrays: list[np.ndarray]) -> list[Any]:
         return jax.tree.leaves(self.program(self._operands, self._batches.unflatten(arrays)))
 
+    def _split(self, batch: Batch) -> list[Batch]:
+        if self._pieces == 1:
+            return [batch]
+        parts = (np.split(leaf, self._pieces, -1) for leaf in jax.tree.leaves(batch))
+        return [self._batches.unflatten(part) for part in zip(*parts, strict=True)]
+
     def _measure(self, batch: Batch) -> Measured:
         if self._pieces == 1:
             return _in_numpy(self.program(self._operands, batch))
-        parts = (np.split(leaf, self._pieces, -1) for leaf in jax.tree.leaves(batch))
-        pieces = [self._batches.unflatten(part) for part in zip(*parts, strict=True)]
 
         def timed(piece: Batch) -> tuple[Measured, float]:
             started = time.monotonic()
@@ -95,7 +98,7 @@ class CallingOut(Cores):
 
         # Threads run the same program on the same pieces, so the clock changes no result.
         each = self._helpers.map if self._is_slow else map
-        found, seconds = zip(*each(timed, pieces), strict=True)
+        found, seconds = zip(*each(timed, self._split(batch)), strict=True)
         self._is_slow = sum(seconds) > _SLOW_BATCH
         return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *found)
 
