@@ -46,6 +46,15 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
+def frozen(tree: Tree) -> Tree:
+    """Return `tree` without derivatives. Under `grad` alone, its arrays are then concrete."""
+
+    def stopped(leaf: Any) -> Any:
+        return jnp.asarray(lax.stop_gradient(leaf)) if isinstance(leaf, Tracer) else leaf
+
+    return jax.tree.map(stopped, tree)
+
+
 def default_float() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 

@@ -1,5 +1,6 @@
 """A cache that is bounded by what it holds, where `functools` can only count entries."""
 
+import gc
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -16,8 +17,8 @@ def bytes_in(tree: Any) -> int:
 class Cache:
     """Drops what was least recently used. The newest entry stays, however heavy it is."""
 
-    def __init__(self, capacity: float) -> None:
-        self._capacity = capacity
+    def __init__(self, capacity: float, is_crowded: Callable[[], bool] = lambda: False) -> None:
+        self._capacity, self._is_crowded = capacity, is_crowded
         self._entries: dict[Hashable, tuple[Any, float]] = {}
         self._lock = threading.RLock()
 
@@ -26,6 +27,9 @@ class Cache:
     ) -> Value:
         with self._lock:
             if (entry := self._entries.pop(key, None)) is None:
+                while self._entries and self._is_crowded():
+                    del self._entries[next(iter(self._entries))]
+                    gc.collect()
                 value = make()
                 entry = (value, weigh(value))
                 room = self._capacity - entry[1]

@@ -5,8 +5,9 @@ tests/problem/test_tracing.py and tests/host/ exercise all of them, so run those
 
 import contextlib
 import functools
+import gc
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -229,3 +230,47 @@ def varying_like(tree: Any, inputs: Any) -> Any:
         return jax.lax.pvary(leaf, new)  # type: ignore[attr-defined]
 
     return jax.tree.map(declared, tree)
+
+
+Settings = list[tuple[Any, Any]]
+_OF_A_TRACE = ("trace_state", "axis_env_state")  # a thread's work in hand, which is no setting
+
+
+def thread_settings() -> Settings | None:
+    """Return the settings that this thread has changed. JAX has no public list of them.
+
+    With None they cannot be read, and the caller must keep to this thread.
+    """
+    try:
+        from jax._src import config
+
+        known = _every_setting(len(config.config_states), len(config.trace_context()))
+        values = ((setting, setting.get_local()) for setting in known)
+        return [pair for pair in values if pair[1] is not config.config_ext.unset]
+    except (ImportError, AttributeError):
+        return None
+
+
+@contextlib.contextmanager
+def with_settings(settings: Settings) -> Iterator[None]:
+    """Make what `thread_settings` returned hold in this thread."""
+    with contextlib.ExitStack() as stack:
+        for setting, value in settings:
+            if callable(setting):  # it may have a hook to run
+                stack.enter_context(setting(value))
+            else:
+                stack.callback(setting.set_local, setting.swap_local(value))
+        yield
+
+
+@functools.lru_cache(maxsize=1)
+def _every_setting(*counts: int) -> set[Any]:
+    """List the settings. The `counts` change when a library defines another."""
+    from jax._src import config, layout, mesh
+
+    named = {name: value for m in (config, layout, mesh) for name, value in vars(m).items()}
+    settings = [value for name, value in named.items() if name not in _OF_A_TRACE]
+    settings += config.config_states.values()
+    # Nothing lists those of `jax.make_user_context`.
+    settings += [value._obj for value in gc.get_objects() if type(value) is config.UserConfig]
+    return {value for value in settings if issubclass(type(value), config.config_ext.Config)}

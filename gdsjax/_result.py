@@ -3,13 +3,14 @@
 import enum
 import html
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from gdsjax._arrays import is_array
 from gdsjax._jax import Tracer
 
 
@@ -27,6 +28,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 8
     INFEASIBLE = 9
     INVALID_BOUNDS = 10
+    NO_DATA = 11
 
 
 class Missing(enum.IntEnum):
@@ -40,16 +42,19 @@ class Missing(enum.IntEnum):
     UNDETERMINED = 6
     NO_FREEDOM = 7
     ROUGH = 8
+    NO_DATA = 9
 
 
 class Advice(enum.IntFlag):
-    """What to try after a run whose searches did not agree."""
+    """What the message suggests."""
 
     GRADIENT = 1
     LOGARITHM = 2
+    FLOAT64 = 4
 
 
 _ADVICE = {
+    Advice.FLOAT64: "The rounding of float32 may hide a better result, so try float64.",
     Advice.GRADIENT: "fun looks smooth and has many variables, so try method='gradient'.",
     Advice.LOGARITHM: (
         "A positive variable ended in the lowest hundredth of a wide range, so try "
@@ -68,11 +73,15 @@ _MESSAGES = {
         "No finite value was found: fun was NaN or infinite at every point. "
         "Check fun at a point that you know, and pass that as x0."
     ),
-    Status.UNBOUNDED: "fun returned -inf. Return NaN where it is not defined, or narrow bounds.",
+    Status.UNBOUNDED: (
+        "fun has no minimum: it returned -inf, or went on falling along an open side. Return NaN "
+        "where it is not defined, or narrow bounds."
+    ),
     Status.INFEASIBLE: (
         "No point met the constraints; x violates them least, by maxcv. "
         "Check that they can be met, loosen their tol, or raise max_evals."
     ),
+    Status.NO_DATA: "No residual counts, so there is nothing to fit. Look at where.",
     Status.INVALID_BOUNDS: (
         "The traced bounds are invalid (NaN, low above high, or x0 outside them), so nothing "
         "was evaluated. The same call outside jit and vmap names the variable."
@@ -84,6 +93,7 @@ _EVIDENCE = (
 _TARGET_MISSED = (
     " The target was not reached: raise max_evals, or check that the float type can resolve it."
 )
+_FAR_OUT = 1e14  # an open side ends beyond this
 _FULL_ARRAY = 20  # longer arrays are abridged in a repr
 
 
@@ -135,6 +145,7 @@ class Result:
         agreement: How many searches from random points ended at the best minimum, of how many.
         multipliers: For each constraint, the derivative of `fun` by the limit that binds. It is 0
             where none does, and NaN if the search cannot tell.
+        aux: With `has_aux`, what the function returns beside its value at `x`.
         advice: The flags of what `message` suggests.
     """
 
@@ -151,6 +162,7 @@ class Result:
     agreement: Agreement | None = None
     advice: Any = 0
     multipliers: tuple[Any, ...] = ()
+    aux: Any = field(default=None, kw_only=True)
 
     @property
     def message(self) -> str:
@@ -158,11 +170,26 @@ class Result:
         if isinstance(self.status, Tracer):
             return "The status is traced; read the message outside the transformation."
         codes, successes = np.ravel(self.status).tolist(), np.ravel(self.success).tolist()
+        flags = Advice(int(np.bitwise_or.reduce(np.ravel(self.advice))))
+        advice = [_ADVICE[flag] for flag in flags]
         if np.ndim(self.status) == 0:
-            advice = (_ADVICE[flag] for flag in Advice(int(self.advice)))
-            return " ".join([_sentence(codes[0], successes[0], self.agreement), *advice])
-        sentences = Counter(map(_sentence, codes, successes))
-        return " ".join(f"{count} of {len(codes)}: {text}" for text, count in sentences.items())
+            sentence = _sentence(codes[0], successes[0], self.agreement)
+            return " ".join([sentence, *self._runaways(), *advice])
+        counts = Counter(map(_sentence, codes, successes))
+        sentences = (f"{count} of {len(codes)}: {text}" for text, count in counts.items())
+        return " ".join([*sentences, *advice])
+
+    def _runaways(self) -> list[str]:
+        """Name the variables that ran to the end of an open side."""
+        if self.status != Status.UNBOUNDED or self.fun == -np.inf:
+            return []
+        return [
+            f"x{jax.tree_util.keystr(path)}{list(index) if index else ''} ran to {value:.3g}."
+            for path, leaf in jax.tree.leaves_with_path(self.x)
+            if is_array(leaf)
+            for index, value in np.ndenumerate(np.asarray(leaf))
+            if abs(value) >= _FAR_OUT
+        ]
 
     def _rows(self) -> dict[str, str]:
         rows = {"message": self.message, "success": show(self.success), "fun": show(self.fun)}
@@ -181,11 +208,10 @@ class Result:
         }
 
     def _is_concrete(self) -> bool:
-        fields = (self.fun, self.status)
+        parts = (self.fun, self.status)
         return all(
-            isinstance(field, Array | np.ndarray | np.generic | int)
-            and not isinstance(field, Tracer)
-            for field in fields
+            isinstance(part, Array | np.ndarray | np.generic | int) and not isinstance(part, Tracer)
+            for part in parts
         )
 
     def __repr__(self) -> str:
@@ -221,7 +247,7 @@ class Interrupted(KeyboardInterrupt):
 
 
 def _sentence(code: int, success: bool, agreement: Agreement | None = None) -> str:
-    missed_target = not success and Status.RUNNING < code < Status.NO_FINITE_VALUE
+    missed_target = not success and Status.RUNNING < code < Status.INTERRUPTED
     text = _MESSAGES[Status(code)]
     if code == Status.CONVERGED and agreement is not None and agreement.confirmations > 1:
         text += _EVIDENCE.format(*map(int, agreement))

@@ -8,6 +8,7 @@ from hypothesis import Phase, settings
 
 from gdsjax._cache import Cache
 from gdsjax._host import programs
+from gdsjax._host.machine import is_short_of_maps
 
 os.environ["MPLBACKEND"] = "agg"
 # Most of the time goes on compiling. This skips LLVM's optimiser, and keeps XLA's own passes.
@@ -20,7 +21,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-programs._programs = Cache(100)  # the tests share more programs than a user would
+programs._programs = Cache(100, is_short_of_maps)  # the tests share more programs than a user would
 CACHE = "JAX_COMPILATION_CACHE_DIR"
 
 

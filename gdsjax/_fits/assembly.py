@@ -50,7 +50,7 @@ def assembled(
     absolute: bool,
 ) -> Fit:
     """Spreads the searched variables' errors over all that `ravel_pytree(x)` holds."""
-    layout, xp = problem.layout, namespace(found)
+    layout, xp = problem.layout, namespace(found, result.maxcv)
     sources = _sources(layout, result.x)
     order = np.concatenate([source.ravel() for source in sources if source is not None])
     missing = xp.append(found.missing, np.int32(Missing.FIXED))

@@ -10,8 +10,8 @@ import numpy as np
 
 from gdsjax._arrays import is_array, is_traced, length, loose_leaves, namespace
 from gdsjax._fits.covariance import MOST_DOUBT, Spread
-from gdsjax._fits.linear import Linear
 from gdsjax._problem.derivatives.differences import Site
+from gdsjax._problem.derivatives.linear import Linear
 from gdsjax._problem.layout import Layout, searched_names
 from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._problem.problem import Problem
@@ -49,6 +49,13 @@ def refuse_nan_in_data(residuals: Any, args: tuple[Any, ...], problem: Problem) 
         "The data that residuals reads holds a NaN, so the sum of squares was NaN at every point "
         "tried. Drop those rows, or leave them out with where=, as in where=~np.isnan(data)."
     )
+
+
+def has_traced_nan(problem: Problem) -> Any:
+    """Whether data that cannot be looked at before the search holds a NaN."""
+    operands = [a for a in jax.tree.leaves(problem.functions.objective) if is_traced(a)]
+    found = [jnp.isnan(a).any() for a in operands if jnp.issubdtype(a.dtype, jnp.inexact)]
+    return jnp.stack(found).any() if found else np.False_
 
 
 def _read_by(fun: Callable[..., Any]) -> list[Any]:
@@ -105,10 +112,22 @@ def review(layout: Layout, result: Result, site: Site, fit: Linear, found: Sprea
             f"rough to fix it within {MOST_DOUBT:.0%}. Compute the residuals to more digits, leave "
             "more of max_evals for a black box's differences, or use gdsjax.profile."
         )
-    _warn_of_rivals(layout, result, site, found)
+    if found.ill_conditioned:
+        warn(
+            "The variables are so nearly dependent that float32 may have missed the best fit. "
+            f"Centre and scale the predictors, or for float64 {ENABLE_X64}."
+        )
 
 
-def _warn_of_rivals(layout: Layout, result: Result, site: Site, found: Spread) -> None:
+def warn_of_rivals(
+    layout: Layout,
+    result: Result,
+    site: Site,
+    fit: Linear,
+    found: Spread,
+    measure: Callable[[Any], Any],
+) -> None:
+    """Warn of a distant minimum that fits about as well, unless it has the same residuals."""
     x, funs, best = site.x, np.asarray(result.minima.fun, float), float(result.fun)
     rounding = _ROUNDINGS * np.finfo(x.dtype).eps
     rivals = vectors(layout, result.minima.x, "minima")
@@ -122,10 +141,13 @@ def _warn_of_rivals(layout: Layout, result: Result, site: Site, found: Spread) -
     floor = rounding * (best + rounding * history[np.isfinite(history)].max(initial=0))
     close = funs <= best + _AS_WELL * found.unit_rise + floor
     close &= apart.any(0) & np.isfinite(funs)
-    for rival in np.flatnonzero(
-        close & (funs <= best + _SAME_FIT * found.unit_rise + floor)
-    ).tolist():
-        close[rival] = not _is_renamed(rivals[:, rival], x, apart[:, rival], found.errors)
+    # Terms that trade places, and signs that cancel, give the same fit under other names.
+    room = _SAME_FIT * found.unit_rise + floor
+    twins = np.flatnonzero(close & (funs <= best + room))
+    close[twins] = False
+    if twins.size:
+        gaps_squared = ((measure(rivals[:, twins]) - fit.values[:, None]) ** 2).sum(0)
+        close[twins[: len(gaps_squared)]] = gaps_squared > _AS_WELL * room
     if close.any():
         rival = int(close.argmax())
         at = int(apart[:, rival].argmax())
@@ -135,13 +157,3 @@ def _warn_of_rivals(layout: Layout, result: Result, site: Site, found: Spread) -
             f"and not {x[at]:.6g}. The standard errors understate the doubt: see .minima and "
             "gdsjax.profile, or narrow the bounds."
         )
-
-
-def _is_renamed(rival: Any, x: Any, moved: Any, errors: Any) -> bool:
-    """Whether half of the variables that `moved` took the value that another has in `x`."""
-    # Without noise the errors vanish, and a minimum is only found to the root of the rounding.
-    room = _ELSEWHERE * errors + np.finfo(x.dtype).eps ** 0.5 * np.abs(x)
-    # Terms trade places, so the other variable has moved too.
-    taken = np.abs(rival[:, None] - x[None]) <= room[None]
-    taken &= (np.abs(rival - x) > room)[None] & ~np.eye(len(x), dtype=bool)
-    return bool(2 * taken[moved].any(1).sum() >= moved.sum())

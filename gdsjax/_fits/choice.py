@@ -15,7 +15,7 @@ from gdsjax._arrays import is_traced
 from gdsjax._front.call import Call
 from gdsjax._host.programs import under_transformation
 from gdsjax._methods.marquardt import MOST_VARIABLES, Marquardt
-from gdsjax._problem.derivatives.jacobian import local_model, with_jacobian
+from gdsjax._problem.derivatives.jacobian import local_model, with_jacobian, with_normals
 from gdsjax._problem.derivatives.smoothness import may_step
 from gdsjax._problem.space import Space, is_one_point, sample_points
 from gdsjax._problem.tracing.function import TracedFunction
@@ -38,14 +38,23 @@ def with_method(call: Call, vector: TracedFunction | None) -> Call:
     space, layout = problem.space, problem.layout
     if vector is None or saved not in (None, Marquardt.__name__) or is_one_point(space):
         return call
-    if problem.limits is not None or space.box.cell is not None or layout.n > MOST_VARIABLES:
+    functions = problem.functions
+    if functions.hosted or any(functions.guards) or space.box.cell is not None:
+        return call
+    if layout.n > MOST_VARIABLES:
         return call
     x = jax.ShapeDtypeStruct((layout.n,), layout.dtype)
+    constraints: Any = functions.constraints
+    if not saved and any(may_step(constraint, x) for constraint in constraints):
+        return call
     if not saved and may_step(vector, x) and not _seems_continuous(vector, space):
         return call
-    if (model := local_model(vector, x)) is None:
+    model, normals = local_model(vector, x), [with_normals(c, x) for c in constraints]
+    if model is None or None in normals:
         return call
-    functions = dataclasses.replace(problem.functions, local_model=model)
+    functions = dataclasses.replace(
+        functions, local_model=model, normals=tuple(filter(None, normals))
+    )
     return call._replace(
         problem=problem._replace(functions=functions),
         options=call.options._replace(method=Marquardt()),

@@ -9,16 +9,17 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import length, namespace
-from gdsjax._fits.linear import Linear
 from gdsjax._fits.robust import pulls, scatter
 from gdsjax._fits.weighting import Weighting
 from gdsjax._problem.constraints import Limits
 from gdsjax._problem.derivatives.differences import Site
+from gdsjax._problem.derivatives.linear import Linear
 from gdsjax._result import Missing
 from gdsjax._search.active import TOUCHING, gaps_to_bounds, held, held_by_bounds, rows_of
 
 MOST_DOUBT = 0.1  # the share by which the Jacobian's own error may move a standard error
 _MOST_BLUR = 1e-4  # a rougher Jacobian cannot show that the data leave a direction open
+_FLOAT32_RESOLVES = 3e-4  # of the scaled Jacobian's singular values, which the search squares
 _MARGIN = 3  # over a Jacobian's estimated error
 
 
@@ -32,11 +33,13 @@ class Spread(NamedTuple):
     counted: Any  # of the residuals that count
     unit_rise: Any  # of the objective, at one standard error
     few_inliers: Any  # too few residuals lie within f_scale to tell the errors
+    ill_conditioned: Any  # beyond what a search in float32 resolves
 
 
 def spread(
     site: Site,
     fit: Linear,
+    counted: Any,
     constraints: Linear | None,
     limits: Limits | None,
     weighting: Weighting,
@@ -53,7 +56,6 @@ def spread(
     )
     broken = ~xp.isfinite(columns).all(0) & ~still
     kept = ~(still | broken)
-    counted = (residuals != 0) | (xp.isfinite(columns) & (columns != 0)).any(1)
     columns, blur = xp.where(kept[None], columns, 0), xp.where(kept, xp.minimum(blur, 1), 0)
     scales = length(columns)
     # A variable that only a constraint ties to the data still needs a comparable scale.
@@ -80,6 +82,7 @@ def spread(
     deviation, curvature, few_inliers = scatter(residuals, counted, dof, weighting, absolute)
     doubt = length((blur * widths)[:, None] * (factor.T @ factor))  # to first order
     reasons = {
+        Missing.NO_DATA: xp.broadcast_to(count == 0, loose.shape),
         Missing.INTEGER: site.integer,
         Missing.FIXED: site.lower == site.upper,
         Missing.BOUND: still,
@@ -92,7 +95,8 @@ def spread(
     missing = xp.select(list(reasons.values()), [np.int32(reason) for reason in reasons], 0)
     errors = xp.where(missing == 0, widths * (deviation / scales) * site.size, 0)
     rise = curvature * deviation**2
-    return Spread(errors, factor, missing.astype(np.int32), dof, count, rise, few_inliers)
+    weak = (known & (sizes < _FLOAT32_RESOLVES)).any() & (site.x.dtype == np.float32)
+    return Spread(errors, factor, missing.astype(np.int32), dof, count, rise, few_inliers, weak)
 
 
 def _along_constraints(constraints: Linear, active: Any, kept: Any, scales: Any) -> tuple[Any, Any]:

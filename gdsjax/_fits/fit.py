@@ -22,6 +22,7 @@ _REASONS = {
     Missing.NO_GRADIENT: "no error: the residuals have no derivative there",
     Missing.UNDETERMINED: "± inf: the data do not determine it",
     Missing.NO_FREEDOM: "± inf: there are no more residuals than variables",
+    Missing.NO_DATA: "no error: no residual counts",
     Missing.ROUGH: "no error: the residuals are too rough to tell",
 }
 _MOST_ROWS, _MOST_SHAPES = 30, 4

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import holds_tracers, is_traced
-from gdsjax._fits.linear import Linear, by_differences
 from gdsjax._fits.residuals import as_vector, flattened, sum_of_squares
 from gdsjax._fits.weighting import Weighting
 from gdsjax._front.call import Call
 from gdsjax._problem.derivatives.differences import Site
+from gdsjax._problem.derivatives.linear import Linear, by_differences, measured
 from gdsjax._problem.functions import assemble
 from gdsjax._problem.hosting.function import CaughtError, HostedFunction, host, on_host
 from gdsjax._problem.precision import as_user, users_x64
@@ -36,22 +36,43 @@ def weighted(call: Call, residuals: BlackBox, weighting: Weighting) -> tuple[Cal
     return call._replace(problem=problem._replace(functions=functions)), weighting, tried
 
 
-def at_the_fit(
-    call: Call, residuals: BlackBox, weighting: Weighting, site: Site, most_calls: float
-) -> tuple[Any, Linear]:
-    """As the function returns them; and masked and divided by sigma, with their Jacobian."""
-    if is_traced(site):
-        raise _transformed()
-    try:
-        returned = _returned(_hosted(call, residuals), site.x)
-    except CaughtError as caught:
-        raise caught.error from None
-    flat, weighting = flattened(returned, np), weighting.without_loss()
-    eps = max(float(np.finfo(array.dtype).eps) for array in (flat, site.x))
-    vector = dataclasses.replace(_hosted(call, as_vector(residuals, weighting)), outputs=len(flat))
-    values = weighting.applied(flat.astype(_WIDE), np)
-    linear = by_differences(vector, site, values, eps, most_calls - 1)
-    return returned, linear._replace(calls=int(linear.calls) + 1)
+class HostedResiduals:
+    """A black box's residuals after the search, which may be called `most_calls` more times."""
+
+    def __init__(
+        self, call: Call, residuals: BlackBox, weighting: Weighting, most_calls: float
+    ) -> None:
+        self._call, self._residuals, self._weighting = call, residuals, weighting.without_loss()
+        self._most_calls, self.calls = most_calls, 0
+
+    def at_the_fit(self, site: Site) -> tuple[Any, Linear]:
+        """Return them as the function does; and masked and weighted, with their Jacobian."""
+        if is_traced(site):
+            raise _transformed()
+        try:
+            returned = _returned(_hosted(self._call, self._residuals), site.x)
+        except CaughtError as caught:
+            raise caught.error from None
+        flat = flattened(returned, np)
+        eps = max(float(np.finfo(array.dtype).eps) for array in (flat, site.x))
+        vector = _hosted(self._call, as_vector(self._residuals, self._weighting))
+        self._vector = dataclasses.replace(vector, outputs=len(flat))
+        values = self._weighting.applied(flat.astype(_WIDE), np)
+        linear = by_differences(self._vector, site, values, eps, self._most_calls - 1)
+        self.calls += int(linear.calls) + 1
+        return returned, linear
+
+    def elsewhere(self, points: np.ndarray) -> np.ndarray:
+        """Return them, masked and weighted, at as many of the points as the budget allows."""
+        count = int(max(min(points.shape[1], self._most_calls - self.calls), 0))
+        found = np.full((self._vector.outputs, count), np.nan)
+        for at, point in enumerate(points.T[:count]):
+            if _is_allowed(self._call, point):
+                found[:, at], self.calls = (
+                    measured(self._vector, point[:, None])[:, 0],
+                    self.calls + 1,
+                )
+        return found
 
 
 def _shapes(call: Call, residuals: BlackBox) -> tuple[Any, int]:

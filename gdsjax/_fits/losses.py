@@ -1,9 +1,13 @@
-"""SciPy's robust losses. Each function takes the size of a residual, in units of `f_scale`."""
+"""SciPy's robust losses. Each function takes the size of a residual, in units of `f_scale`.
+
+No value squares a large size, which could overflow where the loss itself does not.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 LINEAR = "linear"
+_FLAT = 1e9  # beyond this the arctangent of the square is constant, in either float type
 
 
 class Loss(NamedTuple):
@@ -12,9 +16,14 @@ class Loss(NamedTuple):
     curvature: Callable[[Any], Any]  # likewise its second, from the weight
 
 
+def _cauchy(xp: Any, size: Any) -> Any:
+    larger, smaller = xp.maximum(size, 1), xp.minimum(size, 1)
+    return 2 * xp.log(larger) + xp.log1p((smaller / larger) ** 2)
+
+
 ROBUST = {
     "soft_l1": Loss(
-        lambda xp, a: 2 * a * (a / (1 + xp.sqrt(1 + a * a))),
+        lambda xp, a: a * (a / (1 + xp.hypot(1, a)) * 2),
         lambda xp, a: 1 / xp.hypot(1, a),
         lambda w: w**3,
     ),
@@ -24,12 +33,12 @@ ROBUST = {
         lambda w: (w == 1).astype(w.dtype),
     ),
     "cauchy": Loss(
-        lambda xp, a: xp.log1p(a * a),
+        _cauchy,
         lambda xp, a: 1 / (1 + a * a),
         lambda w: w * (2 * w - 1),
     ),
     "arctan": Loss(
-        lambda xp, a: xp.arctan(a * a),
+        lambda xp, a: xp.arctan(xp.minimum(a, _FLAT) ** 2),
         lambda xp, a: 1 / (1 + a**4),
         lambda w: w * (4 * w - 3),
     ),

@@ -18,6 +18,7 @@ from gdsjax._front.minimize import minimize
 from gdsjax._front.options import Options
 from gdsjax._front.posing import posed, reusable
 from gdsjax._methods.archive import CAPACITY
+from gdsjax._problem.auxiliary import without_aux
 from gdsjax._problem.hosting.team import was_counted_as_nan
 from gdsjax._problem.layout import label, position_of, searched_names
 from gdsjax._problem.problem import as_args
@@ -69,6 +70,8 @@ def profile(
     if options.get("method") is None:
         options.pop("method", None)
     args = as_args(fun, args)
+    if options.pop("has_aux", False):
+        fun = without_aux("fun", fun)
     basis = result._basis if isinstance(result, Fit) else None
     if isinstance(result, Fit):
         fun = sum_of_squares(fun, basis.weighting if basis else Weighting(), or_objective=True)

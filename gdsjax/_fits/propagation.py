@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gdsjax._arrays import is_array, is_traced, length, namespace
-from gdsjax._fits.residuals import frozen
+from gdsjax._arrays import frozen, is_array, is_traced, length, namespace
 from gdsjax._jax import on_device
 from gdsjax._problem.derivatives.differences import Site, differences
 from gdsjax._result import Missing

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gdsjax._arrays import is_array, is_traced
+from gdsjax._arrays import is_array
 from gdsjax._fits.weighting import Weighting
 from gdsjax._problem.wrappers import BlackBox, Noisy, require_callable
 
@@ -94,8 +94,3 @@ def sum_of_squares(residuals: Any, weighting: Weighting, or_objective: bool = Fa
     """
     check_residuals(residuals)
     return _wrapped(_squares_of_several if or_objective else _squares, residuals, weighting)
-
-
-def frozen(tree: Any) -> Any:
-    """Without derivatives."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

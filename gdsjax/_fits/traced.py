@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from gdsjax._arrays import is_traced
-from gdsjax._fits.linear import Linear, linearised, measured
-from gdsjax._fits.residuals import flattened, frozen
+from gdsjax._arrays import frozen, is_traced
+from gdsjax._fits.residuals import flattened
 from gdsjax._fits.weighting import Weighting
 from gdsjax._jax import Jaxpr, on_device
 from gdsjax._problem.derivatives.differences import Site
+from gdsjax._problem.derivatives.linear import Linear, linearised, measured
 from gdsjax._problem.layout import Constants, Layout
 from gdsjax._problem.tracing.code import abstract, derived, keeping_types
 from gdsjax._problem.tracing.function import Trace, TracedFunction, trace
@@ -48,6 +48,10 @@ class TracedResiduals(NamedTuple):
         if self.weighting.is_per_residual:
             values = measured(frozen(self.flat.function), site.x[:, None])[:, 0]
         return _unflattened(values, self.shapes), linear
+
+    def elsewhere(self, points: Any) -> Any:
+        """Return them, masked and weighted, at other points."""
+        return measured(frozen(self._weighted(self.weighting.without_loss())), points)
 
     def _weighted(self, weighting: Weighting) -> TracedFunction:
         return self.flat.function if weighting.is_plain else self._then(_vector, weighting)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gdsjax._arrays import is_array, is_traced, namespace
 from gdsjax._fits.losses import LINEAR, ROBUST
+from gdsjax._fits.whitening import whitener
 from gdsjax._host.checkpoints.identity import digest
 from gdsjax._problem.precision import ENABLE_X64
 
@@ -16,7 +17,10 @@ from gdsjax._problem.precision import ENABLE_X64
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """`sigma` and `where` are as the user gave them, until `matched` makes them vectors."""
+    """`sigma` and `where` are as the user gave them, until `matched` makes them vectors.
+
+    A covariance becomes the matrix that makes the residuals independent, each of variance 1.
+    """
 
     sigma: Any = None
     where: Any = None
@@ -54,7 +58,9 @@ class Weighting:
                 raise TypeError(f"where holds {where.dtype}: it must hold True and False.")
             if not is_traced(where) and not where.any():
                 raise ValueError("where is False everywhere, so no residual counts.")
-        if sigma is not None:
+        if _is_covariance(sigma, shapes):
+            sigma = whitener(_array("sigma", sigma), where, shapes, dtype)
+        elif sigma is not None:
             sigma = _flat("sigma", sigma, shapes)
             if sigma.dtype.kind not in "iuf":
                 raise TypeError(f"sigma holds {sigma.dtype}: it must hold real numbers.")
@@ -68,14 +74,19 @@ class Weighting:
         """Flat residuals as the vector whose plain sum of squares is the objective."""
         if self.where is not None:  # first, so that a NaN stays out of the derivatives
             residuals = xp.where(xp.broadcast_to(self.where, residuals.shape), residuals, 0)
-        if self.sigma is not None:
+        if self.sigma is not None and self.sigma.ndim == 2:
+            precisely = {} if xp is np else {"precision": "highest"}
+            residuals = xp.matmul(residuals, self.sigma.T, **precisely)
+        elif self.sigma is not None:
             residuals = residuals / xp.broadcast_to(self.sigma, residuals.shape)
         if self.loss == LINEAR:
             return residuals
-        scaled = residuals / self.f_scale
-        # Below this every loss is the square. The root of 0 would have no derivative.
-        size = xp.maximum(xp.abs(scaled), float(np.finfo(scaled.dtype).eps) ** 0.5)
-        return residuals / size * xp.sqrt(ROBUST[self.loss].value(xp, size))
+        floats, size = np.finfo(residuals.dtype), xp.abs(residuals / self.f_scale)
+        least = float(floats.eps) ** 0.5  # below this every loss is the square
+        # The root of 0 would have no derivative.
+        root = xp.sqrt(ROBUST[self.loss].value(xp, xp.clip(size, least, float(floats.max) / 8)))
+        robust = xp.where(residuals < 0, -root, root) * self.f_scale
+        return xp.where((size < least) | xp.isinf(residuals), residuals, robust)
 
     def digests(self) -> dict[str, str | None]:
         """Hash the weights.
@@ -85,6 +96,12 @@ class Weighting:
         parts = {"sigma": self.sigma, "where": self.where, "f_scale": self.f_scale}
         named = {name: None if part is None else digest(part) for name, part in parts.items()}
         return named | {"loss": None if self.loss == LINEAR else self.loss}
+
+
+def _is_covariance(sigma: Any, shapes: Any) -> bool:
+    if sigma is None or isinstance(sigma, dict) or len(getattr(shapes, "shape", ())) != 1:
+        return False
+    return _array("sigma", sigma).shape == shapes.shape * 2
 
 
 def _positive(name: str, values: Any, dtype: np.dtype) -> Any:

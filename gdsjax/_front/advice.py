@@ -1,17 +1,25 @@
-"""What the message suggests after a plain call whose searches did not agree."""
+"""What the message suggests."""
+
+import dataclasses
 
 import jax
+import numpy as np
 
+from gdsjax._arrays import frozen, is_traced, namespace
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._problem.derivatives.smoothness import may_step
+from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._problem.problem import Problem
 from gdsjax._problem.starts import vectors
 from gdsjax._problem.tracing.function import TracedFunction
 from gdsjax._result import Advice, Result, Status
 from gdsjax._search.stopping import LEAST_CONFIRMATIONS
 from gdsjax._search.task import Task
+from gdsjax._warnings import warn
 
 _MANY_VARIABLES = 20
+_COARSE_VALUE = 2**19  # from here on, float32 has steps of 1/16 or more
+_NEAR_ZERO = 1e-3  # of the first values. Such a minimum is large only by its scale
 _WIDE_RANGE, _LOWEST_SHARE = 1000, 0.01
 
 
@@ -22,6 +30,25 @@ def advice_on(problem: Problem, task: Task, result: Result) -> int:
         return 0
     gradient, logarithm = _suits_gradients(problem, task), _suits_logarithms(problem, result)
     return Advice.GRADIENT * gradient + Advice.LOGARITHM * logarithm
+
+
+def with_rounding_noted(result: Result) -> Result:
+    """Flag a minimum so large that float32 hides differences which matter to a likelihood."""
+    if result.fun.dtype != np.float32:
+        return result
+    fun, history = frozen((result.fun, result.history.fun))
+    xp = namespace(fun, history)
+    fun, history = xp.abs(xp.asarray(fun)), xp.abs(xp.asarray(history))
+    first = xp.where(history < np.inf, history, 0).max()
+    hidden = (fun >= _COARSE_VALUE) & (fun < np.inf) & (fun > _NEAR_ZERO * first)
+    if not is_traced(hidden) and hidden:
+        warn(
+            f"fun is about {fun:.2g} at its minimum, where float32 hides differences of "
+            f"{np.spacing(fun):.1g}. Subtract a constant from each of its terms, or for float64 "
+            f"{ENABLE_X64}."
+        )
+    flag = hidden.astype(np.int32) * Advice.FLOAT64.value
+    return dataclasses.replace(result, advice=result.advice | (flag if xp is not np else int(flag)))
 
 
 def _suits_logarithms(problem: Problem, result: Result) -> bool:

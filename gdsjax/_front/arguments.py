@@ -144,6 +144,7 @@ def make_task(
         target=_rounded_down(-math.inf if target is None else as_number("target", target), plan),
         budget=Clock.of(ticks),
         stops_itself=np.bool_(stops_itself),
+        has_nan=problem.has_nan,
         final_draws=namespace(draws).asarray(draws).astype(np.int32),
     )
 

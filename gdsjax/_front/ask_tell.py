@@ -18,6 +18,7 @@ from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.functions import Functions, Measured
+from gdsjax._problem.precision import without_switches
 from gdsjax._problem.problem import Problem, no_gradient
 from gdsjax._problem.space import make_space
 from gdsjax._result import Result, Status
@@ -61,6 +62,7 @@ class Search:
         """How many points each `ask` returns."""
         return self._task.plan.batch
 
+    @without_switches()
     def init(self) -> SearchState:
         if self._is_compiled_whole():
             return self._call(_init)
@@ -73,6 +75,7 @@ class Search:
         arrays = layout.stacked(rows, self._task.space.constants)
         return layout.fill(arrays if is_traced(arrays) else [*map(on_device, arrays)])
 
+    @without_switches()
     def tell(self, state: SearchState, values: Any) -> SearchState:
         """The state after the points of `ask(state)` have had these values. NaN means none."""
         values = values if isinstance(values, Array) else namespace(values).asarray(values)
@@ -90,6 +93,7 @@ class Search:
             stepper.tell(Measured(np.asarray(values, self._task.plan.layout.dtype).ravel(), None))
         return _state_of(stepper)
 
+    @without_switches()
     def result(self, state: SearchState) -> Result:
         """The best so far."""
         if under_transformation(self._task, self._checked(state)):

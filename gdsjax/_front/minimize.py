@@ -5,11 +5,14 @@ from typing import Any
 
 import jax
 
+from gdsjax._front.advice import with_rounding_noted
 from gdsjax._front.call import opened
 from gdsjax._front.options import Options
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
+from gdsjax._problem.auxiliary import with_aux
+from gdsjax._problem.problem import as_args
 from gdsjax._result import Result
 
 
@@ -33,6 +36,7 @@ def minimize(
     checkpoint: Any = None,
     devices: Sequence[jax.Device] | None = None,
     block_size: int | None = None,
+    has_aux: bool = False,
 ) -> Result:
     """Find the global minimum of `fun` within `bounds`. By default it needs no derivatives.
 
@@ -65,6 +69,7 @@ def minimize(
         checkpoint: A file that the run saves to, and that the same call resumes from.
         devices: The JAX devices to use. By default every local accelerator, or every core.
         block_size: The most points to evaluate at once. The default bounds the memory.
+        has_aux: `fun` returns `(value, aux)`, and the result holds `aux` at its `x`.
 
     Raises:
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best so far.
@@ -85,8 +90,13 @@ def minimize(
         checkpoint=checkpoint,
         devices=devices,
         block_size=block_size,
+        has_aux=has_aux,
     ).checked()
-    with opened(fun, bounds, args, options) as call:
+    args = as_args(fun, args)
+    searched, options = options.without_aux("fun", fun)
+    with opened(searched, bounds, args, options) as call:
         task = call.task()
-        result = call.run(task)
+        result = with_rounding_noted(call.run(task))
+        if has_aux:
+            result = with_aux(fun, args, call.problem, result)
     return call.handed_back(task, result)

@@ -3,7 +3,11 @@
 import time
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gdsjax._front.arguments import as_devices, as_evaluations, as_method, check_monitors
+from gdsjax._problem.auxiliary import without_aux
+from gdsjax._problem.wrappers import is_blackbox
 
 
 class Options(NamedTuple):
@@ -22,6 +26,7 @@ class Options(NamedTuple):
     checkpoint: Any = None
     devices: Any = None
     block_size: Any = None
+    has_aux: Any = False
     started: float = 0.0  # time.monotonic() at the call
 
     @staticmethod
@@ -38,7 +43,18 @@ class Options(NamedTuple):
         method, devices = as_method(self.method), as_devices(self.devices)
         max_evals = None if self.max_evals is None else as_evaluations(self.max_evals)
         check_monitors(self.max_time, self.callback)
+        if not isinstance(self.has_aux, bool | np.bool_):
+            raise TypeError(f"has_aux is {self.has_aux!r}: it must be True or False.")
         return self._replace(method=method, devices=devices, max_evals=max_evals, started=started)
+
+    def without_aux(self, name: str, fun: Any) -> tuple[Any, "Options"]:
+        """Return the function as the search sees it. A black box's last call leaves the budget."""
+        if not self.has_aux:
+            return fun, self
+        is_kept = is_blackbox(fun) and self.max_evals is not None
+        return without_aux(name, fun), self._replace(
+            max_evals=self.max_evals - 1
+        ) if is_kept else self
 
     @property
     def traceable(self) -> tuple[Any, ...]:

@@ -12,7 +12,7 @@ from gdsjax._problem.constraints import is_linear, listed
 from gdsjax._problem.layout import Layout
 from gdsjax._problem.parse import warn_of_order
 from gdsjax._problem.plain import plain, plain_start
-from gdsjax._problem.precision import float_type, widened
+from gdsjax._problem.precision import float_type, widened, without_switches
 from gdsjax._problem.problem import Problem, as_args, make_problem
 from gdsjax._problem.space import Space, make_space
 from gdsjax._problem.wrappers import is_blackbox
@@ -50,9 +50,10 @@ def posed(
     def build() -> Problem:
         return make_problem(fun, args, constraints, *read_space(bounds, x0), gradients)
 
-    if widen and is_blackbox(fun) and not under_transformation(loose_leaves(args), others):
-        with widened():
-            if float_type(x0) == np.float64 and not is_traced(problem := build()):
-                yield problem
-                return
-    yield build()
+    with without_switches():
+        if widen and is_blackbox(fun) and not under_transformation(loose_leaves(args), others):
+            with widened():
+                if float_type(x0) == np.float64 and not is_traced(problem := build()):
+                    yield problem
+                    return
+        yield build()

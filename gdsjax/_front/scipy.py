@@ -15,7 +15,13 @@ from gdsjax._problem.wrappers import BlackBox, Noisy, blackbox
 from gdsjax._result import Result
 from gdsjax._warnings import GdsjaxWarning, warn
 
-_PASSED_ON = frozenset(inspect.signature(minimize).parameters) - {"fun", "bounds", "args", "x0"}
+_PASSED_ON = frozenset(inspect.signature(minimize).parameters) - {
+    "fun",
+    "bounds",
+    "args",
+    "x0",
+    "has_aux",
+}
 _STOPPED_BY_CALLBACK = 99  # SciPy's status
 _ALIASES = {"maxfev": "max_evals", "maxfun": "max_evals", "seed": "key", "disp": "progress"}
 

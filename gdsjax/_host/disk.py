@@ -22,10 +22,13 @@ import numpy as np
 import platformdirs
 
 from gdsjax._jax import Executable
+from gdsjax._warnings import warn
 
 FOLDER_VARIABLE = "GDSJAX_CACHE_DIR"
 MOST_BYTES = 2**28
-_PREFIX = "search-"  # nothing else in the folder is ever removed
+# Only a file with this suffix and this beginning is ever removed.
+_SUFFIX, _SIGNATURE = ".gdsjax", b"a compiled search of gdsjax\n"
+_NO_BEARING = ("cache", "_log", "promotion")  # in the names of settings that change no program
 _DIGEST_BYTES = 32
 _OF_THE_PROCESSOR = ("model name", "flags", "Features", "CPU part")
 
@@ -33,30 +36,54 @@ _OF_THE_PROCESSOR = ("model name", "flags", "Features", "CPU part")
 _SOURCES = [file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py"))]
 SOURCE = hashlib.sha256(b"".join(_SOURCES)).hexdigest() if _SOURCES else None
 del _SOURCES
+_warned: set[Path] = set()
 
 
 def folder() -> Path | None:
-    """The cache's folder, or None if the cache is off."""
+    """Return the cache's folder, or None if the cache is off or has nowhere to be."""
     named = os.environ.get(FOLDER_VARIABLE)
     if named == "" or SOURCE is None:
         return None
-    return Path(named).expanduser() if named else platformdirs.user_cache_path("gdsjax", False)
+    try:
+        return Path(named).expanduser() if named else platformdirs.user_cache_path("gdsjax", False)
+    except (RuntimeError, KeyError, OSError):  # the user has no home
+        return None
+
+
+def usable_folder() -> Path | None:
+    """Return the folder, once it exists and is known to be private."""
+    with contextlib.suppress(OSError):
+        if (path := folder()) is not None and not str(path).startswith("~"):
+            path.mkdir(0o700, parents=True, exist_ok=True)
+            return path if _is_private(path.stat()) else None
+    return None
+
+
+def warn_if_shared() -> None:
+    """Say, once for each folder, that others could write to it."""
+    if (path := folder()) in _warned or path is None or usable_folder() or not os.path.isdir(path):
+        return
+    _warned.add(path)
+    warn(
+        f"Compiled searches are not kept in {path}, since others can write to it, and its files "
+        f"would be run. Use chmod go-w on it, or name another folder in {FOLDER_VARIABLE}."
+    )
 
 
 def program_name(name: str) -> str:
     """Make a name that JAX's own cache cannot know, since it saves programs without their code."""
-    return name if folder() is None else f"{name}_{uuid.uuid4().hex}"
+    return name if usable_folder() is None else f"{name}_{uuid.uuid4().hex}"
 
 
 def load(description: str, device: jax.Device, callbacks: list[Any]) -> Executable | None:
     with contextlib.suppress(Exception):
-        if (path := _path(description, device)) is None or not _is_private(path.parent.stat()):
+        if (path := _path(description, device)) is None:
             return None
         with path.open("rb") as file:
             if not _is_private(os.fstat(file.fileno())):
                 return None
-            digest, payload = file.read(_DIGEST_BYTES), file.read()
-        if digest != _digest(path, payload):
+            header, payload = file.read(len(_SIGNATURE) + _DIGEST_BYTES), file.read()
+        if header != _header(path, payload):
             return None
         with contextlib.suppress(OSError):
             path.touch()  # the least recently used are removed first
@@ -71,14 +98,11 @@ def save(description: str, device: jax.Device, executable: Any) -> None:
     with contextlib.suppress(Exception):
         if (path := _path(description, device)) is None:
             return
-        path.parent.mkdir(0o700, parents=True, exist_ok=True)
-        if not _is_private(path.parent.stat()):
-            return
         payload = executable.to_bytes()
-        descriptor, partial = tempfile.mkstemp(prefix=_PREFIX, dir=path.parent)
+        descriptor, partial = tempfile.mkstemp(suffix=_SUFFIX, dir=path.parent)
         try:
             with os.fdopen(descriptor, "wb") as file:
-                file.write(_digest(path, payload) + payload)
+                file.write(_header(path, payload) + payload)
             os.replace(partial, path)
         finally:
             Path(partial).unlink(missing_ok=True)
@@ -97,9 +121,11 @@ def _link_lapack(device: jax.Device) -> None:
 
 def _trim(folder: Path) -> None:
     files = []
-    for path in folder.glob(f"{_PREFIX}*"):
+    for path in folder.glob(f"*{_SUFFIX}"):
         with contextlib.suppress(OSError):  # another process has removed it
-            files.append((path.stat(), path))
+            if stat.S_ISREG((status := path.lstat()).st_mode):
+                with path.open("rb") as file:
+                    files += [(status, path)] * (file.read(len(_SIGNATURE)) == _SIGNATURE)
     total = 0
     for status, path in sorted(files, key=lambda file: -file[0].st_mtime):
         if (total := total + status.st_size) > MOST_BYTES:
@@ -107,15 +133,20 @@ def _trim(folder: Path) -> None:
 
 
 def _path(description: str, device: jax.Device) -> Path | None:
-    if device.platform != "cpu" or (parent := folder()) is None:
+    if device.platform != "cpu" or (parent := usable_folder()) is None:
         return None
     software = (SOURCE, jax.__version__, jaxlib.__version__, np.__version__, sys.version)
-    key = (description, software, _processor(), os.environ.get("XLA_FLAGS"), device.id)
-    return parent / (_PREFIX + hashlib.sha256(repr(key).encode()).hexdigest())
+    settings = sorted(
+        (name, repr(value))
+        for name, value in jax.config.values.items()
+        if not any(word in name for word in _NO_BEARING)
+    )
+    key = (description, software, settings, _processor(), os.environ.get("XLA_FLAGS"), device.id)
+    return parent / (hashlib.sha256(repr(key).encode()).hexdigest() + _SUFFIX)
 
 
-def _digest(path: Path, payload: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + payload).digest()
+def _header(path: Path, payload: bytes) -> bytes:
+    return _SIGNATURE + hashlib.sha256(path.name.encode() + payload).digest()
 
 
 def _is_private(status: os.stat_result) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+_MAPS, _MOST_MAPS = "/proc/self/maps", "/proc/sys/vm/max_map_count"
 _MEMORY_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -50,6 +51,14 @@ def memory_of(device: jax.Device) -> float:
         with contextlib.suppress(OSError, ValueError):  # "max" is no limit
             limits.append(int(Path(file).read_text()))
     return min(limits)
+
+
+def is_short_of_maps() -> bool:
+    """Whether half of Linux's memory maps are taken. One compiled search can hold thousands."""
+    try:
+        return 2 * Path(_MAPS).read_bytes().count(b"\n") > int(Path(_MOST_MAPS).read_text())
+    except (OSError, ValueError):
+        return False
 
 
 def without_mesh(traced: bool) -> contextlib.AbstractContextManager[Any]:

@@ -159,7 +159,8 @@ def _narrow_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None
         return -(-workers // rows)
     budget = DEFAULT_EVALS_PER_VARIABLE * n if budget is None else budget
     if spec.derivatives == Derivatives.JACOBIAN:  # few sizes, since each compiles the search again
-        return _FIT_DESCENTS if budget >= _FIT_DESCENTS * _FIT_TICKS else 1
+        least = 1 if problem.limits is None else min(_SURVEYED_POINTS, max(budget, 1))
+        return _FIT_DESCENTS if budget >= _FIT_DESCENTS * _FIT_TICKS else least
     most = min(_affordable(budget, rows, n, False), _MOST_ON_A_CPU)
     if spec.derivatives == Derivatives.GRADIENT:
         return max(min(most, _filling_lanes(spec, problem), _MOST_DESCENTS), 1)

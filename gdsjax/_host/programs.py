@@ -9,13 +9,13 @@ import numpy as np
 
 from gdsjax._arrays import is_traced
 from gdsjax._cache import Cache, Value
+from gdsjax._host.machine import is_short_of_maps
 from gdsjax._problem.tracing.code import weight
 from gdsjax._problem.tracing.cost import Cost
 from gdsjax._search.task import Task
 
-# Each holds some 20 MB and 300 memory maps, of which Linux allows a process 65,530.
-CACHED_PROGRAMS = 32
-_programs = Cache(CACHED_PROGRAMS)
+CACHED_PROGRAMS = 32  # of some 20 MB each
+_programs = Cache(CACHED_PROGRAMS, is_short_of_maps)
 
 _PASSES_OFF = "xla_disable_hlo_passes"
 _CPU_OPTIONS: dict[str, Any] = {

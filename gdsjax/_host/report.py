@@ -13,7 +13,9 @@ from gdsjax._arrays import default_int, is_traced
 from gdsjax._host.engines import Engine
 from gdsjax._host.programs import program
 from gdsjax._jax import on_device
+from gdsjax._problem.functions import Measured
 from gdsjax._result import Agreement, History, Minima, Result, Status
+from gdsjax._search import multipliers
 from gdsjax._search.clock import HISTORY_MARKS, LAP, Clock
 from gdsjax._search.island import Island
 from gdsjax._search.record import Record
@@ -61,7 +63,7 @@ def _completed(task: Task, summary: Summary, extra: Any) -> Result:
     floats: Any = (arrays, summary.fun, summary.maxcv, summary.history, summary.funs)
     floats += (_by_constraint(task, summary.multipliers),)
     floats = floats if traced else jax.tree.map(on_device, floats)
-    (x, xs), fun, maxcv, history, funs, multipliers = floats
+    (x, xs), fun, maxcv, history, funs, by_constraint = floats
     fill = functools.partial(plan.layout.fill, as_objects=task.functions.is_blackbox)
     return Result(
         x=fill(x),
@@ -74,7 +76,7 @@ def _completed(task: Task, summary: Summary, extra: Any) -> Result:
         history=History(marks, history),
         minima=Minima(fill(xs), funs),
         agreement=Agreement(*(facts[2:4] if traced else facts[2:4].tolist())),
-        multipliers=multipliers,
+        multipliers=by_constraint,
     )
 
 
@@ -100,6 +102,12 @@ def report(task: Task, engine: Engine, halt: Status, extra: int = 0) -> Result:
         estimate, draws = _estimate(task, engine.gather("record")[0], halt)
     estimate = np.asarray(estimate, task.plan.layout.dtype)
     summary = engine.steps.summary(engine.given, engine.packed(), halt, estimate)
+    if halt not in (Status.RUNNING, Status.INTERRUPTED) and multipliers.can_check(task):
+        best = best_record(*engine.gather("record"))
+        found = multipliers.checked(
+            task, best, lambda x: jax.device_get(engine.measure(x)), summary.multipliers
+        )
+        summary = summary._replace(multipliers=found)
     return _completed(task, summary, extra + draws)
 
 
@@ -108,4 +116,14 @@ def traced_report(task: Task, group: Island, halt: Status) -> Result:
     estimate, draws = _estimate(task, group.record, halt) if task.plan.noisy else (None, 0)
     bare = task.bare()
     summary = program(summarise, bare, outermost=False)(bare, group, np.int32(halt), estimate)
+    if multipliers.can_check(task):
+        check = program(_multipliers, task, outermost=False)
+        summary = summary._replace(multipliers=check(task, group.record, summary.multipliers))
     return _completed(task, summary, draws)
+
+
+def _multipliers(task: Task, records: Record, otherwise: Any) -> Any:
+    def measure(points: Any) -> Measured:
+        return task.functions.measure(points, None, task.plan.block)
+
+    return multipliers.checked(task, best_record(records), measure, otherwise)

@@ -20,7 +20,7 @@ from gdsjax._arrays import default_float, when
 from gdsjax._cache import Cache
 from gdsjax._host import disk
 from gdsjax._host.call_out import call_out, callback_for
-from gdsjax._host.machine import default_device, without_mesh
+from gdsjax._host.machine import default_device, is_short_of_maps, without_mesh
 from gdsjax._host.packing import Packing
 from gdsjax._host.programs import CACHED_PROGRAMS, compiler_options
 from gdsjax._jax import Executable, embedded_constants, on_device
@@ -32,7 +32,7 @@ from gdsjax._search.island import Island, Migrant, hear
 from gdsjax._search.summary import Summary, summarise
 from gdsjax._search.task import Task
 
-_known = Cache(CACHED_PROGRAMS)
+_known = Cache(CACHED_PROGRAMS, is_short_of_maps)
 _tracing = threading.Lock()  # in turn, so that XLA begins on the first, which is the largest
 _LOOPS = ("poll", "trade", "evolve", "sqp", "opening")  # by the turn
 
@@ -218,9 +218,11 @@ def steps_for(task: Task) -> tuple[Steps, list[Any]]:
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
     def make() -> Steps:
+        disk.warn_if_shared()
         paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(bare)]
         description = repr((bare.plan, paths, shapes, default_float(), compiler_options()))
         return Steps(bare, description, device)
 
-    steps = _known.get((structure, shapes, default_float(), device), make, lambda _: 1)
+    effort = [value for name, value in jax.config.values.items() if "optimization" in name]
+    steps = _known.get((structure, shapes, default_float(), device, *effort), make, lambda _: 1)
     return steps, [on_device(buffer, device) for buffer in steps.task_packing.pack(bare)]

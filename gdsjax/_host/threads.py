@@ -5,16 +5,17 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from gdsjax._host.machine import usable_cores
-from gdsjax._settings import applied, captured
+from gdsjax._jax import thread_settings, with_settings
 
 
 class Threads:
     """A thread for each core, but no more than there are `jobs`. Each has the caller's settings."""
 
     def __init__(self, jobs: int) -> None:
-        self._count = min(jobs, usable_cores()) if jobs > 1 else 1
+        count = min(jobs, usable_cores()) if jobs > 1 else 1
+        settings = thread_settings() if count > 1 else None
+        self._count, self._settings = 1 if settings is None else count, settings or []
         self._pool = ThreadPoolExecutor(self._count - 1) if self._count > 1 else None
-        self._settings = captured() if self._pool else []
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
         """Each thread takes the next item that waits. This one does too, since to sleep is slow."""
@@ -23,7 +24,7 @@ class Threads:
         waiting, results = list(enumerate(items))[::-1], [None] * len(items)
 
         def work() -> None:
-            with applied(self._settings):
+            with with_settings(self._settings):
                 while True:
                     try:
                         at, item = waiting.pop()

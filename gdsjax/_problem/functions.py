@@ -49,6 +49,7 @@ class Functions:
     guards: tuple[Guard | None, ...] = ()  # one for each constraint
     pull_backs: tuple[TracedFunction, ...] = ()  # likewise, for a method that wants gradients
     local_model: TracedFunction | None = None  # of a fit, for a method that wants the Jacobian
+    normals: tuple[TracedFunction, ...] = ()  # likewise, of each constraint
     # Of the value of each constraint that was given, even an empty one.
     shapes: tuple[tuple[int, ...], ...] = field(default=(), metadata={"static": True})
     # In the order of their calls: the position of a traced function, or a team of hosted ones.
@@ -81,7 +82,13 @@ class Functions:
 
     @property
     def cost(self) -> Cost:
-        every = (self.objective, *self.constraints, *self.pull_backs, self.local_model)
+        every = (
+            self.objective,
+            *self.constraints,
+            *self.pull_backs,
+            *self.normals,
+            self.local_model,
+        )
         return together([function.cost for function in every if function is not None])
 
     def only_objective(self) -> "Functions":

@@ -1,4 +1,7 @@
-"""A black box is searched in float64, while the user's own code keeps the user's setting."""
+"""The search has JAX settings of its own, while the user's code keeps the user's.
+
+A black box is searched in float64, and no search runs under the switches for debugging.
+"""
 
 import contextlib
 import contextvars
@@ -15,6 +18,25 @@ ENABLE_X64 = 'enable x64: jax.config.update("jax_enable_x64", True)'
 FEW_FLOATS = 1000  # a range that holds fewer leaves less than three digits
 
 _users_setting: contextvars.ContextVar[bool | None] = contextvars.ContextVar("x64", default=None)
+
+
+_SWITCHES = ("disable_jit", "debug_nans", "debug_infs")
+_users_switches: contextvars.ContextVar[tuple[str, ...]] = contextvars.ContextVar("on", default=())
+
+
+@contextlib.contextmanager
+def without_switches() -> Iterator[None]:
+    """Turn off the switches for debugging. The search is full of NaN and infinity on purpose."""
+    on = tuple(name for name in _SWITCHES if getattr(jax.config, f"jax_{name}"))
+    with contextlib.ExitStack() as stack:
+        stack.callback(_users_switches.reset, _users_switches.set(on or _users_switches.get()))
+        for name in on:
+            stack.enter_context(getattr(jax, name)(False))
+        yield
+
+
+def user_debugs_nans() -> bool:
+    return "debug_nans" in _users_switches.get()
 
 
 def users_x64() -> bool:
@@ -36,9 +58,14 @@ def widened() -> contextlib.AbstractContextManager[None]:
     return _setting(True, users_x64())
 
 
-def as_user(x64: bool) -> contextlib.AbstractContextManager[None]:
-    """For the user's code, whose setting was `x64`."""
-    return _setting(x64, None)
+@contextlib.contextmanager
+def as_user(x64: bool) -> Iterator[None]:
+    """Restore the settings for the user's code, whose float type was set by `x64`."""
+    with _setting(x64, None), contextlib.ExitStack() as stack:
+        for name in _users_switches.get():
+            stack.enter_context(getattr(jax, name)(True))
+        stack.callback(_users_switches.reset, _users_switches.set(()))
+        yield
 
 
 def float_type(x0: Any) -> np.dtype:

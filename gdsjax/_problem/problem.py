@@ -36,6 +36,7 @@ class Problem(NamedTuple):
     functions: Functions
     limits: Limits | None = None
     originals: tuple[Partial | None, ...] = ()  # of the objective, then of each constraint
+    has_nan: Any = np.False_  # see `Task`
     source: Any = None  # what a `Derived` objective was made from
 
 
@@ -141,7 +142,7 @@ def make_problem(
         functions,
         joined,
         tuple(r.trace and r.trace.original for r in (objective, *kept)),
-        source,
+        source=source,
     )
 
 

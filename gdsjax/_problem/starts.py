@@ -73,6 +73,11 @@ def vectors(layout: Layout, points: Any, name: str) -> Any:
     return every if layout.free is None else every[np.array(layout.free)]
 
 
+def best_vector(layout: Layout, result: Any) -> Any:
+    """Return the searched variables of a result's best point."""
+    return vectors(layout, rows(result.minima.x, np.arange(1)), "x")[:, 0]
+
+
 def read_starts(
     layout: Layout, box: Box, points: Any, x0: Any, lenient: bool
 ) -> tuple[Starts, Any]:

@@ -12,7 +12,8 @@ def as_values(name: str, value: Any, xp: ModuleType, dtype: np.dtype, scalar: bo
     """One real number as a scalar or, for a constraint, any number of them as a vector."""
     if value is None or isinstance(value, dict | str) or (scalar and isinstance(value, tuple)):
         wanted = "one number" if scalar else "numbers"
-        raise TypeError(f"{name} returned {_kind(value)}: it must return {wanted}.")
+        pair = " For a pair (value, aux), pass has_aux=True." if isinstance(value, tuple) else ""
+        raise TypeError(f"{name} returned {_kind(value)}: it must return {wanted}.{pair}")
     if not scalar and isinstance(value, list | tuple) and value:
         return xp.concatenate([as_values(name, part, xp, dtype, scalar) for part in value])
     if isinstance(value, np.ma.MaskedArray):  # where it is masked, it has no value

@@ -28,10 +28,31 @@ def measure(task: Task, batch: Batch) -> Measured:
     functions, box, block = task.functions, task.space.box, task.plan.block
     if functions.local_model is not None:
         lengths, sides = squares.lengths(box, batch.points), fallback.sides(box, batch.points)
-        values, *model = functions.local_model.all([batch.points, lengths, *sides], block)
-        return Measured(values, None, model=Model(*model))
+        inputs = [batch.points, lengths, *sides]
+        values, *model = functions.local_model.all(inputs, block)
+        measured = Measured(values, None, model=Model(*model))
+        return _with_penalty_model(task, batch, inputs, measured) if functions.normals else measured
     measured = functions.measure(batch.points, batch.keys, block)
     return _with_merit_gradients(task, batch, measured) if task.plan.gradients else measured
+
+
+def _with_penalty_model(task: Task, batch: Batch, inputs: list[Any], fit: Measured) -> Measured:
+    """Add each lane's penalty to a fit's local model. It is a sum of squares too."""
+    assert batch.penalty is not None
+    assert task.limits is not None
+    assert fit.model is not None
+    values, rows = zip(
+        *(f.all(inputs, task.plan.block) for f in task.functions.normals), strict=True
+    )
+    constraints, normals = jnp.concatenate(values), jnp.concatenate(rows, 1)
+    forces = lagrangian.forces(batch.penalty, task.limits, constraints[:, None])[:, 0]
+    stiffness = lagrangian.stiffness(batch.penalty) / batch.penalty.scales
+    weighted = normals * jnp.where(forces == 0, 0, stiffness / 2)[None]
+    model = fit.model._replace(
+        gradient=fit.model.gradient + (normals * forces[None]).sum(1) / 2,
+        hessian=fit.model.hessian + (weighted[:, None] * normals[None]).sum(2),
+    )
+    return Measured(fit.values, constraints, model=model)
 
 
 def _with_merit_gradients(task: Task, batch: Batch, measured: Measured) -> Measured:
@@ -62,7 +83,7 @@ def blanks(task: Task) -> tuple[Batch, Measured]:
     zeros, constraints, penalty = np.zeros((n, plan.rows * plan.lanes), dtype), None, None
     if task.limits is not None:
         constraints = np.repeat(zeros[:1], len(task.limits.tol), 0)
-    if plan.gradients and constraints is not None:
+    if plan.has_derivatives and constraints is not None:
         rounds, each = np.zeros(plan.lanes, np.int32), [constraints] * 3
         penalty = Penalty(zeros[0, 0], constraints[:, :1], *each, rounds)  # type: ignore[call-arg,arg-type]
     derivatives: Any = (zeros, zeros[0] > 0) if plan.gradients else ()

@@ -41,6 +41,7 @@ class _Optimum(NamedTuple):
     touch: Array  # a gap this small is none
     integer: Array
     periodic: Array | None
+    exists: Array  # if not, its derivatives are 0, so that they spoil no other problem's
 
 
 class _Box(NamedTuple):
@@ -63,7 +64,8 @@ def differentiable(task: Task, originals: tuple[Any, ...], group: Island, result
     span = lax.stop_gradient(box.span(x))
     touch = TOUCHING * float(jnp.finfo(x.dtype).eps) * span
     integer = jnp.zeros(len(x), bool) if box.cell is None else box.cell[:, 0] > 0
-    optimum = _Optimum(x, result.fun, span, touch, integer, box.periodic)
+    exists = task.space.valid & jnp.isfinite(result.fun)
+    optimum = _Optimum(x, result.fun, span, touch, integer, box.periodic, exists)
     refused = None
     if task.plan.noisy or task.functions.hosted:
         refused = "a noisy objective" if task.plan.noisy else "a blackbox"
@@ -225,7 +227,8 @@ def _sensitivity(
         return moved_function
 
     def along(derivatives: dict[int, Array], like: Array) -> Array:
-        products = (jnp.tensordot(derivatives[at], c, jnp.ndim(c)) for at, c in changes.items())
+        known = {at: jnp.where(optimum.exists, d, 0) for at, d in derivatives.items()}
+        products = (jnp.tensordot(known[at], c, jnp.ndim(c)) for at, c in changes.items())
         return sum((product.real.astype(x.dtype) for product in products), jnp.zeros_like(like))
 
     here = {at: leaves[at] for at in changes}
@@ -238,4 +241,5 @@ def _sensitivity(
     imbalance = jnp.concatenate([jnp.where(free, along(mixed, x), 0), drift])
     hessian = jnp.where(free[:, None] & free[None], hessian, jnp.eye(len(x), dtype=x.dtype))
     system = jnp.block([[hessian, jacobian.T], [jacobian, idle]])
+    system = jnp.where(optimum.exists, system, jnp.eye(len(system), dtype=x.dtype))
     return carried - jnp.linalg.solve(system, imbalance)[: len(x)], fun_change

@@ -74,10 +74,14 @@ def merit(penalty: Penalty, limits: Limits, values: Array, constraints: Array) -
     return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
+def stiffness(penalty: Penalty) -> Array:
+    """Return the force of each constraint for a scaled excess of 1."""
+    return penalty.value_scale * penalty.weights / penalty.scales
+
+
 def forces(penalty: Penalty, limits: Limits, constraints: Array) -> Array:
     """The derivative of the merit by each constraint's value."""
-    stiffness = penalty.value_scale * penalty.weights / penalty.scales
-    return stiffness[:, None] * _excess(penalty, limits, constraints)
+    return stiffness(penalty)[:, None] * _excess(penalty, limits, constraints)
 
 
 def violation(penalty: Penalty, limits: Limits, values: Array, constraints: Array) -> Array:

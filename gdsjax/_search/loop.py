@@ -18,6 +18,8 @@ from gdsjax._search.island import Island, Migrant
 from gdsjax._search.record import best_index
 from gdsjax._search.task import Task
 
+_TICKS_WITH_NAN = 8
+
 
 class Stops(NamedTuple):
     """Each island's reasons to stop, other than the budget."""
@@ -59,7 +61,9 @@ def stops_of(task: Task, island: Island) -> Stops:
     agreed = task.stops_itself & island.evidence.agreed(
         island.clock.tick, task.plan.layout.n, expects_better, task.plan.spec.tie_patience
     )
-    return Stops(value <= task.target, jnp.asarray(situation.finished), agreed)
+    hopeless = task.has_nan & (island.record.value == jnp.inf)
+    hopeless &= island.clock.tick >= opening.ticks(task) + _TICKS_WITH_NAN
+    return Stops(value <= task.target, situation.finished | hopeless, agreed)
 
 
 def halts(task: Task, stops: Stops) -> Array:

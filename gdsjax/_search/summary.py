@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from gdsjax._arrays import is_traced
 from gdsjax._methods.archive import CAPACITY, SAME_PLACE, column, near
+from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import if_periodic, wrapped
 from gdsjax._result import Status
@@ -103,16 +104,30 @@ def _minima(task: Task, group: Island, best: Record) -> tuple[Array, Array]:
     return jnp.concatenate([best.x[None], xs]), jnp.append(best.feasible_value(), funs)
 
 
+def _ran_away(task: Task, group: Island, best: Record) -> Array:
+    """Whether a variable is at the far end of an open side, and no equal minimum lies elsewhere."""
+    box = task.space.box
+    if box.tails is None:
+        return jnp.bool_(False)
+    unit, largest = box.unit(best.x[:, None]), jnp.finfo(best.x.dtype).max
+    is_open = jnp.where(unit < 0, box.lower == -largest, box.upper == largest)
+    at_the_end = is_open & (jnp.abs(unit) > HALF_WIDTH - SAME_PLACE)
+    equal = group.archive.values <= best.value
+    elsewhere = equal[:, None] & (jnp.abs(group.archive.points - unit[None]) > 10 * SAME_PLACE)
+    return (at_the_end[:, 0] & ~elsewhere.any((0, 2))).any() & (best.value > task.target)
+
+
 def _status(task: Task, group: Island, best: Record, halt: Array) -> Array:
     stops = loop.stops(task, group)
     agreed = stops.agreed[best_index(group.record.value, group.record.infeasibility)]
-    stopped = halt != Status.RUNNING
+    is_empty = ~(best.value < jnp.inf)
+    stopped = (halt != Status.RUNNING) & ~(is_empty & (halt == Status.INTERRUPTED))
     infeasible = False if best.infeasibility is None else best.infeasibility > 0
     reasons = {
         Status.INVALID_BOUNDS: ~jnp.asarray(task.space.valid),
-        Status.NO_FINITE_VALUE: stopped & ~(best.value < jnp.inf),
+        Status.NO_FINITE_VALUE: stopped & is_empty,
         Status.INFEASIBLE: stopped & infeasible,
-        Status.UNBOUNDED: best.value == -jnp.inf,
+        Status.UNBOUNDED: (best.value == -jnp.inf) | (stopped & _ran_away(task, group, best)),
         Status.TARGET_REACHED: stops.reached.any(),
         Status.CONVERGED: (halt == Status.MAX_EVALS) & (agreed | stops.finished.all()),
     }
@@ -143,6 +158,7 @@ def summarise(task: Task, group: Island, halt: Any, estimate: Any) -> Summary:
     has_target = task.target > -jnp.inf
     success = jnp.isfinite(value) & (~has_target | (value <= task.target))
     status = _status(task, group, best, halt)
+    success &= status != Status.UNBOUNDED.value
     maxcv = jnp.zeros_like(value) if best.maxcv is None else best.maxcv
     leader = best_index(group.record.value, group.record.infeasibility)
     agreement = (group.evidence.confirmations[leader], group.evidence.searches[leader])

@@ -53,6 +53,10 @@ class Plan:
         return self.spec.derivatives == Derivatives.GRADIENT
 
     @property
+    def has_derivatives(self) -> bool:
+        return self.spec.derivatives != Derivatives.NONE
+
+    @property
     def batch(self) -> int:
         """Points in a tick."""
         return self.islands * self.lanes * self.rows
@@ -78,6 +82,7 @@ class Task:
     target: Any  # -inf for none
     budget: Clock
     stops_itself: Any
+    has_nan: Any  # a fit's data holds one, so a run that finds no value soon gives up
     final_draws: Any  # evaluations kept for the fresh estimate of a noisy result
 
     @property

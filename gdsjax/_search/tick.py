@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from gdsjax._arrays import stored, when
 from gdsjax._methods.archive import Outcome
-from gdsjax._methods.base import OPENING, POLL, Restart, Traits
+from gdsjax._methods.base import OPENING, POLL, Derivatives, Restart, Traits
 from gdsjax._problem.box import Box
 from gdsjax._problem.functions import Measured
 from gdsjax._search import lagrangian, noise, opening
@@ -38,7 +38,7 @@ def ask(task: Task, island: Island, light: bool = False) -> Batch:
     if island.tournament is not None:
         points, keys = noise.with_entrants(island.tournament, place, points, island.stream)
     points = opening.with_starts(task, island, stored(points), opens)
-    return Batch(points, keys, island.penalty if task.plan.gradients else None)
+    return Batch(points, keys, island.penalty if task.plan.has_derivatives else None)
 
 
 def tell(
@@ -85,6 +85,8 @@ def _step(
         is_last = False if traits.is_last_in_stride is None else traits.is_last_in_stride
         outcome = outcome._replace(ended=outcome.ended & is_last)
     evidence, flat = island.evidence.watching(evaluations.merits, outcome)
+    if plan.spec.derivatives == Derivatives.JACOBIAN:
+        flat &= outcome.value > 0  # nothing lies below a perfect fit
     island = island._replace(lanes=lanes, evidence=evidence)
     if island.tournament is not None:
         best, tick = island.archive.best()[0], island.clock.tick

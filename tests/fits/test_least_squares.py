@@ -124,8 +124,14 @@ def test_no_more_residuals_than_variables():
 
 
 def test_another_minimum_that_fits_as_well():
+    def squared(p, tilt):
+        return decay([p[0], p[1] ** 2, p[2]]) + tilt * p[1] * np.cos(9 * TIMES)
+
+    bounds = [(0, 5), (-2, 2), (-1, 1)]
     with pytest.warns(gdsjax.GdsjaxWarning, match=r"Another minimum.*x\[1\]"):
-        fit(lambda p: decay([p[0], p[1] ** 2, p[2]]), [(0, 5), (-2, 2), (-1, 1)], max_evals=20_000)
+        fit(squared, bounds, (0.002,), max_evals=20_000)
+    # A flipped sign that leaves the residuals as they are is the same fit.
+    assert np.isfinite(fit(squared, bounds, (0.0,), max_evals=20_000).minima.fun[1])
 
 
 def test_under_jit_vmap_and_grad():

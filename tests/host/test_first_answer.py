@@ -208,6 +208,70 @@ def test_the_folder_is_private_and_bounded(in_a_new_process, monkeypatch):
     assert (folder / "notes.txt").exists()
 
 
+def test_no_other_file_in_the_folder_is_touched(in_a_new_process, monkeypatch):
+    folder, ours = disk.folder(), min(disk.folder().iterdir())
+    names = ["search-samples.npy", f"search-{'a' * 64}", f"{'b' * 64}.gdsjax", "notes.gdsjax"]
+    for name in names:
+        (folder / name).write_text(name * 1000)
+    (folder / "folder.gdsjax").mkdir()
+    (folder / "link.gdsjax").symlink_to(ours)
+    monkeypatch.setattr(disk, "MOST_BYTES", 0)
+    monkeypatch.setattr(disk, "SOURCE", "a later release")
+    assert in_a_new_process()
+    assert {file.name for file in folder.iterdir()} == {*names, "folder.gdsjax", "link.gdsjax"}
+    assert all((folder / name).read_text() == name * 1000 for name in names)
+
+
+def test_a_setting_that_changes_the_program_is_in_the_key(in_a_new_process):
+    jax.config.update("jax_disable_most_optimizations", True)
+    try:
+        assert in_a_new_process()
+    finally:
+        jax.config.update("jax_disable_most_optimizations", False)
+    assert not in_a_new_process()
+
+
+def test_a_folder_that_others_can_write_to_warns_once(in_a_new_process):
+    disk.folder().chmod(0o770)
+    with pytest.warns(gdsjax.GdsjaxWarning, match="others can write"):
+        assert in_a_new_process()
+    in_a_new_process()
+    assert disk.program_name("poll") == "poll"  # which JAX's own cache can find again
+
+
+def test_a_user_with_no_home(in_a_new_process, monkeypatch):
+    def homeless(*_):
+        raise RuntimeError("Could not determine home directory.")
+
+    monkeypatch.delenv(disk.FOLDER_VARIABLE)
+    monkeypatch.setattr(disk.platformdirs, "user_cache_path", homeless)
+    assert in_a_new_process()
+
+
+def test_programs_are_dropped_while_memory_maps_are_short():
+    made = []
+    cache = Cache(100, lambda: len(cache._entries) >= 2)
+    for key in "abcba":
+        cache.get(key, lambda key=key: made.append(key), lambda _: 1)
+    assert made == list("abca")
+
+
+def test_a_jax_without_its_private_names(tmp_path):
+    code = """
+    import copyreg, sys, jax
+    before = dict(copyreg.dispatch_table)
+    for name in ("jax._src.interpreters.pxla", "jax.experimental.serialize_executable"):
+        sys.modules[name] = None
+    del jax._src.config.UserConfig, jax.stages.Compiled.runtime_executable
+    import gdsjax
+    from tests.support import BOX, bowl
+    print(gdsjax.minimize(bowl, BOX, method="gds", restarts=64, max_evals=40_000).fun < 1e-4)
+    added = copyreg.dispatch_table.keys() - before.keys()
+    print(all(kind.__module__[:3] != "jax" for kind in added))
+    """
+    assert output_of(start_python(code, GDSJAX_CACHE_DIR=str(tmp_path))).split() == ["True"] * 2
+
+
 def test_eight_processes_fill_one_folder(tmp_path):
     code = """
     import gdsjax

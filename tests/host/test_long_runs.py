@@ -115,3 +115,13 @@ def test_the_clock_counts_past_32_bits(now, left):
     clock = Clock(np.int32(laps), np.int32(now - laps * LAP)).carried()
     assert clock.exact() == now
     assert clock.until(Clock.of(now + left)) == min(left, LAP)
+
+
+def test_ctrl_c_before_any_value():
+    def interrupts(x):
+        raise KeyboardInterrupt
+
+    with pytest.raises(gdsjax.Interrupted) as stop:
+        gdsjax.minimize(gdsjax.blackbox(interrupts), BOX, restarts=8)
+    assert stop.value.result.status == Status.INTERRUPTED
+    assert stop.value.result.message == "The run was interrupted."

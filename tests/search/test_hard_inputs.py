@@ -184,3 +184,24 @@ def test_a_blackbox_owns_its_argument(method):
 
     result = gdsjax.minimize(gdsjax.blackbox(vandal), BOX, method=method, max_evals=3000)
     np.testing.assert_allclose(result.x, CENTRE, atol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["adaptive", "gradient"])
+def test_a_slope_along_an_open_side_is_unbounded(method):
+    def solve(slope):
+        def fun(x):
+            return slope * x[0] + (x[1] - 1) ** 2
+
+        return gdsjax.minimize(fun, [(None, None)] * 2, method=method, max_evals=8000)
+
+    result = solve(1.0)
+    assert (result.success, result.status) == (False, Status.UNBOUNDED)
+    assert "x[0] ran to -" in result.message
+    assert solve(0.0).success
+
+
+def test_a_likelihood_that_float32_rounds(precision):
+    rounds = precision == "float32"
+    with pytest.warns(gdsjax.GdsjaxWarning, match="float64") if rounds else np.errstate():
+        result = gdsjax.minimize(lambda x: 1e6 + bowl(x), BOX, restarts=8, max_evals=3000)
+    assert ("float64" in result.message) == rounds

@@ -10,6 +10,7 @@ from gdsjax._host.engines.devices import Devices
 from gdsjax._host.engines.stepper import Stepper
 from gdsjax._host.machine import default_devices
 from gdsjax._host.planning import is_long
+from gdsjax._problem.precision import user_debugs_nans
 from gdsjax._search.task import Task
 
 
@@ -18,4 +19,5 @@ def make_engine(task: Task, devices: tuple[jax.Device, ...] | None) -> Engine:
         return Stepper(task)
     if devices or task.plan.side_by_side:
         return Devices(task, devices or tuple(default_devices()[: task.plan.islands]))
-    return CompiledIn(task) if is_long(task) and not lies_elsewhere(task) else CallingOut(task)
+    compiles_in = is_long(task) and not (lies_elsewhere(task) or user_debugs_nans())
+    return CompiledIn(task) if compiles_in else CallingOut(task)

@@ -21,6 +21,7 @@ from gdsjax._host.threads import Threads
 from gdsjax._jax import on_device
 from gdsjax._problem.functions import Functions, Measured
 from gdsjax._problem.layout import Constants
+from gdsjax._problem.precision import user_debugs_nans
 from gdsjax._problem.space import Space
 from gdsjax._search.evaluation import Batch, measure
 from gdsjax._search.task import Task
@@ -49,6 +50,8 @@ class CallingOut(Cores):
         self.program = cached((_measured, structure), make, cost)
         # These gain nothing from staying in the loop, and the user's own Python is safer outside.
         self._leaves_the_loop = cost.calls_back or self._pieces > 1 or lies_elsewhere(task)
+        self._debugs = user_debugs_nans() and not any(task.functions.guards)
+        self._leaves_the_loop |= self._debugs
         if not (self.program.is_warm or cost.calls_back):  # while the search is being compiled
             self.program.prepare(self._operands, self._split(self.steps.batch)[0])
 
@@ -58,6 +61,8 @@ class CallingOut(Cores):
             state = steps.run(given, state, None, 0)
         while ticks and state.signals[AHEAD]:
             measured = self._measure(state.batch) if state.signals[ASKED] else None
+            if self._debugs and measured is not None:
+                self._trip_on_nan(state.batch, measured)
             allowed = 1 if self._leaves_the_loop else ticks
             allowed = 0 if measured is None else allowed
             with answering(self._evaluate):
@@ -67,7 +72,7 @@ class CallingOut(Cores):
 
     def measure(self, points: np.ndarray) -> Measured:
         """Evaluate any points, in batches of the search's size, so that nothing compiles."""
-        if self.task.functions.is_seen or self.task.plan.gradients:
+        if self.task.functions.is_seen or self.task.plan.gradients or self.task.functions.normals:
             return super().measure(points)
         size, count = self._points // self._pieces, points.shape[1]
         filled = points[:, np.arange(-(-count // size) * size) % count]
@@ -78,6 +83,12 @@ class CallingOut(Cores):
     def close(self) -> None:
         super().close()
         self._helpers.close()
+
+    def _trip_on_nan(self, batch: Batch, measured: Measured) -> None:
+        """Evaluate again under `jax.debug_nans`, which raises at the user's own line."""
+        if any(np.isnan(values).any() for values in measured[:2] if values is not None):
+            with jax.debug_nans(True):
+                self.task.functions.measure(batch.points, batch.keys, self.task.plan.block)
 
     def _evaluate(self, arrays: list[np.ndarray]) -> list[Any]:
         return jax.tree.leaves(self.program(self._operands, self._batches.unflatten(arrays)))
@@ -111,19 +122,19 @@ def _measuring(task: Task) -> Task:
     """Strip the task to what `measure` reads, since every operand costs time in a tick."""
     functions, box, limits = task.functions, None, None
     if functions.local_model is not None:
-        functions, box = Functions(local_model=functions.local_model), task.space.box
-    elif task.plan.gradients:
+        functions = Functions(local_model=functions.local_model, normals=functions.normals)
+    if task.plan.has_derivatives:
         box, limits = task.space.box, task.limits
     space = Space(box, Constants(None, []), None, None)  # type: ignore[arg-type]
     plan = replace(task.plan, layout=task.plan.layout.plain())
-    return Task(plan, space, functions, limits, None, None, None, None, None)  # type: ignore[arg-type]
+    return Task(plan, space, functions, limits, None, None, None, None, None, None)  # type: ignore[arg-type]
 
 
 def _pieces(task: Task) -> int:
     """Into how many equal parts an island's batch is cut, for the cores that have no island."""
     plan, uneven = task.plan, is_uneven(task)
     points = plan.rows * plan.lanes
-    if not (uneven or is_costly(task)) or (plan.gradients and task.limits is not None):
+    if not (uneven or is_costly(task)) or (plan.has_derivatives and task.limits is not None):
         return 1
     if (cores := usable_cores() // plan.islands) <= 1:
         return 1

@@ -1,12 +1,14 @@
 """A tick at a time, for evaluations that are made in Python."""
 
 import operator
+import time
 from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from gdsjax._host.engines.base import OnHost
+from gdsjax._host.pace import SLICE_SECONDS
 from gdsjax._host.steps import ASKED, State
 from gdsjax._problem.functions import Measured
 from gdsjax._problem.hosting.team import Cutoff
@@ -40,10 +42,15 @@ class Stepper(OnHost):
         self.states = told
 
     def advance(self, ticks: int) -> int:
+        """Run up to `ticks`, but no longer than a slice, since a tick may take any time."""
         functions, block = self.task.functions, self.task.plan.block
-        if ticks:
+        if not ticks:
+            self.states = [self.steps.run(self.given, state, None, 0) for state in self.states]
+        end = min(time.monotonic() + SLICE_SECONDS, self.deadline)
+        for _ in range(ticks):
             batch, cutoff = self.batch(), Cutoff(self.deadline)
-            measured = jax.device_get(functions.measure(batch.points, batch.keys, block, cutoff))
+            measured = functions.measure(batch.points, batch.keys, block, cutoff)
+            measured = jax.tree.map(np.asarray, measured)
             if cutoff.done is not None:
                 self._leave_unfinished(batch, measured, cutoff.done)
                 if cutoff.interrupted:
@@ -52,10 +59,13 @@ class Stepper(OnHost):
             if self._observe:
                 self._observe(self.gather(), batch, measured)
             self.tell(measured)
-        else:
-            self.states = [self.steps.run(self.given, state, None, 0) for state in self.states]
-        # All islands stop as soon as one reaches the target, since evaluations are dear.
-        return int(self.ahead() > 0 and not (self.states[1:] and self.stops().reached.any()))
+            if not self.ahead() or time.monotonic() >= end:
+                break
+        return self.ahead()
+
+    def ahead(self) -> int:
+        """All islands stop as soon as one reaches the target, since evaluations are dear."""
+        return 0 if self.states[1:] and self.stops().reached.any() else super().ahead()
 
     def _asked(self, state: State) -> State:
         while not state.signals[ASKED]:

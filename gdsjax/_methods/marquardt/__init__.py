@@ -86,6 +86,8 @@ class Marquardt:
         begun, walked = choose(
             which.lanes, (Descent.at(start), walked), (lanes.descent, lanes.walk)
         )
+        if which.again is not None:
+            begun = choose(which.again, Descent.at(lanes.descent.point), begun)
         return lanes._replace(descent=begun, walk=walked)
 
     def situation(self, lanes: Lanes) -> Situation:

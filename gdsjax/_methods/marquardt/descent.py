@@ -92,7 +92,7 @@ def advanced(old: Descent, value: Array, here: Squares, linear: Array, traits: T
     damping = jnp.maximum(old.damping * factor, eps**2)
 
     sizes = quadratic.diagonal(hessian)
-    added = damping[None] * (level[None] + MARQUARDT_SHARE * sizes)
+    added = damping[None] * (jnp.abs(level)[None] + MARQUARDT_SHARE * sizes)
     added = jnp.where(linear, LINEAR_DAMPING * damping[None] * sizes, added)
     damped = quadratic.with_diagonal(hessian, added + _ROUNDINGS * eps * sizes)
     step = quadratic.bounded_step(damped, gradient, *_limits(point, here, linear, traits))

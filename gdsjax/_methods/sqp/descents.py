@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._methods.archive import Outcome
+from gdsjax._arrays import length
+from gdsjax._methods.archive import SAME_PLACE, Outcome
 from gdsjax._methods.base import HALF_WIDTH, Evaluations, Traits, choose, in_columns
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import wrapped
@@ -26,6 +27,7 @@ MOST_REDRAWN, SHAKE_DECADES = 6, (-1.7, -0.7)
 # best feasible one, though far less precise.
 USED_TOL = 0.998
 _SAME_VALUE = 1e-5
+_MOST_DOUBT = 5e-3  # of the objective's gradient, in the balance that gives the multipliers
 _CHOICE_DRAW, _POINT_DRAW = 300, 301
 
 
@@ -91,11 +93,25 @@ def update(
     outcome = Outcome(ended, lanes.base.T, values, converged, converged, independent, polled)
 
     leader = jnp.where(converged, values, jnp.inf).argmin()
-    found = Best(lanes.base[leader], values[leader], lanes.multipliers[leader])
+    found = Best(
+        lanes.base[leader], values[leader], _trusted(jax.tree.map(lambda a: a[leader], lanes))
+    )
     best = choose(converged[leader] & (found.value < descents.best.value), found, descents.best)
     refund = REFUND * jnp.where(converged, lanes.age, 0).mean(dtype=values.dtype)
     descents = descents._replace(lanes=lanes, credit=descents.credit - 1 + refund, best=best)
     return _restarted(descents, ended, *evaluations.best, stream), outcome
+
+
+def _trusted(lane: Descent) -> Array:
+    """Return a descent's multipliers, or NaN if its differences are too coarse to bear them out."""
+    inside = jnp.abs(lane.base) < HALF_WIDTH - lane.spacing
+    gradients, curvatures = (jnp.where(inside[None], rows, 0) for rows in lane.here[1:])
+    weights = jnp.append(1, lane.multipliers)
+    left = length((weights[:, None] * gradients).sum(0))
+    bend = length(jnp.abs(weights[:, None] * curvatures).sum(0))
+    balanced = left + bend * lane.spacing <= _MOST_DOUBT * length(gradients[0])
+    unconstrained = ~lane.multipliers.any() & (left <= SAME_PLACE * bend)
+    return jnp.where(balanced | unconstrained, lane.multipliers, jnp.nan)
 
 
 def _restarted(

@@ -144,7 +144,16 @@ def differences(
 
 
 def _slopes(measure: Measure, site: Site, values: Any, step: Any, active: Any) -> tuple[Any, Any]:
-    """The columns to second order, and their bends. Near a bound both points lie on one side."""
+    """Return the columns, and how far their two sides differ, as a share of their length."""
+    columns, gaps = slopes(measure, site, values, step, active)
+    return columns, length(gaps) / length(columns)
+
+
+def slopes(measure: Measure, site: Site, values: Any, step: Any, active: Any) -> tuple[Any, Any]:
+    """Return the columns to second order, and the gaps between their two sides.
+
+    Near a bound both points lie on one side.
+    """
     xp, x = namespace(site, values, step, active), site.x
     inwards = site.inwards(step)
     cramped = (x - step < site.lower) | (x + step > site.upper)
@@ -157,7 +166,7 @@ def _slopes(measure: Measure, site: Site, values: Any, step: Any, active: Any) -
     )
     (near, far), (first, second) = xp.moveaxis(rises / runs[None], 1, 0), runs[:, None]
     columns = near * (second / (second - first)) - far * (first / (second - first))
-    return columns, length(near - far) / length(columns)
+    return columns, near - far
 
 
 def _where_active(measure: Measure, points: Any, values: Any, active: Any) -> Any:

@@ -21,23 +21,28 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 def local_model(residuals: TracedFunction, x: jax.ShapeDtypeStruct) -> TracedFunction | None:
-    """Return a function from the inputs of `_model` to its outputs.
+    """Return `_model` of the residuals, or None if JAX has no forward derivative of them."""
+    return _derived(_model, residuals, x)
 
-    None if JAX has no forward derivative of the residuals.
-    """
-    code, operands = residuals.code, residuals.operands
+
+def with_normals(constraint: TracedFunction, x: jax.ShapeDtypeStruct) -> TracedFunction | None:
+    """Return `_filled_columns` of a constraint, or likewise None."""
+    return _derived(_filled_columns, constraint, x)
+
+
+def _derived(rule: Any, function: TracedFunction, x: Any) -> TracedFunction | None:
+    code, operands = function.code, function.operands
 
     def make() -> Jaxpr:
-        types = (x, x, x, x, *map(abstract, operands))
-        return jax.make_jaxpr(functools.partial(_model, code))(*types)
+        return jax.make_jaxpr(functools.partial(rule, code))(x, x, x, x, *map(abstract, operands))
 
-    return attempted(lambda: TracedFunction(operands, derived((code, _model), make, 4)), None)
+    return attempted(lambda: TracedFunction(operands, derived((code, rule), make, 4)), None)
 
 
-def _model(
+def _filled_columns(
     code: Code, x: Array, lengths: Array, below: Array, above: Array, *operands: Any
 ) -> list[Array]:
-    """The sum of squares, J'r, J'J, a mark for each column of J, and the residuals' pattern."""
+    """Return the values, and their derivatives by each variable times its length, in rows."""
 
     def residuals_at(x: Array) -> Array:
         return code.at(x, *operands)[0]
@@ -58,6 +63,15 @@ def _model(
     )
     # What is still unknown has no value on either side, so no step could use it.
     columns = jnp.where(jnp.isfinite(columns), columns, 0)
+    return [residuals, columns]
+
+
+def _model(
+    code: Code, x: Array, lengths: Array, below: Array, above: Array, *operands: Any
+) -> list[Array]:
+    """The sum of squares, J'r, J'J, a mark for each column of J, and the residuals' pattern."""
+
+    residuals, columns = _filled_columns(code, x, lengths, below, above, *operands)
     rows = stored(jnp.concatenate([columns, residuals[None]]))
     columns, residuals = rows[:-1], rows[-1]
     products = jnp.matmul(rows, rows.T, precision="highest")
