@@ -18,6 +18,8 @@ from jax.experimental import topologies
 import gdsjax
 from benchmarks.common import print_table
 from benchmarks.problems.functions import rosenbrock
+from gdsjax._batch.rows import Rows
+from gdsjax._batch.solver import Solver
 from gdsjax._front import call as front
 
 # The device's figures, in the terms of XLA's description of one.
@@ -35,6 +37,7 @@ platform_name: "CUDA" device_description_str: "A100"
 """
 FREE = {"parameter", "tuple", "get-tuple-element", "bitcast", "constant", "opt-barrier", "reshape"}
 INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%\S+ = .*? ([a-z][\w-]*)\((.*)$")
+TIMES = np.linspace(0, 1, 32, dtype=np.float32)
 CASES = {
     "float32": {},
     "float64": {"x64": True},
@@ -42,6 +45,7 @@ CASES = {
     "constrained": {"constraints": gdsjax.Constraint(jnp.sum)},
     "noisy": {"noisy": True},
     "1000 under vmap": {"problems": 1000, "n": 3, "max_evals": 1000},
+    "a batch of fits": {"batch": True, "n": 3},
     "gds": {"method": "gds"},
     "gradient, n = 100": {"method": "gradient", "n": 100},
 }
@@ -105,7 +109,7 @@ def stride_and_tick(program: dict, light_ticks: int) -> tuple[np.ndarray, np.nda
     return work(program, outer) + test + [0, 1], work(program, light)
 
 
-def row(name, gpu, n=10, x64=False, noisy=False, problems=None, **options) -> list:
+def row(name, gpu, n=10, x64=False, noisy=False, problems=None, batch=False, **options) -> list:
     plans, make_plan = [], front.make_plan
     shaken = gdsjax.noisy(lambda x, key, shift: rosenbrock(x, shift) + jax.random.normal(key))
 
@@ -113,12 +117,23 @@ def row(name, gpu, n=10, x64=False, noisy=False, problems=None, **options) -> li
         fun = shaken if noisy else rosenbrock
         return gdsjax.minimize(fun, [(-5, 5)] * n, (shift,), devices=gpu.devices, **options).x
 
+    def fit(p):
+        def residuals(x):
+            return x[0] * jnp.exp(-x[1] * TIMES) + x[2] - jnp.polyval(p, TIMES)
+
+        return gdsjax.least_squares(residuals, [(-5, 5)] * n, devices=gpu.devices).x
+
     sharding = jax.sharding.NamedSharding(topologies.make_mesh(gpu, (1,), ("x",)), jax.P())
     shape = (n,) if problems is None else (problems, n)
     front.make_plan = lambda *given: plans.append(make_plan(*given)) or plans[-1]
     with jax.enable_x64(x64):
         shift = jax.ShapeDtypeStruct(shape, np.float64 if x64 else np.float32, sharding=sharding)
-        compiled = jax.jit(run if problems is None else jax.vmap(run)).lower(shift).compile()
+        function, given = jax.jit(run if problems is None else jax.vmap(run)), (shift,)
+        if batch:
+            solver = Solver(fit, Rows((np.zeros((1, n), np.float32),)), None, side_by_side=True)
+            function, problems = jax.jit(solver.program()), solver.size
+            given = ([shift.update(shape=(problems, n))], np.int32(problems))
+        compiled = function.lower(*given).compile()
     front.make_plan, plan = make_plan, plans[0]
     stride, tick = stride_and_tick(computations(compiled.as_text()), plan.stride - 1)
     return [

@@ -3,6 +3,7 @@
 import importlib
 from typing import Any
 
+from gdsjax._batch.batch import batch
 from gdsjax._fits.curve import Profile
 from gdsjax._fits.fit import Fit
 from gdsjax._fits.least_squares import least_squares
@@ -40,6 +41,7 @@ __all__ = [
     "Result",
     "Search",
     "Status",
+    "batch",
     "bgds",
     "blackbox",
     "gds",

@@ -192,6 +192,14 @@ class Executable:
         return [shards[0] for shards in results.disassemble_into_single_device_arrays()]
 
 
+def trace_state() -> Any:
+    """Return what is equal only within one trace. If the name goes, nothing is equal."""
+    for module in (core, jax.core):
+        if hasattr(module, "get_opaque_trace_state"):
+            return module.get_opaque_trace_state(None)
+    return object()
+
+
 def is_batched(tree: Any) -> bool:
     """Whether `vmap` is the innermost transformation of a leaf. A wrong False only costs time."""
     return any(type(leaf).__name__ == "BatchTracer" for leaf in jax.tree.leaves(tree))

@@ -193,6 +193,11 @@ class Result:
 
     def _rows(self) -> dict[str, str]:
         rows = {"message": self.message, "success": show(self.success), "fun": show(self.fun)}
+        if np.ndim(self.status):
+            counts = zip(*np.unique(self.status, return_counts=True), strict=True)
+            statuses = ", ".join(f"{count:,} {Status(code).name}" for code, count in counts)
+            rows = {"status": statuses} | rows
+            rows["success"] = f"{np.sum(self.success):,} of {np.size(self.success):,}"
         rows |= self._point_rows()
         if np.any(np.asarray(self.maxcv) > 0):
             rows["maxcv"] = show(self.maxcv)
@@ -239,10 +244,14 @@ def as_html(rows: dict[str, str]) -> str:
 
 
 class Interrupted(KeyboardInterrupt):
-    """Ctrl-C stopped a run. `result` is the best so far, and a checkpoint has been saved."""
+    """Ctrl-C stopped a run, and any checkpoint has been saved.
 
-    def __init__(self, result: Result) -> None:
-        super().__init__(f"the best value so far is {result.fun}; see this exception's .result")
+    `result` is the best so far or, from `batch`, the rows that are finished.
+    """
+
+    def __init__(self, result: Any, message: str | None = None) -> None:
+        message = message or f"the best value so far is {result.fun}"
+        super().__init__(f"{message}; see this exception's .result")
         self.result = result
 
 

@@ -1,7 +1,8 @@
 """From the result of a search to a fit with its errors."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +12,13 @@ from gdsjax._arrays import frozen, is_array, is_traced, namespace
 from gdsjax._fits import padding
 from gdsjax._fits.assembly import assembled
 from gdsjax._fits.checks import is_out_of_range, review, warn_of_rivals
-from gdsjax._fits.covariance import spread
+from gdsjax._fits.covariance import Spread, spread
 from gdsjax._fits.fit import Fit
 from gdsjax._fits.robust import pulls
+from gdsjax._fits.traced import unflattened
 from gdsjax._fits.weighting import Weighting
+from gdsjax._host.programs import Program, cached
+from gdsjax._problem.constraints import Limits
 from gdsjax._problem.derivatives.differences import Jacobian, Site
 from gdsjax._problem.derivatives.linear import Linear, linearised
 from gdsjax._problem.problem import Problem
@@ -22,32 +26,56 @@ from gdsjax._problem.starts import best_vector
 from gdsjax._result import Advice, Missing, Result, Status
 
 
+class _Around(NamedTuple):
+    """All else that the errors depend on."""
+
+    site: Site
+    constraints: tuple[Any, ...]
+    limits: Limits | None
+    weighting: Weighting
+
+
 def with_errors(
-    problem: Problem, result: Result, residuals: Any, weighting: Weighting, absolute: bool
+    problem: Problem, result: Result, hosted: Any, weighting: Weighting, absolute: bool
 ) -> Fit:
-    """Find the errors. `residuals` is a `TracedResiduals` or a `HostedResiduals`."""
-    layout, found = problem.layout, frozen(result)
+    """Find the errors. `hosted` is the `HostedResiduals` of a black box, and otherwise None."""
+    layout, found, functions = problem.layout, frozen(result), problem.functions
+    residuals = hosted or problem.source.after_the_search
+    analysed = functools.partial(_analysed, absolute, functions.only_objective().is_seen)
     with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
         site = Site.at(best_vector(layout, found), frozen(problem.space.box))
-        returned, linear = residuals.at_the_fit(site)
-        is_seen, elsewhere = problem.functions.only_objective().is_seen, residuals.elsewhere
-        counted = padding.counted(site, linear, weighting, elsewhere, is_seen)
-        constraints, limits = _constraints_at(problem, site), frozen(problem.limits)
-        errors = spread(site, linear, counted, constraints, limits, weighting, absolute)
-        pulling = linear._replace(values=pulls(linear.values, weighting))
+        around = frozen(_Around(site, functions.constraints, problem.limits, weighting))
+        if traced := hosted is None and is_traced((around, residuals, found)):
+            key = (_analysed, *analysed.args, jax.tree.structure((residuals, around)))
+            make = functools.partial(Program, analysed, "errors")
+            analysed = make() if functions.hosted else cached(key, make, functions.cost)  # type: ignore[assignment]
+        returned, linear, errors, spoiled = analysed(residuals, around)
         advice = errors.ill_conditioned.astype(np.int32) * Advice.FLOAT64.value
-        if is_traced((errors, found)):
-            spoiled = is_out_of_range(site, pulling)  # nothing can be raised, so it must show
-            errors = errors._replace(
-                missing=jnp.where(spoiled, Missing.ROUGH.value, errors.missing)
-            )
+        if traced:  # nothing can be raised, so the result must show it
+            missing = jnp.where(spoiled, Missing.ROUGH.value, errors.missing)
+            errors = errors._replace(missing=missing)
             result = dataclasses.replace(result, success=result.success & ~spoiled)
         else:
+            pulling = linear._replace(values=pulls(linear.values, weighting))
             review(layout, found, site, pulling, errors)
-            warn_of_rivals(layout, found, site, linear, errors, elsewhere)
+            warn_of_rivals(layout, found, site, linear, errors, residuals.elsewhere)
             advice = int(advice)
+    returned = returned if hosted else unflattened(returned, problem.source.shapes)
     result = dataclasses.replace(result, advice=result.advice | advice)
     return assembled(problem, result, returned, errors, site, weighting, absolute)
+
+
+def _analysed(
+    absolute: bool, is_seen: bool, residuals: Any, around: _Around
+) -> tuple[Any, Linear, Spread, Any]:
+    """Return the residuals, their Jacobian, the errors, and whether the squares left the floats."""
+    site, functions, limits, weighting = around
+    returned, linear = residuals.at_the_fit(site)
+    counted = padding.counted(site, linear, weighting, residuals.elsewhere, is_seen)
+    constraints = _constraints_at(functions, site)
+    errors = spread(site, linear, counted, constraints, limits, weighting, absolute)
+    pulling = linear._replace(values=pulls(linear.values, weighting))
+    return returned, linear, errors, is_out_of_range(site, pulling)
 
 
 def marked_if_empty(problem: Problem, fit: Fit) -> Fit:
@@ -67,8 +95,8 @@ def marked_if_empty(problem: Problem, fit: Fit) -> Fit:
     return dataclasses.replace(fit, x=x, fun=fun, status=status, success=fit.success & ~empty)
 
 
-def _constraints_at(problem: Problem, site: Site) -> Linear | None:
-    parts = [linearised(frozen(function), site) for function in problem.functions.constraints]
+def _constraints_at(functions: tuple[Any, ...], site: Site) -> Linear | None:
+    parts = [linearised(function, site) for function in functions]
     if not parts:
         return None
     xp = namespace(parts)

@@ -80,10 +80,11 @@ def least_squares(
         task = call.task()
         result = call.run(task)
         if isinstance(residuals, BlackBox):
-            source = hosted.HostedResiduals(call, residuals, weighting, budget - result.nfev)
-        fit = with_errors(call.problem, result, source, frozen(weighting), absolute)
-        if isinstance(residuals, BlackBox):
-            fit = dataclasses.replace(fit, nfev=fit.nfev + tried + source.calls)
+            after = hosted.HostedResiduals(call, residuals, weighting, budget - result.nfev)
+            fit = with_errors(call.problem, result, after, weighting, absolute)
+            fit = dataclasses.replace(fit, nfev=fit.nfev + tried + after.calls)
+        else:
+            fit = with_errors(call.problem, result, None, frozen(weighting), absolute)
         if settings.has_aux:
             fit = with_aux(given, args, call.problem, fit)
         fit = marked_if_empty(call.problem, fit)

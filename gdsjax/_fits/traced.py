@@ -22,6 +22,24 @@ from gdsjax._problem.tracing.function import Trace, TracedFunction, trace
 Step = Callable[[Array, Weighting], Array]
 
 
+class FittedResiduals(NamedTuple):
+    """What the errors need. It is a pytree, so one program serves every fit of this form."""
+
+    weighted: TracedFunction  # masked, and divided by sigma
+    raw: TracedFunction | None  # None if it is the same
+
+    def at_the_fit(self, site: Site) -> tuple[Any, Linear]:
+        """Return the raw residuals as a vector, and the weighted ones with their Jacobian."""
+        linear = linearised(self.weighted, site)
+        if self.raw is None:
+            return linear.values, linear
+        return measured(self.raw, site.x[:, None])[:, 0], linear
+
+    def elsewhere(self, points: Any) -> Any:
+        """Return the weighted residuals at other points."""
+        return measured(self.weighted, points)
+
+
 class TracedResiduals(NamedTuple):
     flat: Trace  # as the function returns them, in one vector
     shapes: Any  # of what it returns
@@ -41,17 +59,11 @@ class TracedResiduals(NamedTuple):
             boolean=False,
         )
 
-    def at_the_fit(self, site: Site) -> tuple[Any, Linear]:
-        """As the function returns them; and masked and divided by sigma, with their Jacobian."""
-        linear = linearised(frozen(self._weighted(self.weighting.without_loss())), site)
-        values = linear.values
-        if self.weighting.is_per_residual:
-            values = measured(frozen(self.flat.function), site.x[:, None])[:, 0]
-        return _unflattened(values, self.shapes), linear
-
-    def elsewhere(self, points: Any) -> Any:
-        """Return them, masked and weighted, at other points."""
-        return measured(frozen(self._weighted(self.weighting.without_loss())), points)
+    @property
+    def after_the_search(self) -> "FittedResiduals":
+        weighted = self._weighted(self.weighting.without_loss())
+        raw = self.flat.function if self.weighting.is_per_residual else None
+        return frozen(FittedResiduals(weighted, raw))
 
     def _weighted(self, weighting: Weighting) -> TracedFunction:
         return self.flat.function if weighting.is_plain else self._then(_vector, weighting)
@@ -106,7 +118,7 @@ def _original(flat: Partial, weighting: Weighting, x: Array) -> Array:
     return _total(flat(x), weighting)
 
 
-def _unflattened(vector: Any, shapes: Any) -> Any:
+def unflattened(vector: Any, shapes: Any) -> Any:
     """The inverse of `flattened`, as JAX's arrays."""
     taken = 0
 

@@ -13,6 +13,7 @@ from gdsjax._front.advice import advice_on
 from gdsjax._front.arguments import UNLIMITED, Devices, make_task
 from gdsjax._front.options import Options
 from gdsjax._front.posing import posed
+from gdsjax._front.successes import note_success
 from gdsjax._host.checkpoints import Checkpoint
 from gdsjax._host.driver import Monitors, drive
 from gdsjax._host.engines import make_engine
@@ -92,6 +93,7 @@ class Call(NamedTuple):
         """Return the result of a closed call, typed as `shard_map` wants it."""
         if not is_traced(result.fun):
             return result
+        note_success(result.success)
         points = (self.bounds, self.options.x0, self.options.starts)
         return varying_like(result, (task, self.options.traceable, loose_leaves(points)))
 

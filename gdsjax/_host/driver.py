@@ -95,7 +95,8 @@ class _Driver:
         if monitors.progress is not None and monitors.progress.due(self.elapsed()):
             clocks, records = self.engine.gather("clock", "record")
             nfev = int(clocks.exact().sum()) * self.plan.lanes * self.plan.rows
-            monitors.progress.show(nfev, float(records.feasible_value().min()), self.elapsed())
+            best = float(records.feasible_value().min())
+            monitors.progress.show(nfev, f"best {best:.9g}", self.elapsed())
         if time.monotonic() - self.saved_at >= SAVE_SECONDS:
             self.save()
         if monitors.callback is not None:

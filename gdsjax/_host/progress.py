@@ -20,42 +20,44 @@ def _in_terminal() -> bool:
 
 
 class Progress:
-    """Evaluations, rate, best value and time left. It is made only once it is due."""
+    """The work done, its rate, a remark and the time left. It is made only once it is due."""
 
-    def __init__(self, shown: bool | None, total: int | None, max_time: float | None) -> None:
+    def __init__(
+        self, shown: bool | None, total: int | None, max_time: float | None, unit: str = "evals"
+    ) -> None:
         watched = _in_notebook() or _in_terminal()
         self._enabled = watched if shown is None else bool(shown)
         self._delay = AUTOMATIC_DELAY if shown is None else 0.0
-        self._total, self._max_time = total, max_time
+        self._total, self._max_time, self._unit = total, max_time, unit
         self._bar: Any = None
 
     def due(self, elapsed: float) -> bool:
         return self._enabled and elapsed >= self._delay
 
-    def show(self, nfev: int, best: float, elapsed: float) -> None:
+    def show(self, done: int, remark: str, elapsed: float) -> None:
         if self._bar is None:
-            self._bar = self._open(nfev)
+            self._bar = self._open(done)
         bar = self._bar
         rate = bar.format_dict["rate"]
         left = [] if self._max_time is None else [max(self._max_time - elapsed, 0)]
         if self._total is not None and rate:
-            left.append((self._total - nfev) / rate)
+            left.append((self._total - done) / rate)
         remaining = f", {bar.format_interval(min(left))} left" if left else ""
-        bar.set_description_str(f"best {best:.9g}{remaining}", refresh=False)
-        bar.update(nfev - bar.n)
+        bar.set_description_str(remark + remaining, refresh=False)
+        bar.update(done - bar.n)
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
 
-    def _open(self, nfev: int) -> Any:
+    def _open(self, done: int) -> Any:
         # The text bar: a notebook redraws it in place, and it needs no widgets.
         from tqdm import tqdm
 
         return tqdm(
             total=self._total,
-            initial=nfev,
-            unit=" evals",
+            initial=done,
+            unit=f" {self._unit}",
             unit_scale=True,
             bar_format=_FORMAT if self._total else "{n_fmt} [{rate_fmt}, {desc}]",
             file=sys.stdout if _in_notebook() else sys.stderr,  # notebooks paint stderr red

@@ -81,7 +81,7 @@ class Squares(NamedTuple):
     gradient: Array  # J'r
     hessian: Array  # J'J
     marks: Array  # a number for each column of J, which changes if the column does
-    pattern: Array  # the autocorrelation of neighbouring residuals, in standard errors
+    pattern: Array  # the autocorrelation of residuals one and two apart, in standard errors
     # For steps that are straight in the user's terms: how far down and up they may go from a point,
     room: Callable[[Array], tuple[Array, Array]]
     moved: Callable[[Array, Array], Array]  # and where one ends
@@ -134,7 +134,7 @@ class Situation(NamedTuple):
     position: Array  # of each lane, in the unit box
     turn: Array | int = POLL  # of the next tick
     finished: Array | bool = False  # the method has a limit of its own, and has reached it
-    expects_better: Array | bool = False  # True makes the stopping rule stricter
+    patience: Array | float = 1.0  # the stopping rule wants this many times its usual evidence
     busy: Array | bool = False  # lanes whose new execution a user's start must not replace
 
 

@@ -16,6 +16,7 @@ from gdsjax._search.clock import at_meeting, to_meeting
 from gdsjax._search.evaluation import Batch, measure
 from gdsjax._search.island import Island, Migrant
 from gdsjax._search.record import best_index
+from gdsjax._search.stopping import TARGET_PATIENCE
 from gdsjax._search.task import Task
 
 _TICKS_WITH_NAN = 8
@@ -57,9 +58,9 @@ def stops_of(task: Task, island: Island) -> Stops:
     if island.tournament is not None:
         value = jnp.maximum(value, island.tournament.ceiling)
     situation = task.plan.solver.situation(island.lanes)
-    expects_better = (task.target > -jnp.inf) | situation.expects_better
+    patience = jnp.where(task.target > -jnp.inf, TARGET_PATIENCE, jnp.float32(situation.patience))
     agreed = task.stops_itself & island.evidence.agreed(
-        island.clock.tick, task.plan.layout.n, expects_better, task.plan.spec.tie_patience
+        island.clock.tick, task.plan.layout.n, patience, task.plan.spec.tie_patience
     )
     hopeless = task.has_nan & (island.record.value == jnp.inf)
     hopeless &= island.clock.tick >= opening.ticks(task) + _TICKS_WITH_NAN

@@ -19,7 +19,8 @@ CONFIRMATIONS_PER_TIE = 18  # with many equal minima, the last one takes long to
 TIE_SEARCHES = 2000
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
-TARGET_PRODUCT, TARGET_QUIET = 10, 2  # the factors while a target says that better is expected
+TARGET_PATIENCE = 10.0  # while a target says that better is expected
+MOST_QUIET_PATIENCE = 2.0
 
 _MOST_TIES = CAPACITY - 1  # there is no room to list more
 _MOST_COUNTED = 2**30
@@ -62,7 +63,7 @@ class Evidence(NamedTuple):
             changed=jnp.where(improved, tick, self.changed),
             level=jnp.where(improved, best, self.level),
             reference=jnp.where(early, best, self.reference),
-            convinced=jnp.where(self._is_convinced(tick, n, False), self.convinced, tick),
+            convinced=jnp.where(self._is_convinced(tick, n, 1.0), self.convinced, tick),
         )
 
     def tolerance(self, best: Array) -> Array:
@@ -73,19 +74,19 @@ class Evidence(NamedTuple):
         rough = jnp.minimum(_ROUGHLY_OF_THE_VALUE * size, _ROUGHLY_OF_THE_DESCENT * descent)
         return jnp.maximum(rounding, rough)
 
-    def agreed(self, tick: Array, n: int, expects_better: Array, tie_patience: float) -> Array:
-        """Whether the run may stop. A target that is not yet reached `expects_better`."""
+    def agreed(self, tick: Array, n: int, patience: Array, tie_patience: float) -> Array:
+        """Whether the run may stop. `patience` scales the evidence that it needs."""
         listed = (self.untied >= CONFIRMATIONS_PER_TIE * self.ties) | (self.ties >= _MOST_TIES)
         long = tick.astype(jnp.float32) >= (1 + tie_patience) * self.convinced.astype(jnp.float32)
         listed |= long & (self.searches >= int(tie_patience * TIE_SEARCHES / n**2))
-        return self._is_convinced(tick, n, expects_better) & listed
+        return self._is_convinced(tick, n, patience) & (listed | (patience < 1))
 
-    def _is_convinced(self, tick: Array, n: int, expects_better: Array | bool) -> Array:
+    def _is_convinced(self, tick: Array, n: int, patience: Array | float) -> Array:
         count, searches = (c.astype(jnp.float32) for c in (self.confirmations, self.searches))
         product = min(max(n * n, LEAST_PRODUCT), MOST_PRODUCT)
-        enough = count * searches >= jnp.where(expects_better, TARGET_PRODUCT * product, product)
-        enough &= searches * searches >= LEAST_SEARCHES * (searches - count)
-        quiet = (QUIET + DOUBT / count) * jnp.where(expects_better, TARGET_QUIET, 1)
+        enough = count * searches >= patience * product
+        enough &= searches**2 >= jnp.minimum(patience, 1) * LEAST_SEARCHES * (searches - count)
+        quiet = 1 + (QUIET - 1 + DOUBT / count) * jnp.minimum(patience, MOST_QUIET_PATIENCE)
         settled = tick.astype(jnp.float32) >= quiet * self.changed.astype(jnp.float32)
         return (count >= LEAST_CONFIRMATIONS) & enough & settled
 

@@ -23,13 +23,17 @@ from gdsjax._search.island import Island
 from gdsjax._search.task import Task
 
 
+def as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint is {path!r}: it must be the path of a file.")
+    return Path(path).expanduser().resolve()
+
+
 class Checkpoint:
     """It locks and reads the file at once, and holds the lock until `stack` closes."""
 
     def __init__(self, path: Any, stack: contextlib.ExitStack, several_hosts: bool) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint is {path!r}: it must be the path of a file.")
-        self.path = Path(path).expanduser().resolve()
+        self.path = as_path(path)
         self._several_hosts = several_hosts
         self._problem: dict[str, Any] = {}
         self._data: Data

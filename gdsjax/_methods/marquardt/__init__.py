@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gdsjax._arrays import namespace
 from gdsjax._methods.archive import Outcome, column
 from gdsjax._methods.base import (
     Derivatives,
@@ -25,7 +26,10 @@ from gdsjax._methods.marquardt.structure import Structure
 from gdsjax._methods.marquardt.walk import Walk
 
 MOST_VARIABLES = 128  # a tick takes n³ operations in each lane
-PATTERN = 2.5  # standard errors of the residuals' autocorrelation, beyond which they are no noise
+# The residuals' autocorrelation, in standard errors. Noise passes these in 1 fit of 23 and of 230.
+LIKE_NOISE, PATTERN = 2.5, 3.3
+PLAIN_PATTERN = 4.0  # some fit must have shown this, or the test could not tell noise from signal
+NOISE_PATIENCE, PATTERN_PATIENCE = 0.15, 10.0
 TIE_PATIENCE = 0.1  # a fit's equal minima are mostly its terms, renamed
 _VECTORS = 5  # in a lane, beside its Hessian
 
@@ -36,6 +40,7 @@ class Lanes(NamedTuple):
     structure: Structure
     least: Array  # the best value of any lane
     pattern: Array  # and `Squares.pattern` there
+    most_pattern: Array  # at any point
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,9 @@ class Marquardt:
 
     def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
         zero, structure = jnp.zeros((), start.dtype), Structure.unknown(start[:, 0])
-        return Lanes(Descent.at(start), Walk.at(start, ~given), structure, zero + jnp.inf, zero)
+        return Lanes(
+            Descent.at(start), Walk.at(start, ~given), structure, zero + jnp.inf, zero, zero
+        )
 
     def ask(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
         return place(_points(lanes))
@@ -66,13 +73,14 @@ class Marquardt:
         moved = choose(waiting, lanes.descent, moved)
         outcome = walk.verdict(moved, lanes.walk, record)
         least, lane = first_minimum(values)
-        best = choose(least < lanes.least, (least, column(here.pattern, lane)), lanes[3:])
+        best = choose(least < lanes.least, (least, column(here.pattern, lane)), lanes[3:5])
+        seen = jnp.maximum(lanes.most_pattern, jnp.nan_to_num(here.pattern).max())
         ended = outcome.ended & ~waiting
         if not traits.branchless:  # the archive takes one minimum in a tick, so the others wait
             minima = ended & outcome.settled
             ended &= ~minima | (jnp.arange(len(ended)) == minima.argmax())
         polled = jnp.broadcast_to(~waiting, ended.shape)
-        return Lanes(moved, lanes.walk, structure, *best), outcome._replace(
+        return Lanes(moved, lanes.walk, structure, *best, seen), outcome._replace(
             ended=ended, polled=polled
         )
 
@@ -92,7 +100,11 @@ class Marquardt:
 
     def situation(self, lanes: Lanes) -> Situation:
         # Residuals that follow each other hold a signal, which a better fit might explain.
-        return Situation(lanes.descent.point, expects_better=lanes.pattern > PATTERN)
+        # If they look like noise, little is left for it.
+        xp, pattern = namespace(lanes), lanes.pattern
+        is_noise = (pattern < LIKE_NOISE) & (lanes.most_pattern > PLAIN_PATTERN)
+        patience = xp.where(pattern > PATTERN, PATTERN_PATIENCE, xp.ones_like(pattern))
+        return Situation(lanes.descent.point, patience=xp.where(is_noise, NOISE_PATIENCE, patience))
 
 
 def _points(lanes: Lanes) -> Array:

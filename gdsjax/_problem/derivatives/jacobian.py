@@ -79,7 +79,9 @@ def _model(
     # Uneven weights, so that a column which only shifts along the data gets another mark.
     weights = (1 + np.arange(len(residuals)) * _GOLDEN % 1).astype(x.dtype)
     marks = (jnp.abs(columns) * weights[None]).sum(1)
-    pattern = (residuals[1:] * residuals[:-1]).sum() / value * len(residuals) ** 0.5
+    # A wave that one of these lags misses shows in the other.
+    lags = ((residuals[lag:] * residuals[:-lag]).sum() / value for lag in (1, 2))
+    pattern = jnp.sqrt(len(residuals) * sum(correlation**2 for correlation in lags))
     if len(residuals) <= len(x):  # equations leave no noise to judge by, and may have many roots
         pattern = jnp.full_like(pattern, jnp.inf)
     return [value, products[-1, :-1], products[:-1, :-1], marks, pattern]

@@ -1,0 +1,1 @@
+"""Many problems at once: `batch`, its arguments, its program and its checkpoint."""

@@ -1,0 +1,167 @@
+"""Solves a problem for each row of the arguments, in chunks, on every core or device."""
+
+import contextlib
+import functools
+import itertools
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdsjax._batch.checkpoint import BatchCheckpoint
+from gdsjax._batch.rows import Rows
+from gdsjax._batch.solver import Solver
+from gdsjax._front.arguments import as_devices
+from gdsjax._host.machine import default_devices, usable_cores
+from gdsjax._host.pace import Pace
+from gdsjax._host.planning import is_accelerator
+from gdsjax._host.programs import under_transformation
+from gdsjax._host.progress import Progress
+from gdsjax._jax import thread_settings, with_settings
+from gdsjax._problem.precision import without_switches
+from gdsjax._problem.wrappers import require_callable
+from gdsjax._result import Interrupted
+from gdsjax._warnings import warn
+
+
+def batch(
+    solve: Callable[..., Any],
+    *,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    checkpoint: Any = None,
+    devices: Sequence[jax.Device] | None = None,
+) -> Callable[..., Any]:
+    """Return a function that solves many problems, in the place of `jax.vmap(solve)`.
+
+    Each of its arguments is an array, or a pytree of arrays, with a row for each problem. It
+    returns what `solve` does, with a leading axis, in NumPy arrays. Each problem stops by its own
+    rule, and its result depends on its own row alone. Under `jit`, `grad` or `vmap` it is `vmap`.
+
+    Args:
+        solve: JAX code for one problem, which calls `minimize` or `least_squares`.
+        chunk_size: The most problems whose arguments are in memory at once.
+        progress: Show a bar. By default, in a terminal or notebook after two seconds.
+        checkpoint: A file that the finished rows are saved to, and that the same call resumes from.
+        devices: The JAX devices to use. By default every local accelerator, or every core.
+
+    Raises:
+        Interrupted: On Ctrl-C. Its `result` holds the first rows, as far as all are finished.
+    """
+    require_callable("solve", solve)
+    if chunk_size is not None and (not isinstance(chunk_size, Integral) or chunk_size < 1):
+        raise ValueError(f"chunk_size is {chunk_size!r}: it must be a whole number, 1 or more.")
+    return functools.partial(
+        _solve_all, solve, chunk_size, progress, checkpoint, as_devices(devices)
+    )
+
+
+def _solve_all(
+    solve: Any, chunk_size: Any, progress: Any, checkpoint: Any, devices: Any, *args: Any
+) -> Any:
+    if under_transformation(args):
+        return jax.vmap(solve)(*args)
+    rows, places = Rows(args), _places(devices)[:chunk_size]
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(without_switches())
+        with jax.default_device(places[0]) if devices else contextlib.nullcontext():
+            most_rows = chunk_size and chunk_size // len(places)
+            solver = Solver(solve, rows, most_rows, is_accelerator(places[0]))
+        if solver.reads_tracers:
+            return jax.vmap(solve)(*args)
+        run = _Run(rows, solver, Progress(progress, rows.count, None, "problems"))
+        stack.callback(run.progress.close)
+        if checkpoint is not None:
+            run.file = BatchCheckpoint(checkpoint, stack, rows, solver)
+            run.file.restore(run.done, run.results)
+            stack.callback(run.file.save, run.done, run.results, last=True)
+        try:
+            run.finish(places)
+        except KeyboardInterrupt:
+            count = int(np.append(run.done, False).argmin())
+            message = f"the first {count:,} of {rows.count:,} problems are finished"
+            raise Interrupted(run.result(count), message) from None
+    if run.failures:
+        warn(
+            f"{run.failures:,} of {rows.count:,} problems have no success, and the first is row "
+            f"{run.results[-1].argmin()}. Have solve return the status, which says why."
+        )
+    return run.result(rows.count)
+
+
+def _places(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
+    """Return the device of each thread. A CPU's device has one for each core."""
+    chosen = list(devices or default_devices())
+    if thread_settings() is None:
+        return chosen[:1]
+    count = len(chosen) if is_accelerator(chosen[0]) else max(len(chosen), usable_cores())
+    return list(itertools.islice(itertools.cycle(chosen), count))
+
+
+class _Run:
+    """The results of one call, as they come in."""
+
+    def __init__(self, rows: Rows, solver: Solver, progress: Progress) -> None:
+        self._rows, self._solver, self._program = rows, solver, solver.program()
+        self._pace, self._started = Pace(self._program, 0), time.monotonic()
+        self.done = np.zeros(rows.count, bool)
+        self.results = [np.zeros((rows.count, *shape), dtype) for shape, dtype in solver.types]
+        self.progress = progress
+        self.file: BatchCheckpoint | None = None
+
+    @property
+    def failures(self) -> int:
+        return int(np.count_nonzero(self.done & ~self.results[-1]))
+
+    def result(self, count: int) -> Any:
+        return jax.tree.unflatten(self._solver.structure, (a[:count] for a in self.results[:-1]))
+
+    def finish(self, places: list[jax.Device]) -> None:
+        """Solve the rows that are not yet done. Chunks in hand are finished whatever happens."""
+        running: dict[Future[None], jax.Device] = {}
+        free, first, settings = list(places), 0, thread_settings() or []
+        with ThreadPoolExecutor(len(places)) as threads:
+            while True:
+                # The first call compiles, and other threads would only compile the same again.
+                while free and (self._program.is_warm or not running):
+                    if (rows := self._next_chunk(first, len(places))) is None:
+                        break
+                    device, first = free.pop(), rows.stop
+                    running[threads.submit(self._solve, rows, device, settings)] = device
+                if not running:
+                    return
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    future.result()
+                    free.append(running.pop(future))
+                self._look()
+
+    def _next_chunk(self, first: int, threads: int) -> slice | None:
+        """Choose rows that take about a slice of time, and fewer as the end comes near."""
+        while first < len(self.done) and self.done[first]:
+            first += 1
+        if not (left := len(self.done) - first):
+            return None
+        count = self._solver.size
+        if not self._solver.side_by_side:
+            count = min(count, self._pace.ticks, -(-left // (2 * threads)))
+        return slice(first, first + int(np.append(self.done[first : first + count], True).argmax()))
+
+    def _solve(self, rows: slice, device: jax.Device, settings: Any) -> None:
+        count, started = rows.stop - rows.start, time.monotonic()
+        with with_settings(settings):
+            chunk = jax.device_put(self._rows.read(rows, self._solver.size), device)
+            found = jax.device_get(self._program(chunk, np.int32(count)))
+        for results, array in zip(self.results, found, strict=True):
+            results[rows] = array[:count]
+        self.done[rows] = True
+        self._pace.note(count, time.monotonic() - started, complete=True)
+
+    def _look(self) -> None:
+        if self.progress.due(elapsed := time.monotonic() - self._started):
+            self.progress.show(int(self.done.sum()), f"{self.failures:,} failed", elapsed)
+        if self.file is not None:  # a copy, since other threads go on
+            self.file.save(self.done.copy(), self.results)

@@ -1,0 +1,84 @@
+"""The arguments of a batch, which have a row for each problem and are read a chunk at a time."""
+
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdsjax._problem.tracing.data import check_args
+
+_DIGEST_BYTES = 2**24  # are read at once
+
+
+class Rows:
+    """Any array that can be sliced serves, such as a memory map or an HDF5 data set."""
+
+    def __init__(self, args: tuple[Any, ...]) -> None:
+        paths, self._structure = jax.tree.flatten_with_path(args)
+        if not paths:
+            raise ValueError("batch needs at least one argument, with a row for each problem.")
+        lengths = {f"args{jax.tree_util.keystr(path)}": _length(path, leaf) for path, leaf in paths}
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name} has {count:,}" for name, count in lengths.items())
+            raise ValueError(
+                f"The arguments differ in their number of rows: {listed}. Each needs one row for "
+                "each problem. Let solve close over what all the problems share."
+            )
+        self.count: int = max(lengths.values())
+        self._key_kinds = [jax.random.key_impl(a) if _is_key(a) else None for _, a in paths]
+        self._arrays = [_sliceable(leaf) for _, leaf in paths]
+        self.types = [
+            jax.ShapeDtypeStruct(a.shape[1:], jax.dtypes.canonicalize_dtype(a.dtype))
+            for a in self._arrays
+        ]
+        self.row_bytes = sum(kind.size * kind.dtype.itemsize for kind in self.types)
+        first = [np.asanyarray(array[:1]) for array in self._arrays]
+        check_args("solve", jax.tree.unflatten(self._structure, first))
+
+    def arguments(self, row: list[Any]) -> tuple[Any, ...]:
+        """Return the arguments of `solve`, from the arrays of one row."""
+        leaves = (
+            array if kind is None else jax.random.wrap_key_data(array, impl=kind)
+            for array, kind in zip(row, self._key_kinds, strict=True)
+        )
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def read(self, rows: slice, size: int) -> list[np.ndarray]:
+        """Return these rows, and after them the first of them again until there are `size`."""
+        chunks = []
+        for array, kind in zip(self._arrays, self.types, strict=True):
+            found, chunk = np.asarray(array[rows]), np.empty((size, *kind.shape), kind.dtype)
+            with np.errstate(over="ignore"):
+                chunk[: len(found)], chunk[len(found) :] = found, found[0]
+            chunks.append(chunk)
+        return chunks
+
+    def digest(self) -> str:
+        hashed = hashlib.sha256(repr([(t.shape, t.dtype.name) for t in self.types]).encode())
+        step = max(_DIGEST_BYTES // max(self.row_bytes, 1), 1)
+        for array, kind in zip(self._arrays, self.types, strict=True):
+            for first in range(0, self.count, step):
+                hashed.update(np.asarray(array[first : first + step], kind.dtype).tobytes())
+        return hashed.hexdigest()
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _length(path: Any, leaf: Any) -> int:
+    kind = getattr(getattr(leaf, "dtype", None), "kind", "O")
+    if not getattr(leaf, "shape", ()) or not (isinstance(leaf, jax.Array) or kind in "biufc"):
+        raise TypeError(
+            f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__} of shape "
+            f"{getattr(leaf, 'shape', ())}: it must be an array of numbers, with a row for each "
+            "problem. Use np.asarray for a list or a table, and let solve close over the rest."
+        )
+    return leaf.shape[0]
+
+
+def _sliceable(leaf: Any) -> Any:
+    """A slice of a JAX array would compile a program for each length."""
+    leaf = jax.random.key_data(leaf) if _is_key(leaf) else leaf
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf

@@ -1,0 +1,114 @@
+"""`solve`, compiled for a chunk of problems.
+
+A core takes a chunk's problems one after another, so none waits for a slower one, and each runs
+the code that it would alone. An accelerator takes them side by side.
+"""
+
+import collections
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from gdsjax._arrays import is_traced
+from gdsjax._batch.rows import Rows
+from gdsjax._front.successes import noted_successes
+from gdsjax._host.checkpoints.identity import digest
+from gdsjax._host.programs import Program, cached, compiler_options
+from gdsjax._jax import Jaxpr, inner_jaxprs, opened, run
+from gdsjax._problem.tracing.code import attempted
+from gdsjax._problem.tracing.cost import Cost, estimate
+from gdsjax._problem.tracing.refusals import explained
+from gdsjax._problem.tracing.survey import content, survey
+from gdsjax._result import Result
+
+_MOST_ROWS = (128, 4096)  # in a chunk: of a core, and of an accelerator
+_CHUNK_BYTES = 2**24
+
+
+class Solver:
+    """`solve` is traced in every call, so it sees the data that it closes over as that is now."""
+
+    def __init__(
+        self, solve: Callable[..., Any], rows: Rows, most_rows: int | None, side_by_side: bool
+    ) -> None:
+        affordable = max(_CHUNK_BYTES // max(rows.row_bytes, 1), 1)
+        self.size = min(most_rows or affordable, affordable, _MOST_ROWS[side_by_side])
+        self.side_by_side, types = side_by_side, rows.types
+        function: Callable[..., Any] = functools.partial(_solved, solve, rows)
+        if side_by_side:
+            function = jax.vmap(function)
+            types = [jax.ShapeDtypeStruct((self.size, *t.shape), t.dtype) for t in types]
+        self._trace, (results, _) = _traced(function, types)
+        self.reads_tracers = is_traced(opened(self._trace)[1])  # as under `grad` by a closure
+        self.structure = jax.tree.structure(results)
+        # The last is whether the problem's searches succeeded.
+        self.types = [(a.shape[side_by_side:], a.dtype) for a in self._trace.out_avals]
+
+    def program(self) -> Program:
+        """Return a function from a chunk and its number of rows to the results' arrays."""
+        jaxpr, consts = opened(self._trace)
+        own = functools.partial(_side_by_side if self.side_by_side else _in_turn, jaxpr, consts)
+
+        def make() -> Program:
+            long_sums = attempted(lambda: estimate(jaxpr).long_sums, True)
+            options = None if self.side_by_side else compiler_options(long_sums)
+            return Program(own, "batch", options)
+
+        found = attempted(lambda: survey(self._trace), None)
+        if found is None:
+            return make()
+        key = (Solver, self.size, found.form, *map(content, found.constants))
+        return cached(key, make, Cost())
+
+    def digest(self) -> str:
+        """Hash the operations and the constants. Other software may trace `solve` to others."""
+        constants = attempted(lambda: survey(self._trace).constants, [])
+        return digest([repr(sorted(_operations(self._trace).items())), *constants])
+
+
+def _solved(solve: Callable[..., Any], rows: Rows, row: list[Array]) -> tuple[Any, Array]:
+    with noted_successes() as successes:
+        results = solve(*rows.arguments(row))
+    nodes = jax.tree.leaves(results, is_leaf=lambda node: isinstance(node, Result))
+    successes += [node.success for node in nodes if isinstance(node, Result)]
+    return results, jnp.all(jnp.array([jnp.all(success) for success in successes], bool))
+
+
+def _traced(function: Callable[..., Any], types: list[Any]) -> tuple[Jaxpr, Any]:
+    try:
+        return jax.make_jaxpr(function, return_shape=True)(types)
+    except Exception as error:
+        if explained("solve", error) is None:
+            raise
+        raise TypeError(
+            "solve cannot be traced by JAX, and batch compiles it. Write it with jax.numpy: no "
+            "float(), NumPy or Python `if` on its arguments or on a result. Or loop in Python."
+        ) from error
+
+
+def _in_turn(jaxpr: Jaxpr, consts: Any, chunk: list[Array], count: Array) -> list[Array]:
+    def solve_row(at: Array, results: list[Array]) -> list[Array]:
+        found = run(jaxpr, consts, *(array[at] for array in chunk))
+        pairs = zip(results, found, strict=True)
+        return [lax.dynamic_update_index_in_dim(old, new, at, 0) for old, new in pairs]
+
+    blank = [jnp.zeros((len(chunk[0]), *v.aval.shape), v.aval.dtype) for v in jaxpr.outvars]
+    return lax.fori_loop(np.int32(0), count, solve_row, blank)
+
+
+def _side_by_side(jaxpr: Jaxpr, consts: Any, chunk: list[Array], count: Array) -> list[Array]:
+    return run(jaxpr, consts, *chunk)
+
+
+def _operations(closed: Jaxpr) -> collections.Counter[str]:
+    counts: collections.Counter[str] = collections.Counter()
+    for equation in opened(closed)[0].eqns:
+        counts[equation.primitive.name] += 1
+        for inner in inner_jaxprs(equation):
+            counts.update(_operations(inner))
+    return counts
