@@ -77,7 +77,7 @@ def main() -> None:
             "gdsjax, gradient": functools.partial(ours, method="gradient"),
             **GRADIENT_RUNNERS,
         }
-        race(problems, "adaptive", RUNNERS, others if options.gradients else {}, options.seconds)
+        race(problems, "auto", RUNNERS, others if options.gradients else {}, options.seconds)
 
 
 if __name__ == "__main__":

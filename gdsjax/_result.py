@@ -45,6 +45,9 @@ class Missing(enum.IntEnum):
     NO_DATA = 9
 
 
+METHOD_NAMES = ("adaptive", "gradient", "gds", "marquardt")
+
+
 class Advice(enum.IntFlag):
     """What the message suggests."""
 
@@ -89,6 +92,10 @@ _MESSAGES = {
 }
 _EVIDENCE = (
     " Of {1:,} independent searches, {0:,} ended at this minimum. To search longer, pass max_evals."
+)
+_CUT_SHORT = (Status.MAX_EVALS, Status.MAX_TIME, Status.CALLBACK)
+_NO_EVIDENCE = (
+    " No two searches had ended at this point, so there is no evidence that it is the minimum."
 )
 _TARGET_MISSED = (
     " The target was not reached: raise max_evals, or check that the float type can resolve it."
@@ -163,6 +170,12 @@ class Result:
     advice: Any = 0
     multipliers: tuple[Any, ...] = ()
     aux: Any = field(default=None, kw_only=True)
+    _method: Any = field(default=0, kw_only=True)  # its place in METHOD_NAMES
+
+    @property
+    def method(self) -> str:
+        """The name of the method that searched, which `method="auto"` may have chosen."""
+        return METHOD_NAMES[int(np.max(self._method, initial=0))]
 
     @property
     def message(self) -> str:
@@ -202,7 +215,12 @@ class Result:
         if np.any(np.asarray(self.maxcv) > 0):
             rows["maxcv"] = show(self.maxcv)
         distinct = np.isfinite(self.minima.fun).sum(-1)
-        return rows | {"nfev": show(self.nfev), "nit": show(self.nit), "minima": show(distinct)}
+        return rows | {
+            "method": self.method,
+            "nfev": show(self.nfev),
+            "nit": show(self.nit),
+            "minima": show(distinct),
+        }
 
     def _point_rows(self) -> dict[str, str]:
         leaves = jax.tree.leaves_with_path(self.x)
@@ -260,6 +278,8 @@ def _sentence(code: int, success: bool, agreement: Agreement | None = None) -> s
     text = _MESSAGES[Status(code)]
     if code == Status.CONVERGED and agreement is not None and agreement.confirmations > 1:
         text += _EVIDENCE.format(*map(int, agreement))
+    if code in _CUT_SHORT and agreement is not None and agreement.confirmations < 2:
+        text += _NO_EVIDENCE
     return text + (_TARGET_MISSED if missed_target else "")
 
 

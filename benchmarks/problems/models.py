@@ -1,7 +1,9 @@
 """Differentiable models with many variables. Each is drawn from its instance's seed."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
 from benchmarks.problems.functions import CLUSTER_ENERGIES, Problem, cluster_problem
 
@@ -66,6 +68,36 @@ def network_problem(instance: int) -> Problem:
     inputs, teacher = rng.normal(size=(200, 8)), rng.uniform(-1.5, 1.5, 60)
     args = (inputs, np.asarray(network(teacher, inputs)))
     return Problem("tanh network", network_misfit, np.array([(-3.0, 3)] * 60), args)
+
+
+def logistic_loss(weights, inputs, labels):
+    return jnp.logaddexp(0, -labels * (inputs @ weights)).mean() + 1e-3 * weights @ weights
+
+
+def logistic_problem(instance: int) -> Problem:
+    """A regression of 600 labels on 150 inputs."""
+    rng = np.random.default_rng(instance)
+    inputs = rng.normal(size=(600, 150))
+    labels = np.sign(inputs @ rng.normal(size=150) + 3 * rng.normal(size=600))
+    return _convex("logistic regression", logistic_loss, 150, (inputs, labels))
+
+
+def roughness(image, noisy):
+    slopes = jnp.concatenate([jnp.diff(image.reshape(20, 25), axis=a).ravel() for a in (0, 1)])
+    return jnp.sum((image - noisy) ** 2) + 0.5 * jnp.sum(jnp.sqrt(slopes**2 + 1e-3))
+
+
+def denoising_problem(instance: int) -> Problem:
+    """An image of 20 by 25 pixels, under a smoothed penalty on its total variation."""
+    noisy = np.tri(20, 25).ravel() + 0.3 * np.random.default_rng(instance).normal(size=500)
+    return _convex("denoising", roughness, 500, (noisy,))
+
+
+def _convex(name: str, fun, n: int, args: tuple) -> Problem:
+    """Its one minimum is found by SciPy's L-BFGS-B."""
+    both, options = jax.jit(jax.value_and_grad(fun)), {"ftol": 1e-15, "gtol": 1e-9}
+    found = scipy.optimize.minimize(both, np.zeros(n), args, "L-BFGS-B", True, options=options)
+    return Problem(name, fun, np.array([(-5.0, 5)] * n), args, found.fun)
 
 
 def lost_radii(x):

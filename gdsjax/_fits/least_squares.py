@@ -17,7 +17,7 @@ from gdsjax._fits.fit import Fit
 from gdsjax._fits.residuals import check_residuals, sum_of_squares
 from gdsjax._fits.traced import traced_residuals
 from gdsjax._fits.weighting import Weighting
-from gdsjax._front.arguments import as_evaluations
+from gdsjax._front.arguments import AUTO, MARQUARDT, as_evaluations, is_named
 from gdsjax._front.call import Call, opened
 from gdsjax._front.options import Options
 from gdsjax._problem.auxiliary import with_aux
@@ -56,12 +56,14 @@ def least_squares(
         f_scale: The size of a residual, after division by `sigma`, at which that loss sets in.
         absolute_sigma: `sigma` is the true scatter, and not only relative weights. Otherwise
             the covariance is scaled by the residuals' variance, as in SciPy's `curve_fit`.
-        options: The keywords of `minimize`.
+        options: The keywords of `minimize`. `method` may also be `"marquardt"`, which `"auto"`
+            takes where it can tell that the residuals are smooth.
     """
     Options.check_names("least_squares", options)
     check_residuals(residuals)
     weighting, absolute = Weighting.of(sigma, where, loss, f_scale), bool(absolute_sigma)
-    if chooses := options.get("method") is None:
+    named = is_named(method := options.get("method"), MARQUARDT)
+    if chooses := method is None or named or is_named(method, AUTO):
         options.pop("method", None)
     settings, args = Options(**options).checked(), as_args(residuals, args)
     given, (residuals, settings) = residuals, settings.without_aux("residuals", residuals)
@@ -76,7 +78,7 @@ def least_squares(
         if call.file and not is_traced(weighting):
             call = call._replace(marks=weighting.digests())
         if chooses:
-            call = with_method(call, source and source.vector)
+            call = with_method(call, source and source.vector, named)
         task = call.task()
         result = call.run(task)
         if isinstance(residuals, BlackBox):

@@ -14,6 +14,7 @@ from gdsjax._fits.fit import Fit
 from gdsjax._fits.profile_values import MOST_VALUES, held_values
 from gdsjax._fits.residuals import sum_of_squares
 from gdsjax._fits.weighting import Weighting
+from gdsjax._front.arguments import MARQUARDT, is_named
 from gdsjax._front.minimize import minimize
 from gdsjax._front.options import Options
 from gdsjax._front.posing import posed, reusable
@@ -67,7 +68,7 @@ def profile(
         )
     if given := [name for name in _OF_ONE_RUN if options.get(name) is not None]:
         raise ValueError(f"{given[0]} is for a single run, and a profile is many: leave it out.")
-    if options.get("method") is None:
+    if options.get("method") is None or is_named(options["method"], MARQUARDT):
         options.pop("method", None)
     args = as_args(fun, args)
     if options.pop("has_aux", False):

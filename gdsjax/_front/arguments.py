@@ -20,11 +20,22 @@ from gdsjax._search.summary import MOST_FINAL_DRAWS
 from gdsjax._search.task import Plan, Task
 from gdsjax._warnings import warn
 
-_METHODS: dict[str, Method] = {"adaptive": Adaptive(), "gds": GDS(), "gradient": Gradient()}
+AUTO, MARQUARDT = "auto", "marquardt"
+# Until the problem has been read, "auto" stands for the adaptive method.
+_METHODS: dict[str, Method] = {
+    AUTO: Adaptive(),
+    "adaptive": Adaptive(),
+    "gds": GDS(),
+    "gradient": Gradient(),
+}
 _FINAL_SHARE = 20  # of the budget, for the fresh estimate of a noisy result
 UNLIMITED = 2**100
 
 Devices = tuple[jax.Device, ...] | None
+
+
+def is_named(method: Any, name: str) -> bool:
+    return isinstance(method, str) and method.lower() == name
 
 
 def as_method(method: Any) -> Method:
@@ -32,8 +43,10 @@ def as_method(method: Any) -> Method:
         return method
     if isinstance(method, str) and method.lower() in _METHODS:
         return _METHODS[method.lower()]
+    if is_named(method, MARQUARDT):
+        raise ValueError("method is 'marquardt', which needs residuals: use gdsjax.least_squares.")
     raise ValueError(
-        f"method is {method!r}: it must be 'adaptive', 'gradient', 'gds', or one of "
+        f"method is {method!r}: it must be 'auto', 'adaptive', 'gradient', 'gds', or one of "
         "gdsjax.Adaptive(...), gdsjax.Gradient() and gdsjax.GDS(...)."
     )
 

@@ -152,7 +152,8 @@ def run_traced(task: Task, problem: Problem, devices: Devices = None) -> tuple[R
     frozen = lax.stop_gradient(task)
     group = program(_whole_run(devices), frozen, outermost=False)(frozen)
     result = traced_report(frozen, group, Status.MAX_EVALS)
-    return differentiable(task, problem.originals, group, result), group
+    originals = tuple(traced and traced.original for traced in problem.traces)
+    return differentiable(task, originals, group, result), group
 
 
 @functools.cache

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 
 from gdsjax._front.advice import with_rounding_noted
+from gdsjax._front.arguments import AUTO, is_named
 from gdsjax._front.call import opened
+from gdsjax._front.choice import with_chosen_method
 from gdsjax._front.options import Options
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
@@ -23,7 +25,7 @@ def minimize(
     *,
     x0: Any = None,
     starts: Any = None,
-    method: str | Adaptive | GDS | Gradient = "adaptive",
+    method: str | Adaptive | GDS | Gradient = "auto",
     restarts: int | None = None,
     max_evals: float | None = None,
     target: float | jax.Array | None = None,
@@ -38,7 +40,7 @@ def minimize(
     block_size: int | None = None,
     has_aux: bool = False,
 ) -> Result:
-    """Find the global minimum of `fun` within `bounds`. By default it needs no derivatives.
+    """Find the global minimum of `fun` within `bounds`. It needs no derivatives.
 
     It is a pure function under `jax.jit` and `jax.vmap`, and `jax.grad` differentiates the
     result's `x` and `fun` with respect to `args`.
@@ -53,8 +55,9 @@ def minimize(
         x0: A known good point. The result is never worse.
         starts: Several, along a leading axis, such as `earlier.minima.x`. Each is evaluated and
             searched from, the best first.
-        method: `"adaptive"`, `"gradient"` (for smooth JAX models with many variables), `"gds"`
-            (the paper's), or an `Adaptive`, `Gradient` or `GDS` object.
+        method: `"auto"` takes `"gradient"` for a smooth JAX function of many variables, and
+            otherwise `"adaptive"`. Or name one of those, or `"gds"` (the paper's), or pass an
+            `Adaptive`, `Gradient` or `GDS` object.
         restarts: How many searches run side by side. The default follows from the budget.
         max_evals: A hard cap on the calls of `fun`. Without it, the run ends when separate
             searches keep finding the same best value, or on a CPU at `100_000 * n` evaluations.
@@ -94,7 +97,8 @@ def minimize(
     ).checked()
     args = as_args(fun, args)
     searched, options = options.without_aux("fun", fun)
-    with opened(searched, bounds, args, options) as call:
+    with opened(searched, bounds, args, options) as posed:
+        call = with_chosen_method(posed) if is_named(method, AUTO) else posed
         task = call.task()
         result = with_rounding_noted(call.run(task))
         if has_aux:

@@ -13,7 +13,7 @@ from gdsjax._problem.wrappers import is_blackbox
 class Options(NamedTuple):
     x0: Any = None
     starts: Any = None
-    method: Any = "adaptive"
+    method: Any = "auto"
     restarts: Any = None
     max_evals: Any = None
     target: Any = None

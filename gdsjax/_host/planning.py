@@ -23,6 +23,7 @@ _STRIDES = (4, 16)  # under vmap on a CPU, and side by side. They divide the tic
 # Few steps, so that most changes of budget keep the compiled program.
 _RESTART_LADDER = (1, 4, 64, 256, 1024, 4096)
 _MOST_ON_A_CPU = 256
+_TICK_FLOATS = 2**25  # in the points of all restarts, which keeps a tick within about a second
 _FILLING_FLOATS, _FILLING_OPERATIONS = 2**23, 2**32  # in a tick of an accelerator
 # The ticks that a restart needs to be of use, for each variable, on a CPU and side by side.
 _TICKS_PER_VARIABLE = (400, 100)
@@ -164,7 +165,7 @@ def _narrow_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None
     most = min(_affordable(budget, rows, n, False), _MOST_ON_A_CPU)
     if spec.derivatives == Derivatives.GRADIENT:
         return max(min(most, _filling_lanes(spec, problem), _MOST_DESCENTS), 1)
-    return _on_ladder(most)
+    return _on_ladder(min(most, _TICK_FLOATS / (rows * n)))
 
 
 def _wide_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None) -> int:

@@ -14,7 +14,7 @@ from gdsjax._host.engines import Engine
 from gdsjax._host.programs import program
 from gdsjax._jax import on_device
 from gdsjax._problem.functions import Measured
-from gdsjax._result import Agreement, History, Minima, Result, Status
+from gdsjax._result import METHOD_NAMES, Agreement, History, Minima, Result, Status
 from gdsjax._search import multipliers
 from gdsjax._search.clock import HISTORY_MARKS, LAP, Clock
 from gdsjax._search.island import Island
@@ -77,7 +77,13 @@ def _completed(task: Task, summary: Summary, extra: Any) -> Result:
         minima=Minima(fill(xs), funs),
         agreement=Agreement(*(facts[2:4] if traced else facts[2:4].tolist())),
         multipliers=by_constraint,
+        _method=_method_number(plan),
     )
+
+
+def _method_number(plan: Plan) -> int:
+    names = (kind.__name__.lower() for kind in type(plan.method).__mro__)
+    return next(METHOD_NAMES.index(name) for name in names if name in METHOD_NAMES)
 
 
 def _by_constraint(task: Task, rows: Any) -> tuple[Any, ...]:

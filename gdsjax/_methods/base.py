@@ -46,7 +46,8 @@ class Traits:
     periodic: Array | None = None  # (n, 1): reals whose two ends are one point; None without any
     ticks_left: Array | float = math.inf  # of a budget that the user has given
     stride: int = field(default=1, metadata={"static": True})  # see `is_last_in_stride`
-    is_confirmed: Array | bool = False  # a run that stops itself has found its best minimum twice
+    is_confirmed: Array | bool = False  # the run stops itself, and keeps finding its best minimum
+    known: Archive | None = None  # the minima so far
     limits: tuple[Array, Array, Array] | None = None  # (m, 1): lower, upper and tolerance
 
 

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
 from gdsjax._arrays import holds_tracers, is_traced, namespace
 from gdsjax._problem import constraints as forms
@@ -35,7 +34,7 @@ class Problem(NamedTuple):
     space: Space
     functions: Functions
     limits: Limits | None = None
-    originals: tuple[Partial | None, ...] = ()  # of the objective, then of each constraint
+    traces: tuple[Trace | None, ...] = ()  # of the objective, then of each constraint
     has_nan: Any = np.False_  # see `Task`
     source: Any = None  # what a `Derived` objective was made from
 
@@ -60,7 +59,7 @@ class _Read(NamedTuple):
 
 def no_gradient(what: str) -> ValueError:
     return ValueError(
-        f"method is 'gradient', but {what} has no gradient. Use the default method, 'adaptive'."
+        f"method is 'gradient', but {what} has no gradient. Leave method out, or use 'adaptive'."
     )
 
 
@@ -133,28 +132,22 @@ def make_problem(
             guards.append(forms.guard(reading, limits))
     functions = assemble(objective.function, [read.function for read in kept], guards)
     functions = dataclasses.replace(functions, shapes=tuple(shapes))
-    if gradients:
-        functions = _with_gradients(functions, [objective, *kept], layout)
     joined = jax.tree.map(lambda *p: namespace(p).concatenate(p), *rows) if rows else None
-    return Problem(
-        layout,
-        space,
-        functions,
-        joined,
-        tuple(r.trace and r.trace.original for r in (objective, *kept)),
-        source=source,
-    )
+    traces = tuple(read.trace for read in (objective, *kept))
+    problem = Problem(layout, space, functions, joined, traces, source=source)
+    return with_gradients(problem) if gradients else problem
 
 
-def _with_gradients(functions: Functions, reads: list[_Read], layout: Layout) -> Functions:
-    traces = [read.trace for read in reads if read.trace is not None]
-    if len(traces) < len(reads):
+def with_gradients(problem: Problem) -> Problem:
+    """Return the problem with functions that give their gradients too."""
+    traces = [traced for traced in problem.traces if traced is not None]
+    if len(traces) < len(problem.traces):
         raise no_gradient("a constraint that is not written with jax.numpy")
-    x = jax.ShapeDtypeStruct((layout.n,), layout.dtype)
+    x = jax.ShapeDtypeStruct((problem.layout.n,), problem.layout.dtype)
     pull_backs = tuple(pull_back("A constraint", traced, x) for traced in traces[1:])
-    return dataclasses.replace(
-        functions, objective=with_slope("fun", traces[0], x), pull_backs=pull_backs
-    )
+    objective = with_slope("fun", traces[0], x)
+    functions = dataclasses.replace(problem.functions, objective=objective, pull_backs=pull_backs)
+    return problem._replace(functions=functions)
 
 
 def _compiled(name: str, traced: Trace) -> _Read:

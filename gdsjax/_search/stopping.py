@@ -13,10 +13,14 @@ from gdsjax._methods.archive import CAPACITY, Archive, Outcome, absorb, near
 LEAST_PRODUCT, MOST_PRODUCT = 36, 200
 LEAST_CONFIRMATIONS = 2
 LEAST_SEARCHES = 40  # times the share of them that ended elsewhere
+WELL_SEARCHES = (
+    200  # over n squared: in few variables, random starts can hope to find a narrow well
+)
+AGREEING_SHARE = 0.25  # of the searches. With more, the run looks elsewhere and not around its best
 CONFIRMATIONS_PER_TIE = 18  # with many equal minima, the last one takes long to turn up
 # Listing those is optional. At the most it doubles the run, or with few variables, where
 # searches are cheap, takes so many of them over n squared.
-TIE_SEARCHES = 2000
+TIE_SEARCHES = 400
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
 TARGET_PATIENCE = 10.0  # while a target says that better is expected
@@ -74,6 +78,12 @@ class Evidence(NamedTuple):
         rough = jnp.minimum(_ROUGHLY_OF_THE_VALUE * size, _ROUGHLY_OF_THE_DESCENT * descent)
         return jnp.maximum(rounding, rough)
 
+    @property
+    def is_confirmed(self) -> Array:
+        """Whether the best minimum is plainly easy to find."""
+        share = AGREEING_SHARE * self.searches.astype(jnp.float32)
+        return self.confirmations.astype(jnp.float32) >= jnp.maximum(share, LEAST_CONFIRMATIONS)
+
     def agreed(self, tick: Array, n: int, patience: Array, tie_patience: float) -> Array:
         """Whether the run may stop. `patience` scales the evidence that it needs."""
         listed = (self.untied >= CONFIRMATIONS_PER_TIE * self.ties) | (self.ties >= _MOST_TIES)
@@ -85,7 +95,8 @@ class Evidence(NamedTuple):
         count, searches = (c.astype(jnp.float32) for c in (self.confirmations, self.searches))
         product = min(max(n * n, LEAST_PRODUCT), MOST_PRODUCT)
         enough = count * searches >= patience * product
-        enough &= searches**2 >= jnp.minimum(patience, 1) * LEAST_SEARCHES * (searches - count)
+        least = jnp.maximum(LEAST_SEARCHES * (1 - count / searches), WELL_SEARCHES / max(n, 2) ** 2)
+        enough &= searches >= jnp.minimum(patience, 1) * least
         quiet = 1 + (QUIET - 1 + DOUBT / count) * jnp.minimum(patience, MOST_QUIET_PATIENCE)
         settled = tick.astype(jnp.float32) >= quiet * self.changed.astype(jnp.float32)
         return (count >= LEAST_CONFIRMATIONS) & enough & settled

@@ -19,7 +19,7 @@ from gdsjax._search import lagrangian, noise, opening
 from gdsjax._search.evaluation import Batch, as_evaluations, noting_derivatives
 from gdsjax._search.island import Island
 from gdsjax._search.record import Record, improved
-from gdsjax._search.stopping import LEAST_CONFIRMATIONS, take_in
+from gdsjax._search.stopping import take_in
 from gdsjax._search.task import Task
 
 
@@ -141,8 +141,10 @@ def _traits(task: Task, island: Island, tick: Array, light: bool) -> Traits:
     stride, budget = task.plan.stride, task.budget
     left = (budget.tick - tick).astype(task.plan.layout.dtype)
     left = jnp.where(task.stops_itself | (budget.laps > 0), jnp.inf, left)
-    confirmed = task.stops_itself & (island.evidence.confirmations >= LEAST_CONFIRMATIONS)
-    traits = replace(task.traits, ticks_left=left, stride=stride, is_confirmed=confirmed)
+    confirmed = task.stops_itself & island.evidence.is_confirmed
+    traits = replace(
+        task.traits, ticks_left=left, stride=stride, is_confirmed=confirmed, known=island.archive
+    )
     if stride == 1:
         return traits
     return replace(traits, is_last_in_stride=None if light else tick % stride == stride - 1)

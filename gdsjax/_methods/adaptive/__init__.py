@@ -132,7 +132,8 @@ class Adaptive:
             shares = lanes.shares._replace(ticks=jnp.maximum(lanes.shares.ticks, YOUTH))
             start = starts.converging(points, traits.periodic)
             return _begun(lanes._replace(shares=shares), traits, ended, start)
-        start, shared = starts.following(lanes, ended, archive, stream, self._parts), lanes.turns
+        start = starts.following(lanes, ended, archive, stream, self._parts, traits.is_confirmed)
+        shared = lanes.turns
         if not traits.noisy:
             start = starts.checked(lanes, start, ended, archive)
         if shared is not None:

@@ -11,7 +11,7 @@ from gdsjax._arrays import stored
 from gdsjax._methods.adaptive import converge, explore, frame, poll, smooth, starts
 from gdsjax._methods.adaptive.fold import fold, periods
 from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Poll, Shares
-from gdsjax._methods.archive import Outcome
+from gdsjax._methods.archive import Outcome, near
 from gdsjax._methods.base import Traits, choose
 from gdsjax._methods.draws import Stream
 
@@ -40,7 +40,8 @@ def update(
     edges = frame.turn(edges, smoothing)
 
     over, converged = converge.verdict(moved, polled, descent.promise, size, record, traits)
-    ended = (converging & over) | (explored & (moved.idle == moved.age))
+    again = _is_found_again(moved, traits) & converging
+    ended = (converging & over) | again | (explored & (moved.idle == moved.age))
     smoothed = smoothing & smooth.is_over(moved, polled, size, record)
     if traits.cell is not None:
         edges = choose(smoothed, frame.along_axes(size, len(centre)), edges)
@@ -65,6 +66,15 @@ def update(
     verdict = (lanes.converged, lanes.converged & lanes.checking)
     point = fold(point, traits.periodic)
     return lanes, Outcome(ended, point, lanes.value, *verdict, lanes.independent)
+
+
+def _is_found_again(lanes: Lanes, traits: Traits) -> Array:
+    """Whether an execution has all but reached the best minimum, whose digits are known."""
+    if traits.known is None or traits.noisy or traits.constrained:
+        return jnp.zeros_like(lanes.checking)
+    point, value = traits.known.best()
+    there = near(fold(lanes.base, traits.periodic), point, traits.periodic)
+    return traits.is_confirmed & there & (lanes.value >= value) & ~lanes.checking
 
 
 def reach(like: Array, traits: Traits, stream: Stream) -> Array:

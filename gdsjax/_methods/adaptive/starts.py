@@ -110,23 +110,26 @@ def _offspring(archive: Archive, known: Array, draws: _Draws, noise: Array, kind
     return parent + jnp.where(kind < 0, 0, shift)
 
 
-def following(lanes: Lanes, ended: Array, archive: Archive, stream: Stream, parts: Parts) -> Start:
-    """The next start of each lane, were it to end now."""
+def following(
+    lanes: Lanes, ended: Array, archive: Archive, stream: Stream, parts: Parts, afresh: Array | bool
+) -> Start:
+    """Return the next start of each lane, were it to end now. `afresh` makes all of them random."""
     n, count = lanes.base.shape
     dtype, shares, periodic = lanes.base.dtype, lanes.shares, archive.periodic
     drawn = stream.uniform(_CHOICE_DRAW, (len(_Draws._fields), count), dtype)
     drawn, noise = stored((drawn, stream.uniform(_POINT_DRAW, (n, count), dtype) - HALF_WIDTH))
     draws = _Draws(*drawn)
     known = (archive.values < jnp.inf).sum(dtype=dtype) * float(parts.cooperate)
+    known, varied = jnp.where(afresh, 0, known), jnp.logical_not(afresh)
 
     active = lanes.phase == SMOOTH
     room = active.mean(dtype=dtype) < smoothing_share(shares) + 0.1
-    smoothing = (shares.credit > 0) & room & parts.smooth
+    smoothing = (shares.credit > 0) & room & parts.smooth & varied
     # A short run has time to smooth only once, and the whole box is then the better place.
     surveyed = (shares.best_smoothed < jnp.inf) & (known > 0)
     local = smoothing & (draws.kind < LOCAL_SMOOTHING) & surveyed
     wide = smoothing & ~local
-    probing = ~smoothing & active.any() & (draws.probe < PROBE) & parts.cooperate
+    probing = ~smoothing & active.any() & (draws.probe < PROBE) & parts.cooperate & varied
     direct = ~smoothing & ~probing
 
     # Below 0 it explores from a parent, and above the odds of offspring it starts afresh.
@@ -135,6 +138,7 @@ def following(lanes: Lanes, ended: Array, archive: Archive, stream: Stream, part
     fresh = direct & ((known == 0) | (kind > bred) | ((kind > 0) & (known < LEAST_PARENTS)))
     exploring = direct & jnp.where(fresh, draws.detail < FRESH_EXPLORING * parts.explore, kind < 0)
 
+    exploring &= varied
     local, wide, probing, fresh, exploring = stored((local, wide, probing, fresh, exploring))
     point = _offspring(archive, known, draws, noise, kind[None])
     point = jnp.where(local[None], archive.best()[0][:, None], point)

@@ -99,7 +99,7 @@ def update(
     best = choose(converged[leader] & (found.value < descents.best.value), found, descents.best)
     refund = REFUND * jnp.where(converged, lanes.age, 0).mean(dtype=values.dtype)
     descents = descents._replace(lanes=lanes, credit=descents.credit - 1 + refund, best=best)
-    return _restarted(descents, ended, *evaluations.best, stream), outcome
+    return _restarted(descents, ended, *evaluations.best, traits, stream), outcome
 
 
 def _trusted(lane: Descent) -> Array:
@@ -115,7 +115,7 @@ def _trusted(lane: Descent) -> Array:
 
 
 def _restarted(
-    descents: Descents, ended: Array, best: Array, value: Array, stream: Stream
+    descents: Descents, ended: Array, best: Array, value: Array, traits: Traits, stream: Stream
 ) -> Descents:
     """Begin at the record if the method has improved on it; or else near it, or at random."""
     home, n, count = best[:, None], len(best), len(ended)
@@ -132,7 +132,7 @@ def _restarted(
     known = jnp.minimum(descents.polished, descents.best.value)
     polishing = ended & (jnp.arange(count) == ended.argmax())
     polishing &= value + _SAME_VALUE * jnp.abs(value) < known
-    fresh = ~polishing & ((kind > KICKS) | (value == jnp.inf))
+    fresh = ~polishing & ((kind > KICKS) | (value == jnp.inf) | traits.is_confirmed)
     start = jnp.where(fresh[None], noise, jnp.where(polishing[None], home, kicked))
     begun = beginning_at(descents, ended, start)
     spacing = jnp.where(ended, descents.lanes.next_spacing, descents.lanes.spacing)

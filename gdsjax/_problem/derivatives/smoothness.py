@@ -1,6 +1,7 @@
 """Reads from a trace whether its derivatives can describe it."""
 
 import weakref
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,39 +12,50 @@ from gdsjax._problem.tracing.code import Code, abstract, attempted
 from gdsjax._problem.tracing.function import TracedFunction
 
 _STEPS = frozenset("lt le gt ge floor ceil round sign rem argmin argmax stop_gradient".split())  # noqa: SIM905
-_may_step: weakref.WeakKeyDictionary[Code, bool] = weakref.WeakKeyDictionary()
+_KINKS = frozenset("abs max min reduce_max reduce_min clamp sort cummax cummin".split())  # noqa: SIM905
+_WAVES = frozenset({"sin", "cos", "tan"})
+_known: weakref.WeakKeyDictionary[Code, frozenset[str]] = weakref.WeakKeyDictionary()
 
 
 def may_step(function: TracedFunction, x: jax.ShapeDtypeStruct) -> bool:
     """Whether x reaches an operation that can move the result without a derivative to show it."""
+    return bool(_operations_on_x(function, x) & _STEPS)
+
+
+def may_kink(function: TracedFunction, x: jax.ShapeDtypeStruct) -> bool:
+    return bool(_operations_on_x(function, x) & (_KINKS | _STEPS))
+
+
+def may_ripple(function: TracedFunction, x: jax.ShapeDtypeStruct) -> bool:
+    return bool(_operations_on_x(function, x) & _WAVES)
+
+
+def _operations_on_x(function: TracedFunction, x: jax.ShapeDtypeStruct) -> frozenset[str]:
     code, operands = function.code, function.operands
 
-    def read() -> bool:
+    def read() -> frozenset[str]:
         closed = jax.make_jaxpr(code.at)(x, *map(abstract, operands))
-        return _steps(closed, [True] + [False] * len(operands))
+        return frozenset(_reached(closed, [True] + [False] * len(operands)))
 
-    if code not in _may_step:
-        _may_step[code] = attempted(read, True)
-    return _may_step[code]
+    if code not in _known:
+        _known[code] = attempted(read, _STEPS | _KINKS | _WAVES)
+    return _known[code]
 
 
-def _steps(closed: Jaxpr, varying_inputs: list[bool]) -> bool:
+def _reached(closed: Jaxpr, varying_inputs: list[bool]) -> Iterator[str]:
+    """Name the operations on floats that depend on these inputs."""
     jaxpr = opened(closed)[0]
     varying = {v for v, varies in zip(jaxpr.invars, varying_inputs, strict=True) if varies}
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        inputs = [isinstance(v, Var) and v in varying for v in equation.invars]
-        if not any(inputs):
+        if not any(isinstance(v, Var) and v in varying for v in equation.invars):
             continue
         floats = [v for v in equation.outvars if _is_float(v)]
         varying.update(floats)
-        if name in _STEPS or (name == "convert_element_type" and not floats):
-            return True
+        yield "floor" if name == "convert_element_type" and not floats else name
         for inner in inner_jaxprs(equation):
             # What a loop carries may come to depend on x, so every float of a body counts.
-            if _steps(inner, [*map(_is_float, opened(inner)[0].invars)]):
-                return True
-    return False
+            yield from _reached(inner, [*map(_is_float, opened(inner)[0].invars)])
 
 
 def _is_float(variable: Any) -> bool:
