@@ -10,6 +10,7 @@ from jax import Array
 from gdsjax._arrays import clipped, is_traced, namespace
 
 OPEN_REACH = 1e15  # how far an open side goes, in multiples of max(|x0|, 1)
+_USUAL_REACH = 2.0  # before the two sinh, which make it 19 times the scale
 
 
 class Tails(NamedTuple):
@@ -65,6 +66,17 @@ class Box(NamedTuple):
                 line = xp.where(where, xp.arcsinh(xp.arcsinh((line - centre) / scale)), line)
             unit = xp.where(self.half > 0, (0.5 * line - 0.5 * self.middle) / self.half, 0)
         return xp.clip(unit, -0.5, 0.5)
+
+    def usual(self) -> tuple[Any, Any] | None:
+        """Return the part of the unit box in which any open variables have ordinary sizes."""
+        if self.tails is None:
+            return None
+        xp, is_open = namespace(self), self.tails.where
+        ends = (
+            xp.clip((end - self.middle) / xp.where(is_open, 2 * self.half, 1), -0.5, 0.5)
+            for end in (-_USUAL_REACH, _USUAL_REACH)
+        )
+        return xp.where(is_open, next(ends), -0.5), xp.where(is_open, next(ends), 0.5)
 
     def in_unit_terms(self, gradients: Array, unit: Array) -> Array:
         """Gradients at the columns of `unit`, by its coordinates in place of the user's."""

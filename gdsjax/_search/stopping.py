@@ -13,14 +13,12 @@ from gdsjax._methods.archive import CAPACITY, Archive, Outcome, absorb, near
 LEAST_PRODUCT, MOST_PRODUCT = 36, 200
 LEAST_CONFIRMATIONS = 2
 LEAST_SEARCHES = 40  # times the share of them that ended elsewhere
-WELL_SEARCHES = (
-    200  # over n squared: in few variables, random starts can hope to find a narrow well
-)
+WELL_SEARCHES = 48  # over n squared: in few variables, a run can hope to find a narrow well
 AGREEING_SHARE = 0.25  # of the searches. With more, the run looks elsewhere and not around its best
 CONFIRMATIONS_PER_TIE = 18  # with many equal minima, the last one takes long to turn up
 # Listing those is optional. At the most it doubles the run, or with few variables, where
 # searches are cheap, takes so many of them over n squared.
-TIE_SEARCHES = 400
+TIE_SEARCHES = 120
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
 TARGET_PATIENCE = 10.0  # while a target says that better is expected
@@ -120,7 +118,8 @@ def take_in(
     confirming = searched & same & (best < jnp.inf)
     # On flat ground every search ends where it began, which says nothing of the rest of the box.
     # It also starts the quiet time again, as an improvement would.
-    plateau = (confirming & flat).any()
+    # A terrace that the run had to descend to is a minimum like any other.
+    plateau = (confirming & flat).any() & (best + tolerance >= evidence.reference)
     void = elsewhere | plateau
 
     def counted(count: Array, more: Array) -> Array:

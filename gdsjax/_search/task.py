@@ -97,6 +97,8 @@ class Task:
             self.plan.side_by_side,
             turn=self.plan.turn,
             periodic=box.periodic,
+            stops_itself=self.stops_itself,
+            usual=box.usual(),
             limits=self.limits,
         )
 

@@ -52,7 +52,7 @@ def test_each_loss_over_the_whole_range_of_floats(loss, xp, precision):
     values = np.asarray(weighting.applied(xp.asarray(-sizes), xp) ** 2)
     assert (values > 0).all()
     assert (np.diff(values) >= -8 * floats.eps * values[1:]).all()
-    held = sizes < 1e150  # by the squares of float64
+    held = sizes.astype(float) < 1e150  # by the squares of float64
     np.testing.assert_allclose(values[held], RHO[loss](sizes[held].astype(float) ** 2), rtol=1e-5)
     theirs = optimize.least_squares(lambda p: p, [7.0], loss=loss, max_nfev=1)
     assert 2 * theirs.cost == pytest.approx(RHO[loss](49))

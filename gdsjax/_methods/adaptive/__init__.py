@@ -76,7 +76,7 @@ class Adaptive:
         batch = self.spec(n, traits.noisy).rows * count
 
         def polled(lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
-            return place(fold(poll.points(lanes, traits), traits.periodic))
+            return place(fold(poll.points(lanes, traits, stream), traits.periodic))
 
         def traded(lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
             return place(trade.points(_trader(lanes, traits), traits, batch, stream))
@@ -132,7 +132,7 @@ class Adaptive:
             shares = lanes.shares._replace(ticks=jnp.maximum(lanes.shares.ticks, YOUTH))
             start = starts.converging(points, traits.periodic)
             return _begun(lanes._replace(shares=shares), traits, ended, start)
-        start = starts.following(lanes, ended, archive, stream, self._parts, traits.is_confirmed)
+        start = starts.following(lanes, ended, archive, stream, self._parts, traits)
         shared = lanes.turns
         if not traits.noisy:
             start = starts.checked(lanes, start, ended, archive)
@@ -179,8 +179,8 @@ def _by_turn(lanes: Lanes, steps: tuple[Any, Any, Any], traits: Traits, *operand
 
 
 def _descending(lanes: Lanes) -> Array:
-    """The values of the lanes, but not of those that smooth, whose best point is a lucky draw."""
-    return jnp.where(lanes.phase == SMOOTH, jnp.inf, lanes.value)
+    """The values of the lanes, but not of those that smooth or screen, which are lucky draws."""
+    return jnp.where(lanes.phase >= SMOOTH, jnp.inf, lanes.value)
 
 
 def _offers(lanes: Lanes) -> Array:

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._methods.adaptive import frame
-from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Poll
+from gdsjax._methods.adaptive import frame, screen
+from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SCREEN, SMOOTH, Lanes, Poll
 from gdsjax._methods.base import Traits, first_minimum, in_columns
+from gdsjax._methods.draws import Stream
 
 
 def line(noisy: bool) -> tuple[float, ...]:
@@ -25,13 +26,17 @@ def lengths(lanes: Lanes, traits: Traits) -> Array:
     return jnp.where(stepping, lanes.reach / frame.diagonal(lanes.frame), multiples)
 
 
-def points(lanes: Lanes, traits: Traits) -> Array:
+def points(lanes: Lanes, traits: Traits, stream: Stream) -> Array:
     """The points of a poll, unfolded, as `(n, rows * lanes)`."""
     edges = frame.edges(lanes.frame, lanes.phase == SMOOTH) * lengths(lanes, traits)[:, None]
     edges = edges.swapaxes(0, 1)
     beyond = jnp.asarray(line(traits.noisy), edges.dtype) - 1
     search = beyond[None, :, None] * (lanes.centre - lanes.base)[:, None]
-    return in_columns(lanes.centre[:, None] + jnp.concatenate([search, edges, -edges], 1))
+    polled = lanes.centre[:, None] + jnp.concatenate([search, edges, -edges], 1)
+    if screen.suits(len(polled), traits):
+        drawn = screen.points(lanes, polled.shape[1], stream)
+        polled = jnp.where((lanes.phase == SCREEN)[None, None], drawn, polled)
+    return in_columns(polled)
 
 
 def read(lanes: Lanes, traits: Traits, values: Array) -> Poll:

@@ -8,10 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdsjax._arrays import stored
-from gdsjax._methods.adaptive import converge, explore, frame, poll, smooth, starts
+from gdsjax._methods.adaptive import converge, explore, frame, poll, screen, smooth, starts
 from gdsjax._methods.adaptive.fold import fold, periods
-from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, LINE, SMOOTH, Lanes, Poll, Shares
-from gdsjax._methods.archive import Outcome, near
+from gdsjax._methods.adaptive.state import (
+    CONVERGE,
+    EXPLORE,
+    LINE,
+    SCREEN,
+    SMOOTH,
+    Lanes,
+    Poll,
+    Shares,
+)
+from gdsjax._methods.archive import Outcome
 from gdsjax._methods.base import Traits, choose
 from gdsjax._methods.draws import Stream
 
@@ -40,12 +49,13 @@ def update(
     edges = frame.turn(edges, smoothing)
 
     over, converged = converge.verdict(moved, polled, descent.promise, size, record, traits)
-    again = _is_found_again(moved, traits) & converging
-    ended = (converging & over) | again | (explored & (moved.idle == moved.age))
-    smoothed = smoothing & smooth.is_over(moved, polled, size, record)
+    ended = (converging & over) | (explored & (moved.idle == moved.age))
+    is_screening = traits.is_confirmed & screen.suits(len(centre), traits)
+    smoothed = smoothing & (smooth.is_over(moved, polled, size, record) | is_screening)
     if traits.cell is not None:
         edges = choose(smoothed, frame.along_axes(size, len(centre)), edges)
     handover, ended, converged = stored((explored | smoothed, ended, converged))
+    before = lanes
     strayed = periods(moved.base, traits.periodic)
     lanes = moved._replace(
         phase=jnp.where(handover, CONVERGE, lanes.phase),
@@ -65,16 +75,27 @@ def update(
     point = choose(smoothing, centre, lanes.base) if traits.noisy else lanes.base
     verdict = (lanes.converged, lanes.converged & lanes.checking)
     point = fold(point, traits.periodic)
-    return lanes, Outcome(ended, point, lanes.value, *verdict, lanes.independent)
+    value = lanes.value
+    if screen.suits(len(point), traits):
+        known = screen.known_value(point, traits)
+        again = converging & (known <= value) & (known < jnp.inf) & lanes.independent
+        ended, value = ended | again, jnp.where(again, known, value)
+        lanes = _screened(before, lanes, values, stream)
+    return lanes, Outcome(ended, point, value, *verdict, lanes.independent)
 
 
-def _is_found_again(lanes: Lanes, traits: Traits) -> Array:
-    """Whether an execution has all but reached the best minimum, whose digits are known."""
-    if traits.known is None or traits.noisy or traits.constrained:
-        return jnp.zeros_like(lanes.checking)
-    point, value = traits.known.best()
-    there = near(fold(lanes.base, traits.periodic), point, traits.periodic)
-    return traits.is_confirmed & there & (lanes.value >= value) & ~lanes.checking
+def _screened(before: Lanes, after: Lanes, values: Array, stream: Stream) -> Lanes:
+    """Move the lanes that screen to their best point. The others stay as the poll left them."""
+    point, value = screen.best(before, values, stream)
+    drawn = before._replace(age=before.age + 1, base=point, centre=point, value=value)
+    over = screen.is_over(drawn)
+    drawn = drawn._replace(
+        phase=jnp.where(over, CONVERGE, drawn.phase),
+        age=jnp.where(over, 0, drawn.age),
+        value=jnp.where(over, jnp.inf, value),
+        shares=after.shares,
+    )
+    return choose(before.phase == SCREEN, drawn, after)
 
 
 def reach(like: Array, traits: Traits, stream: Stream) -> Array:

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdsjax._arrays import stored
-from gdsjax._methods.adaptive import frame
+from gdsjax._methods.adaptive import frame, screen
 from gdsjax._methods.adaptive.fold import fold, unfold
-from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SMOOTH, Lanes, Shares
+from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SCREEN, SMOOTH, Lanes, Shares
 from gdsjax._methods.adaptive.turns import Handover
 from gdsjax._methods.archive import Archive, column, near
 from gdsjax._methods.base import HALF_WIDTH, Traits, choose
@@ -111,15 +111,17 @@ def _offspring(archive: Archive, known: Array, draws: _Draws, noise: Array, kind
 
 
 def following(
-    lanes: Lanes, ended: Array, archive: Archive, stream: Stream, parts: Parts, afresh: Array | bool
+    lanes: Lanes, ended: Array, archive: Archive, stream: Stream, parts: Parts, traits: Traits
 ) -> Start:
-    """Return the next start of each lane, were it to end now. `afresh` makes all of them random."""
+    """Return the next start of each lane, were it to end now."""
     n, count = lanes.base.shape
     dtype, shares, periodic = lanes.base.dtype, lanes.shares, archive.periodic
     drawn = stream.uniform(_CHOICE_DRAW, (len(_Draws._fields), count), dtype)
     drawn, noise = stored((drawn, stream.uniform(_POINT_DRAW, (n, count), dtype) - HALF_WIDTH))
     draws = _Draws(*drawn)
     known = (archive.values < jnp.inf).sum(dtype=dtype) * float(parts.cooperate)
+    # Once the searches agree, more starts around their minimum would only find it again.
+    afresh = traits.is_confirmed
     known, varied = jnp.where(afresh, 0, known), jnp.logical_not(afresh)
 
     active = lanes.phase == SMOOTH
@@ -160,6 +162,11 @@ def following(
     far = jnp.abs(offset).max(0) > FAR
     independent = fresh | wide | (direct & far)
     phase = _phases(exploring, smoothing)
+    if screen.suits(n, traits):
+        phase, size = (
+            jnp.where(afresh, SCREEN, phase),
+            jnp.where(afresh, screen.HANDOVER_SIZE, size),
+        )
     return Start(point, phase, size, shaped, log_rate, independent, jnp.zeros_like(shaped))
 
 

@@ -6,7 +6,7 @@ from jax import Array
 
 from gdsjax._methods.adaptive.turns import Turns
 
-EXPLORE, CONVERGE, SMOOTH = 0, 1, 2
+EXPLORE, CONVERGE, SMOOTH, SCREEN = range(4)
 
 # The search step, as multiples of the way from the base to the centre. The first is the centre.
 LINE = (1.0, 2.2, 0.45, 0.1)

@@ -41,6 +41,7 @@ class Lanes(NamedTuple):
     least: Array  # the best value of any lane
     pattern: Array  # and `Squares.pattern` there
     most_pattern: Array  # at any point
+    first: Array  # the best value of the first tick that had one
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Marquardt:
     def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
         zero, structure = jnp.zeros((), start.dtype), Structure.unknown(start[:, 0])
         return Lanes(
-            Descent.at(start), Walk.at(start, ~given), structure, zero + jnp.inf, zero, zero
+            Descent.at(start), Walk.at(start, ~given), structure, zero + jnp.inf, zero, zero, zero
         )
 
     def ask(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
@@ -75,12 +76,13 @@ class Marquardt:
         least, lane = first_minimum(values)
         best = choose(least < lanes.least, (least, column(here.pattern, lane)), lanes[3:5])
         seen = jnp.maximum(lanes.most_pattern, jnp.nan_to_num(here.pattern).max())
+        first = jnp.where(lanes.least == jnp.inf, least, lanes.first)
         ended = outcome.ended & ~waiting
         if not traits.branchless:  # the archive takes one minimum in a tick, so the others wait
             minima = ended & outcome.settled
             ended &= ~minima | (jnp.arange(len(ended)) == minima.argmax())
         polled = jnp.broadcast_to(~waiting, ended.shape)
-        return Lanes(moved, lanes.walk, structure, *best, seen), outcome._replace(
+        return Lanes(moved, lanes.walk, structure, *best, seen, first), outcome._replace(
             ended=ended, polled=polled
         )
 
@@ -103,6 +105,9 @@ class Marquardt:
         # If they look like noise, little is left for it.
         xp, pattern = namespace(lanes), lanes.pattern
         is_noise = (pattern < LIKE_NOISE) & (lanes.most_pattern > PLAIN_PATTERN)
+        # Nor is any left beside a perfect fit. But equations may have more roots.
+        eps = float(jnp.finfo(pattern.dtype).eps)
+        is_noise |= (lanes.least <= eps**2 * lanes.first) & (pattern != jnp.inf)
         patience = xp.where(pattern > PATTERN, PATTERN_PATIENCE, xp.ones_like(pattern))
         return Situation(lanes.descent.point, patience=xp.where(is_noise, NOISE_PATIENCE, patience))
 

@@ -32,8 +32,7 @@ class WithSQP:
         return self.other.spec(n, noisy)
 
     def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Shared:
-        assert traits.limits is not None
-        own = descents.init(start, given, len(traits.limits[0]))
+        own = descents.init(start, given, traits)
         return Shared(self.other.init(start, given, traits, stream), own)
 
     def ask(self, lanes: Shared, traits: Traits, place: Place, stream: Stream) -> Array:

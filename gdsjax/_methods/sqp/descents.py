@@ -27,6 +27,7 @@ MOST_REDRAWN, SHAKE_DECADES = 6, (-1.7, -0.7)
 # best feasible one, though far less precise.
 USED_TOL = 0.998
 _SAME_VALUE = 1e-5
+_ROUNDINGS = 8
 _MOST_DOUBT = 5e-3  # of the objective's gradient, in the balance that gives the multipliers
 _CHOICE_DRAW, _POINT_DRAW = 300, 301
 
@@ -47,7 +48,9 @@ class Descents(NamedTuple):
     best: Best
 
 
-def init(start: Array, given: Array, m: int) -> Descents:
+def init(start: Array, given: Array, traits: Traits) -> Descents:
+    assert traits.limits is not None
+    start, m = jnp.where(given[None], start, _usual(start, traits)), len(traits.limits[0])
     zero = jnp.zeros((), start.dtype)
     return Descents(
         lanes=jax.vmap(Descent.at, (1, None))(start, m),
@@ -56,6 +59,14 @@ def init(start: Array, given: Array, m: int) -> Descents:
         polished=zero + jnp.inf,
         best=Best(start[:, 0], zero + jnp.inf, jnp.zeros(m, start.dtype)),
     )
+
+
+def _usual(points: Array, traits: Traits) -> Array:
+    """Bring random points to ordinary sizes. No descent comes back from far along an open side."""
+    if traits.usual is None:
+        return points
+    low, high = traits.usual
+    return low + (high - low) * (points + HALF_WIDTH)
 
 
 def beginning_at(descents: Descents, where: Array, points: Array) -> Descents:
@@ -94,7 +105,9 @@ def update(
 
     leader = jnp.where(converged, values, jnp.inf).argmin()
     found = Best(
-        lanes.base[leader], values[leader], _trusted(jax.tree.map(lambda a: a[leader], lanes))
+        lanes.base[leader],
+        values[leader],
+        _trusted(jax.tree.map(lambda a: a[leader], lanes), limits),
     )
     best = choose(converged[leader] & (found.value < descents.best.value), found, descents.best)
     refund = REFUND * jnp.where(converged, lanes.age, 0).mean(dtype=values.dtype)
@@ -102,15 +115,18 @@ def update(
     return _restarted(descents, ended, *evaluations.best, traits, stream), outcome
 
 
-def _trusted(lane: Descent) -> Array:
+def _trusted(lane: Descent, limits: Limits) -> Array:
     """Return a descent's multipliers, or NaN if its differences are too coarse to bear them out."""
-    inside = jnp.abs(lane.base) < HALF_WIDTH - lane.spacing
+    inside = jnp.abs(lane.base) < HALF_WIDTH - _ROUNDINGS * jnp.finfo(lane.base.dtype).eps
     gradients, curvatures = (jnp.where(inside[None], rows, 0) for rows in lane.here[1:])
     weights = jnp.append(1, lane.multipliers)
     left = length((weights[:, None] * gradients).sum(0))
     bend = length(jnp.abs(weights[:, None] * curvatures).sum(0))
     balanced = left + bend * lane.spacing <= _MOST_DOUBT * length(gradients[0])
-    unconstrained = ~lane.multipliers.any() & (left <= SAME_PLACE * bend)
+    values = lane.here.values[1:]
+    room = jnp.minimum(values - limits.lower, limits.upper - values)
+    is_clear = (room > lane.spacing * length(gradients[1:], 1)).all()
+    unconstrained = is_clear & ~lane.multipliers.any() & (left <= SAME_PLACE * bend)
     return jnp.where(balanced | unconstrained, lane.multipliers, jnp.nan)
 
 
@@ -133,7 +149,7 @@ def _restarted(
     polishing = ended & (jnp.arange(count) == ended.argmax())
     polishing &= value + _SAME_VALUE * jnp.abs(value) < known
     fresh = ~polishing & ((kind > KICKS) | (value == jnp.inf) | traits.is_confirmed)
-    start = jnp.where(fresh[None], noise, jnp.where(polishing[None], home, kicked))
+    start = jnp.where(fresh[None], _usual(noise, traits), jnp.where(polishing[None], home, kicked))
     begun = beginning_at(descents, ended, start)
     spacing = jnp.where(ended, descents.lanes.next_spacing, descents.lanes.spacing)
     return begun._replace(
