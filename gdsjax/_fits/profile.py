@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gdsjax._arrays import is_array, is_traced, namespace
+from gdsjax._arrays import frozen, is_array, is_traced, namespace
 from gdsjax._fits.curve import Profile
 from gdsjax._fits.fit import Fit
 from gdsjax._fits.profile_values import MOST_VALUES, held_values
@@ -76,6 +76,7 @@ def profile(
     basis = result._basis if isinstance(result, Fit) else None
     if isinstance(result, Fit):
         fun = sum_of_squares(fun, basis.weighting if basis else Weighting(), or_objective=True)
+    own_value, result = result.fun, frozen(result)
     bounds, options = reusable(bounds, options | {"x0": result.x})
     with posed(
         fun,
@@ -112,7 +113,10 @@ def profile(
                 if not was_counted_as_nan(error):
                     raise
                 found = run(BlackBox(lambda x: np.nan), constraints=())
-            return found.minima.fun[0], rows(found.minima.x, np.arange(1))
+            least = found.minima.fun[0]  # infinite if nothing was feasible
+            if is_traced(least):  # where only `fun` has a derivative
+                least = jnp.where(least < np.inf, found.fun, np.inf)
+            return least, rows(found.minima.x, np.arange(1))
 
         # Every pass has as many values and starts, so that they share one program.
         hosted, places = problem.functions.hosted, np.arange(CAPACITY)
@@ -125,19 +129,19 @@ def profile(
         def scout(sides: Any, enough: Any) -> Any:
             if hosted:
                 return np.array([_outwards(from_minima, side, enough) for side in sides])
-            return from_minima(sides.ravel())[0].reshape(sides.shape)
+            return frozen(from_minima(sides.ravel())[0]).reshape(sides.shape)
 
         held = held_values(problem, result, slot, at, values, scout)
         xp, (_, points) = namespace(held), from_minima(held)
         by_distance = xp.argsort(xp.abs(held[:, None] - held[None]), 1)
         funs, points = each(search, held, rows(points, by_distance[:, places % len(held)]))
 
-        xp, starts = namespace(funs, held, result.fun, problem.space), problem.space.starts
+        xp, starts = namespace(funs, held, own_value, problem.space), problem.space.starts
         lowest = xp.asarray(held)[xp.argmin(funs)]
         best = xp.where(xp.min(funs) <= result.fun, lowest, starts.x[at, 0])  # type: ignore[union-attr]
         if slot.choice is not None:
             held = slot.choice.picked(held.astype(int), problem.functions.is_blackbox)
-        minimum = xp.minimum(xp.asarray(funs).min(), result.fun)
+        minimum = xp.minimum(xp.asarray(funs).min(), own_value)
         limits = (box.lower[at, 0], box.upper[at, 0])
         logarithmic, whole = (_is_set(mask, at) for mask in (box.log, box.cell))
         scatter = (basis.unit_rise, basis.freedom) if basis else ()

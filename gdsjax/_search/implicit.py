@@ -209,7 +209,7 @@ def _sensitivity(
     changes = {
         at: c
         for at, c in changes.items()
-        if not isinstance(c, SymbolicZero) and c.dtype != jax.dtypes.float0
+        if not isinstance(c, SymbolicZero) and jax.typeof(c).dtype != jax.dtypes.float0
     }
 
     def moving(function: Callable[[Array, _Parameters], Array]) -> Callable[[Array, Any], Array]:
