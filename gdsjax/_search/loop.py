@@ -60,7 +60,7 @@ def stops_of(task: Task, island: Island) -> Stops:
     situation = task.plan.solver.situation(island.lanes)
     patience = jnp.where(task.target > -jnp.inf, TARGET_PATIENCE, jnp.float32(situation.patience))
     agreed = task.stops_itself & island.evidence.agreed(
-        island.clock.tick, task.plan.layout.n, patience, task.plan.spec.tie_patience
+        island.clock.tick, task.plan.difficulty, patience, task.plan.spec.tie_patience
     )
     hopeless = task.has_nan & (island.record.value == jnp.inf)
     hopeless &= island.clock.tick >= opening.ticks(task) + _TICKS_WITH_NAN

@@ -18,6 +18,7 @@ from gdsjax._search import noise
 from gdsjax._search.clock import Clock
 
 _ISLAND_OVERHEAD_FLOATS = 1024
+_MOST_SQP_DIFFICULTY = 6  # its descents converge or do not count, so a few that agree say much
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,11 @@ class Plan:
     @property
     def has_derivatives(self) -> bool:
         return self.spec.derivatives != Derivatives.NONE
+
+    @property
+    def difficulty(self) -> int:
+        """The number of variables, as the stopping rule counts them."""
+        return min(self.layout.n, _MOST_SQP_DIFFICULTY) if self.sqp else self.layout.n
 
     @property
     def batch(self) -> int:

@@ -63,7 +63,7 @@ def tell(
     steady = island.archive.values.min() if task.plan.noisy else best
     return island._replace(
         stream=island.stream.next(),
-        evidence=island.evidence.noting(tick, steady, task.plan.layout.n),
+        evidence=island.evidence.noting(tick, steady, task.plan.difficulty),
         log=island.log.after(tick, best),
     )
 

@@ -26,9 +26,10 @@ from gdsjax._methods.marquardt.structure import Structure
 from gdsjax._methods.marquardt.walk import Walk
 
 MOST_VARIABLES = 128  # a tick takes n³ operations in each lane
-# The residuals' autocorrelation, in standard errors. Noise passes these in 1 fit of 23 and of 230.
-LIKE_NOISE, PATTERN = 2.5, 3.3
-PLAIN_PATTERN = 4.0  # some fit must have shown this, or the test could not tell noise from signal
+# The residuals' autocorrelation, in standard errors. Noise passes these in 1 fit of 23 and of 90.
+LIKE_NOISE, PATTERN = 2.5, 3.0
+# Some fit must have shown this, which takes about 25 residuals, or noise is no evidence.
+PLAIN_PATTERN = 6.5
 NOISE_PATIENCE, PATTERN_PATIENCE = 0.15, 10.0
 TIE_PATIENCE = 0.1  # a fit's equal minima are mostly its terms, renamed
 _VECTORS = 5  # in a lane, beside its Hessian
@@ -108,6 +109,7 @@ class Marquardt:
         # Nor is any left beside a perfect fit. But equations may have more roots.
         eps = float(jnp.finfo(pattern.dtype).eps)
         is_noise |= (lanes.least <= eps**2 * lanes.first) & (pattern != jnp.inf)
+        is_noise &= lanes.descent.value.min(-1) > lanes.least  # the best descent has ended
         patience = xp.where(pattern > PATTERN, PATTERN_PATIENCE, xp.ones_like(pattern))
         return Situation(lanes.descent.point, patience=xp.where(is_noise, NOISE_PATIENCE, patience))
 
