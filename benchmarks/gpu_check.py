@@ -41,7 +41,7 @@ TIMES = np.linspace(0, 1, 32, dtype=np.float32)
 CASES = {
     "float32": {},
     "float64": {"x64": True},
-    "n = 100": {"n": 100},
+    "n = 100": {"n": 100, "method": "adaptive"},
     "constrained": {"constraints": gdsjax.Constraint(jnp.sum)},
     "noisy": {"noisy": True},
     "1000 under vmap": {"problems": 1000, "n": 3, "max_evals": 1000},

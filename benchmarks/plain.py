@@ -4,7 +4,6 @@ python -m benchmarks.plain [classics] [awkward] [models] [large] [--tuning]
 """
 
 import sys
-import time
 
 import jax.numpy as jnp
 import numpy as np
@@ -133,22 +132,27 @@ def many_variables() -> None:
 
 
 def _large(method: str) -> list:
-    scales, ticks = np.logspace(0, 2, 5000), []
+    scales = np.logspace(0, 2, 5000)
     problem = Problem("", lambda x: jnp.sum(scales * (x - 1) ** 2), gdsjax.Real(-5, 5, 5000), ())
-    options = {"max_time": SECONDS, "callback": lambda _: ticks.append(time.monotonic())}
-    result, seconds = timed(lambda: solve(problem, method=method, **options))
-    longest = np.diff(ticks).max(initial=0)
+    result, seconds = timed(lambda: solve(problem, method=method, max_time=SECONDS))
+    overrun = timed(lambda: solve(problem, method=method, max_time=0.1))[1] - 0.1
     return [
         method,
         f"{result.fun:.1e}",
         f"{seconds:.1f}",
-        f"{longest:.1f}",
+        f"{overrun:.1f}",
         f"{peak_megabytes():,.0f}",
     ]
 
 
 def large() -> None:
-    header = ["a quadratic of 5000 variables", "error", "seconds", "longest slice, s", "peak MB"]
+    header = [
+        "a quadratic of 5000 variables",
+        "error",
+        "seconds",
+        "warm overrun of max_time, s",
+        "peak MB",
+    ]
     print_table(header, (in_new_process(_large, method) for method in ("auto", "adaptive")))
 
 

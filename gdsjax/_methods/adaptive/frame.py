@@ -11,6 +11,7 @@ from jax import Array, lax
 from gdsjax._arrays import stored
 
 DENSE_LIMIT = 128
+_LARGEST_CONSTANT = 1500  # a larger matrix would take the compiler long to copy
 _FUSED_LIMIT = 32  # up to here a fused sum of products is quicker than a call of a matrix routine
 
 
@@ -25,6 +26,12 @@ def _identity(n: int) -> Array:
 def _mixer(like: Array) -> Array:
     """An orthogonal, symmetric matrix that spreads each edge over all others (DCT-IV)."""
     n = len(like)
+    if n > _LARGEST_CONSTANT:  # its entries are the cosines of only 8n angles
+        cosines = jnp.asarray(
+            np.sqrt(2 / n) * np.cos(np.pi / (4 * n) * np.arange(8 * n)), like.dtype
+        )
+        odd = lax.optimization_barrier(2 * jnp.arange(n, dtype=jnp.uint32) + 1)
+        return cosines.at[odd[:, None] * odd[None] % (8 * n)].get(mode="clip")
     middles = np.arange(n) + 0.5
     return jnp.asarray(np.sqrt(2 / n) * np.cos(np.pi / n * np.outer(middles, middles)), like.dtype)
 

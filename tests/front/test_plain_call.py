@@ -1,0 +1,123 @@
+"""The call with no setting: the method that it chooses, and when it stops."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import gdsjax
+from benchmarks.problems import classics
+from gdsjax import Status
+from gdsjax._front.call import Call
+from tests.fits.test_least_squares import BOUNDS, decay, scipys
+from tests.support import BOX, bowl, himmelblau, rastrigin, rosenbrock
+
+MANY = BOX[:1] * 40
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@jax.custom_jvp
+def misdifferentiated(x):
+    return jnp.sum(x**2)
+
+
+misdifferentiated.defjvp(lambda x, dx: (jnp.sum(x[0] ** 2), -dx[0].sum()))
+
+
+def undifferentiable(x):
+    return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x)
+
+
+CHOICES = {
+    "smooth": (rosenbrock, {}, "Gradient"),
+    "angles": (lambda x: -jnp.cos(0.6 * jnp.diff(x)).sum(), {}, "Gradient"),
+    "logsumexp": (lambda x: jax.nn.logsumexp(x) + x @ x, {}, "Gradient"),
+    "a squared hinge": (lambda x: (jnp.maximum(x, 0) ** 2 - x).sum(), {}, "Gradient"),
+    "ripples": (rastrigin, {}, "Adaptive"),
+    "steps": (lambda x: (x**2 + jnp.floor(x)).sum(), {}, "Adaptive"),
+    "a plateau": (lambda x: jnp.minimum(x @ x, 50), {}, "Adaptive"),
+    "a penalty": (lambda x: x @ x + 1e4 * jnp.abs(x.sum() - 30), {}, "Adaptive"),
+    "stop_gradient": (lambda x: x @ lax.stop_gradient(x), {}, "Adaptive"),
+    "a NaN gradient": (lambda x: jnp.where(x > 9, jnp.sqrt(x - 9), x**2).sum(), {}, "Adaptive"),
+    "a wrong rule": (misdifferentiated, {}, "Adaptive"),
+    "no rule": (undifferentiable, {}, "Adaptive"),
+    "noise": (gdsjax.noisy(lambda x, key: x @ x), {}, "Adaptive"),
+    "a black box": (gdsjax.blackbox(np.sum), {}, "Adaptive"),
+    "integers": (rosenbrock, {"integrality": True}, "Adaptive"),
+    "restarts": (rosenbrock, {"restarts": 4}, "Adaptive"),
+    "named": (rosenbrock, {"method": "adaptive"}, "Adaptive"),
+}
+
+
+@pytest.mark.parametrize(("fun", "options", "expected"), CHOICES.values(), ids=CHOICES)
+def test_the_choice_of_method(fun, options, expected, monkeypatch):
+    def named(call, task):
+        raise LookupError(type(task.plan.method).__name__)
+
+    monkeypatch.setattr(Call, "run", named)
+    with pytest.raises(LookupError, match=expected):
+        gdsjax.minimize(fun, MANY, **options)
+
+
+def test_a_checkpoint_keeps_its_method_and_the_result_names_it(tmp_path):
+    def solve(file, **options):
+        return gdsjax.minimize(rosenbrock, MANY, checkpoint=file and tmp_path / file, **options)
+
+    assert "method: gradient" in repr(solve(None, max_evals=300))
+    solve("run.npz", method="gds", max_evals=400)
+    assert solve("run.npz", max_evals=800).method == "gds"
+
+
+def test_marquardts_method_by_name():
+    def hinged(p):
+        return decay(p) + jnp.where(p[0] > 9, 1.0, 0.0)
+
+    fit = jax.jit(lambda: gdsjax.least_squares(hinged, BOUNDS, method="marquardt", max_evals=600))()
+    assert fit.method == "marquardt"
+    np.testing.assert_allclose(fit.x, scipys()[0], rtol=1e-6)
+    with pytest.raises(ValueError, match=r"'marquardt'.*jax\.numpy"):
+        gdsjax.least_squares(gdsjax.blackbox(np.sin), BOUNDS, method="marquardt")
+    with pytest.raises(ValueError, match=r"'marquardt'.*least_squares"):
+        gdsjax.minimize(bowl, BOX, method="marquardt")
+
+
+def test_a_narrow_well_beside_a_wide_valley():
+    def well(p):
+        return 74 + rosenbrock(p) - 400 * jnp.exp(-10 * jnp.sum((p + 1) ** 2))
+
+    found = [gdsjax.minimize(well, [(-2, 2)] * 2, key=key).fun < 35 for key in range(20)]
+    assert sum(found) >= 16
+
+
+def test_terraces_end_soon():
+    result = gdsjax.minimize(lambda x: jnp.floor(jnp.abs(x)).sum(), [(-100, 100)] * 2)
+    assert (result.fun, result.status) == (0, Status.CONVERGED)
+    assert result.nfev < 15_000
+
+
+def test_open_bounds_with_equalities_end_soon():
+    def convex(x):
+        return (x[0] - 1) ** 2 + (x[1] - x[2]) ** 2 + (x[3] - x[4]) ** 2
+
+    limits = gdsjax.Constraint(lambda x: jnp.stack([x.sum() - 5, x[2] - 2 * x[3:].sum() + 3]), 0, 0)
+    result = gdsjax.minimize(convex, [(None, None)] * 5, constraints=limits)
+    np.testing.assert_allclose(result.x, 1, atol=1e-4)
+    assert result.nfev < 25_000
+
+
+@pytest.mark.parametrize("key", range(10))
+def test_himmelblaus_four_minima_are_listed(key):
+    assert np.sum(gdsjax.minimize(himmelblau, BOX[:2], key=key).minima.fun < 1e-6) == 4
+
+
+def test_an_easy_function_ends_soon(lenient):
+    booth = next(problem for problem in classics.CLASSICS if problem.name == "booth")
+    result = gdsjax.minimize(booth.fun, booth.bounds)
+    assert result.fun < 1e-12
+    assert result.nfev < 6000
+
+
+def test_a_run_that_is_cut_short_says_that_it_has_no_evidence():
+    assert "no evidence" in gdsjax.minimize(bowl, BOX, max_evals=50).message
+    assert "no evidence" not in gdsjax.minimize(bowl, BOX).message
