@@ -67,7 +67,7 @@ class Solver:
 
     def digest(self) -> str:
         """Hash the operations and the constants. Other software may trace `solve` to others."""
-        constants = attempted(lambda: survey(self._trace).constants, [])
+        constants: list[Any] = attempted(lambda: survey(self._trace).constants, [])
         return digest([repr(sorted(_operations(self._trace).items())), *constants])
 
 

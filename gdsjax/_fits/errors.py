@@ -41,14 +41,14 @@ def with_errors(
     """Find the errors. `hosted` is the `HostedResiduals` of a black box, and otherwise None."""
     layout, found, functions = problem.layout, frozen(result), problem.functions
     residuals = hosted or problem.source.after_the_search
-    analysed = functools.partial(_analysed, absolute, functions.only_objective().is_seen)
+    analysed: Any = functools.partial(_analysed, absolute, functions.only_objective().is_seen)
     with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
         site = Site.at(best_vector(layout, found), frozen(problem.space.box))
         around = frozen(_Around(site, functions.constraints, problem.limits, weighting))
         if traced := hosted is None and is_traced((around, residuals, found)):
             key = (_analysed, *analysed.args, jax.tree.structure((residuals, around)))
             make = functools.partial(Program, analysed, "errors")
-            analysed = make() if functions.hosted else cached(key, make, functions.cost)  # type: ignore[assignment]
+            analysed = make() if functions.hosted else cached(key, make, functions.cost)
         returned, linear, errors, spoiled = analysed(residuals, around)
         advice = errors.ill_conditioned.astype(np.int32) * Advice.FLOAT64.value
         if traced:  # nothing can be raised, so the result must show it

@@ -29,7 +29,7 @@ def whitener(covariance: Any, where: Any, residuals: Any, dtype: np.dtype) -> An
     symmetric = (xp.abs(correlation - correlation.T) <= _ASYMMETRY).all()
     if is_traced(correlation):
         factor = jnp.linalg.cholesky(jnp.where(symmetric, correlation, np.nan))
-        inverse = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+        inverse: Any = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
     else:
         inverse = np.tril(np.linalg.inv(_factor(correlation, symmetric)))
     inverse = (inverse / scales[None]).astype(dtype)

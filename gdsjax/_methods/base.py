@@ -47,7 +47,7 @@ class Traits:
     ticks_left: Array | float = math.inf  # of a budget that the user has given
     stride: int = field(default=1, metadata={"static": True})  # see `is_last_in_stride`
     is_confirmed: Array | bool = False  # the run stops itself, and keeps finding its best minimum
-    stops_itself: Array | bool = False
+    stops_itself: Array | bool = False  # it has neither a budget nor a target
     known: Archive | None = None  # the minima so far
     usual: tuple[Array, Array] | None = None  # (n, 1): where open variables have ordinary sizes
     limits: tuple[Array, Array, Array] | None = None  # (m, 1): lower, upper and tolerance

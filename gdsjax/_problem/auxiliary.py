@@ -37,7 +37,7 @@ def _value(fun: Callable[..., Any], name: str, *arguments: Any) -> Any:
 
 def with_aux(fun: Any, args: tuple[Any, ...], problem: Problem, result: Result) -> Any:
     """Call `fun` once more, at the result. A black box's call counts in `nfev`."""
-    inner, keys = fun, []
+    inner, keys = fun, list[Any]()
     if isinstance(fun, Noisy):
         inner, keys = fun.fun, [np.zeros(2, np.uint32)]
     if not isinstance(inner, BlackBox):

@@ -103,7 +103,7 @@ class Task:
             self.plan.side_by_side,
             turn=self.plan.turn,
             periodic=box.periodic,
-            stops_itself=self.stops_itself,
+            stops_itself=self.stops_itself & (self.target == -np.inf),
             usual=box.usual(),
             limits=self.limits,
         )

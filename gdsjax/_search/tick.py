@@ -141,9 +141,10 @@ def _traits(task: Task, island: Island, tick: Array, light: bool) -> Traits:
     stride, budget = task.plan.stride, task.budget
     left = (budget.tick - tick).astype(task.plan.layout.dtype)
     left = jnp.where(task.stops_itself | (budget.laps > 0), jnp.inf, left)
-    confirmed = task.stops_itself & island.evidence.is_confirmed
+    traits = task.traits
+    confirmed = traits.stops_itself & island.evidence.is_confirmed
     traits = replace(
-        task.traits, ticks_left=left, stride=stride, is_confirmed=confirmed, known=island.archive
+        traits, ticks_left=left, stride=stride, is_confirmed=confirmed, known=island.archive
     )
     if stride == 1:
         return traits
