@@ -158,6 +158,17 @@ def embedded_constants() -> contextlib.AbstractContextManager[Any]:
     return embedded_constants_max_bytes(sys.maxsize)
 
 
+@functools.cache
+def loads_callbacks() -> bool:
+    """Whether a saved program can be given its Python callbacks again, which JAX 0.8 cannot do."""
+    try:
+        from jax._src.lib import xla_client
+
+        return "Callable" in (xla_client.Client.deserialize_executable.__doc__ or "")
+    except (ImportError, AttributeError):
+        return False
+
+
 class Executable:
     """A compiled program from a list of arrays to another, which can be turned into bytes.
 

@@ -11,11 +11,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 
 from gdsjax._arrays import Tree
+from gdsjax._jax import loads_callbacks
 
 Evaluate = Callable[[list[np.ndarray]], list[Any]]
 """From the arrays of a batch to those of its values."""
@@ -25,6 +27,8 @@ _thread = threading.local()
 
 def call_out(batch: Any, like: Tree) -> tuple[Array, Tree]:
     """In a loop: return whether `batch` was evaluated, and its values in the form of `like`."""
+    if not loads_callbacks():  # slower ticks cost less than compiling in every process
+        return jnp.bool_(False), like
     leaves, structure = jax.tree.flatten(like)
     flag = jax.ShapeDtypeStruct((), np.bool_)
     call = buffer_callback(lambda _, out, *given: _answer(given, out), [flag, *leaves])

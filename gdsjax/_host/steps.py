@@ -23,7 +23,7 @@ from gdsjax._host.call_out import call_out, callback_for
 from gdsjax._host.machine import default_device, is_short_of_maps, without_mesh
 from gdsjax._host.packing import Packing
 from gdsjax._host.programs import CACHED_PROGRAMS, compiler_options
-from gdsjax._jax import Executable, embedded_constants, on_device
+from gdsjax._jax import Executable, embedded_constants, loads_callbacks, on_device
 from gdsjax._methods.base import OPENING, POLL, SQP
 from gdsjax._problem.functions import Measured
 from gdsjax._search import loop, opening, tick
@@ -187,7 +187,7 @@ class Steps:
     def _loaded_or_compiled(self, name: str) -> Callable[[list[Any]], list[Any]]:
         """This runs in a new thread, so the settings of a caller's `with` do not reach it."""
         description = f"{name} of {self._description}"
-        callbacks = [callback_for(self.batch)] if name in _LOOPS else []
+        callbacks = [callback_for(self.batch)] if name in _LOOPS and loads_callbacks() else []
         if (loaded := disk.load(description, self.device, callbacks)) is not None:
             return loaded
         function, arguments = self._signature(name)

@@ -51,7 +51,7 @@ def test_the_loop_calls_out_and_that_changes_no_bit(monkeypatch):
 
     monkeypatch.setattr(CallingOut, "_evaluate", noted)
     inside = gdsjax.minimize(rastrigin, BOX, max_evals=4000)
-    assert set(threads) == {threading.get_ident()}
+    assert set(threads) <= {threading.get_ident()}
     assert len(threads) > inside.nit / 2 or jax.__version_info__ < (0, 12)
     monkeypatch.setattr(CallingOut, "_evaluate", lambda *_: 1 / 0)
     assert_same(gdsjax.minimize(rastrigin, BOX, max_evals=4000), inside)
@@ -94,7 +94,7 @@ def test_ctrl_c_and_max_time(way, monkeypatch):
     for _ in range(5):  # it may fall in XLA, in the callback or between them
         with pytest.raises(gdsjax.Interrupted) as stop:
             gdsjax.minimize(bowl, BOX, callback=soon, max_time=60, **options)
-        assert stop.value.result.fun == pytest.approx(bowl(stop.value.result.x), abs=1e-5)
+        np.testing.assert_allclose(stop.value.result.fun, bowl(stop.value.result.x), atol=1e-5)
 
 
 def test_an_exception_keeps_its_traceback():
