@@ -29,12 +29,12 @@ from gdsjax._warnings import warn
 SAVE_SECONDS = 5.0
 _NO_GRADIENT = (
     "The gradient of fun was zero or not finite wherever it was tried, so method='gradient' could "
-    "only guess. Use method='adaptive', which needs no gradient."
+    "only guess. Use the default method, 'adaptive', which needs no gradient."
 )
 _NOT_FINITE = (
     "JAX's gradient of fun is not finite at the result, so differences stood in for it, which is "
     "slower and less precise. Look for a power, root or logarithm of 0, also in the branch of a "
-    "jnp.where that is not taken, or use method='adaptive'."
+    "jnp.where that is not taken, or use the default method, 'adaptive'."
 )
 _RAISED_INSIDE = (
     "gdsjax: if fun raised this, have it return NaN at such points instead, and the search will "

@@ -59,7 +59,7 @@ class _Read(NamedTuple):
 
 def no_gradient(what: str) -> ValueError:
     return ValueError(
-        f"method is 'gradient', but {what} has no gradient. Leave method out, or use 'adaptive'."
+        f"method is 'gradient', but {what} has no gradient. Use the default method, 'adaptive'."
     )
 
 

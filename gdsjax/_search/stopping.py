@@ -15,10 +15,11 @@ LEAST_CONFIRMATIONS = 2
 LEAST_SEARCHES = 40  # times the share of them that ended elsewhere
 WELL_SEARCHES = 48  # over n squared: in few variables, a run can hope to find a narrow well
 AGREEING_SHARE = 0.25  # of the searches. With more, the run looks elsewhere and not around its best
-CONFIRMATIONS_PER_TIE = 18  # with many equal minima, the last one takes long to turn up
+# With many equal minima, the last one takes long to turn up. The first few ties ask for more.
+CONFIRMATIONS_PER_TIE, CONFIRMATIONS_PER_LATER_TIE, FIRST_TIES = 18, 4, 2
 # Listing those is optional. At the most it doubles the run, or with few variables, where
 # searches are cheap, takes so many of them over n squared.
-TIE_SEARCHES = 120
+TIE_SEARCHES = 2000
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
 TARGET_PATIENCE = 10.0  # while a target says that better is expected
@@ -84,7 +85,9 @@ class Evidence(NamedTuple):
 
     def agreed(self, tick: Array, n: int, patience: Array, tie_patience: float) -> Array:
         """Whether the run may stop. `patience` scales the evidence that it needs."""
-        listed = (self.untied >= CONFIRMATIONS_PER_TIE * self.ties) | (self.ties >= _MOST_TIES)
+        first = jnp.minimum(self.ties, FIRST_TIES)
+        wanted = CONFIRMATIONS_PER_TIE * first + CONFIRMATIONS_PER_LATER_TIE * (self.ties - first)
+        listed = (self.untied >= wanted) | (self.ties >= _MOST_TIES)
         long = tick.astype(jnp.float32) >= (1 + tie_patience) * self.convinced.astype(jnp.float32)
         listed |= long & (self.searches >= int(tie_patience * TIE_SEARCHES / n**2))
         return self._is_convinced(tick, n, patience) & (listed | (patience < 1))

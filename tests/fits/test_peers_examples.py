@@ -228,7 +228,8 @@ def test_a_polynomial_whose_columns_are_nearly_parallel():
 
 
 def test_float32_is_named_where_it_may_hide_what_the_data_determine():
-    fit, *_ = cubic_in_years(jnp)
+    with pytest.warns(gdsjax.GdsjaxWarning, match="float64"):
+        fit, *_ = cubic_in_years(jnp)
     assert np.isinf(fit.stderr).all()
     assert "do not determine it in float32" in repr(fit)
 
