@@ -49,5 +49,6 @@ def known_value(point: Array, traits: Traits) -> Array:
     assert traits.known is not None
     known = traits.known
     gaps = jnp.abs(wrapped(known.points[..., None] - point[:, None], traits.periodic)).max(0)
-    here = (gaps < SAME_PLACE) & traits.stops_itself
+    # A minimum is listed only once it is settled, which takes an execution that runs to its end.
+    here = (gaps < SAME_PLACE) & known.settled[:, None] & traits.stops_itself
     return jnp.where(here, known.values[:, None], jnp.inf).min(0)
