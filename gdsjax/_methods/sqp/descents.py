@@ -122,7 +122,9 @@ def _trusted(lane: Descent, limits: Limits) -> Array:
     weights = jnp.append(1, lane.multipliers)
     left = length((weights[:, None] * gradients).sum(0))
     bend = length(jnp.abs(weights[:, None] * curvatures).sum(0))
-    balanced = left + bend * lane.spacing <= _MOST_DOUBT * length(gradients[0])
+    slope = length(gradients[0])
+    # The error of a central difference is of second order in the change of slope across it.
+    balanced = left / slope + (bend * lane.spacing / slope) ** 2 <= _MOST_DOUBT
     values = lane.here.values[1:]
     room = jnp.minimum(values - limits.lower, limits.upper - values)
     is_clear = (room > lane.spacing * length(gradients[1:], 1)).all()
