@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
     converged: Array  # it was not cut short on a slope
     settled: Array  # and the method vouches that this is a minimum
     independent: Array  # it began at a random point, owing nothing to other executions
-    polled: Array | bool = True  # the tick was the restarts' own, and no other part's turn
+    polled: Array | bool = True  # the tick's points were the execution's own poll
 
 
 class Archive(NamedTuple):
@@ -53,9 +53,11 @@ def column(array: Array, index: Array) -> Array:
     )
 
 
-def near(points: Array, point: Array, periodic: Periodic = None) -> Array:
+def near(
+    points: Array, point: Array, periodic: Periodic = None, within: float = SAME_PLACE
+) -> Array:
     """Which columns of `points` are the same minimum as `point`."""
-    return jnp.abs(wrapped(points - point[:, None], periodic)).max(0) < SAME_PLACE
+    return jnp.abs(wrapped(points - point[:, None], periodic)).max(0) < within
 
 
 def insert(archive: Archive, point: Array, value: Array, settled: Array) -> Archive:

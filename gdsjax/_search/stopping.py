@@ -20,6 +20,7 @@ CONFIRMATIONS_PER_TIE, CONFIRMATIONS_PER_LATER_TIE, FIRST_TIES = 18, 4, 2
 # Listing those is optional. At the most it doubles the run, or with few variables, where
 # searches are cheap, takes so many of them over n squared.
 TIE_SEARCHES = 2000
+SAME_TERRACE = 0.015  # nearer ties are one minimum. A wider terrace soon fills the archive
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
 TARGET_PATIENCE = 10.0  # while a target says that better is expected
@@ -113,16 +114,17 @@ def take_in(
     tolerance = evidence.tolerance(best)
     stayed = near(place[:, None], point, archive.periodic)[0] & (before < jnp.inf)
     elsewhere = (best + tolerance < before) & ~stayed
-    ties = jnp.where(
-        best < jnp.inf, (archive.values <= best + tolerance).sum(dtype=jnp.int32) - 1, 0
-    )
+    tied = (archive.values <= best + tolerance) & (best < jnp.inf)
+    apart = tied & ~near(archive.points, point, archive.periodic, SAME_TERRACE)
+    ties = jnp.where(tied.all(), _MOST_TIES, apart.sum(dtype=jnp.int32))
     searched = outcome.ended & outcome.independent
     same = (outcome.value <= best + tolerance) | near(outcome.point, point, archive.periodic)
     confirming = searched & same & (best < jnp.inf)
     # On flat ground every search ends where it began, which says nothing of the rest of the box.
     # It also starts the quiet time again, as an improvement would.
     # A terrace that the run had to descend to is a minimum like any other.
-    plateau = (confirming & flat).any() & (best + tolerance >= evidence.reference)
+    flat &= best + tolerance >= evidence.reference
+    plateau = (confirming & flat).any()
     void = elsewhere | plateau
 
     def counted(count: Array, more: Array) -> Array:

@@ -87,11 +87,12 @@ def test_a_narrow_well_beside_a_wide_valley():
         return 74 + rosenbrock(p) - 400 * jnp.exp(-10 * jnp.sum((p + 1) ** 2))
 
     found = [gdsjax.minimize(well, [(-2, 2)] * 2, key=key).fun < 35 for key in range(20)]
-    assert sum(found) >= 16
+    assert np.sum(found) >= 16
 
 
-def test_terraces_end_soon():
-    result = gdsjax.minimize(lambda x: jnp.floor(jnp.abs(x)).sum(), [(-100, 100)] * 2)
+@pytest.mark.parametrize("key", range(5))
+def test_terraces_end_soon(key):
+    result = gdsjax.minimize(lambda x: jnp.floor(jnp.abs(x)).sum(), [(-100, 100)] * 2, key=key)
     assert (result.fun, result.status) == (0, Status.CONVERGED)
     assert result.nfev < 15_000
 

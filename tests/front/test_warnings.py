@@ -1,6 +1,7 @@
 """A call that may not mean what it says keeps its meaning, and warns at the caller's line."""
 
 import contextlib
+import re
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from tests.support import BOX, CENTRE, bowl
 def warns(message):
     with pytest.warns(GdsjaxWarning, match=message) as caught:
         yield
-    assert [warning.filename for warning in caught] == [__file__]
+    assert [w.filename for w in caught if re.search(message, str(w.message))] == [__file__]
 
 
 def solve(fun=bowl, bounds=BOX, args=(), **options):
@@ -88,6 +89,7 @@ def test_a_callback_that_looks_like_scipys():
 
 
 @pytest.mark.parametrize("way", [lambda bounds: solve(lambda p: p["t"], bounds), gdsjax.Search])
+@pytest.mark.filterwarnings("ignore:fun is about")  # these minima are large as well
 def test_a_range_with_few_floats(way):
     with pytest.raises(ValueError, match=r"bounds\['t'\].*no float32.*x64"):
         way({"t": (1.7e9 + 10, 1.7e9 + 50)})
@@ -96,11 +98,13 @@ def test_a_range_with_few_floats(way):
 
 
 @pytest.mark.parametrize("data", [1.7e9 + 10 * CENTRE, 1e40 * CENTRE, np.array([0, 1, 2**40])])
+@pytest.mark.filterwarnings("ignore:fun is about")  # these minima are large as well
 def test_data_that_float32_spoils(data):
     with warns(r"args\[0\] runs from.*x64"):
         solve(args=(data,))
 
 
+@pytest.mark.filterwarnings("ignore:fun is about")  # these minima are large as well
 def test_closed_over_time_stamps():
     stamps = 1.7e9 + 1000 * CENTRE
     with warns("An array.*x64"):

@@ -177,6 +177,7 @@ def test_a_file_that_cannot_be_trusted_is_replaced(in_a_new_process, spoil):
         (jax, "__version__", "another"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Compiled searches are not kept")
 def test_another_users_processors_or_versions_files(in_a_new_process, monkeypatch, change):
     monkeypatch.setattr(*change)
     assert in_a_new_process()
@@ -258,7 +259,7 @@ def test_programs_are_dropped_while_memory_maps_are_short():
 
 def test_a_jax_without_its_private_names(tmp_path):
     code = """
-    import copyreg, sys, jax
+    import copyreg, sys, jax, jax.extend
     before = dict(copyreg.dispatch_table)
     for name in ("jax._src.interpreters.pxla", "jax.experimental.serialize_executable"):
         sys.modules[name] = None

@@ -101,7 +101,8 @@ class Adaptive:
             )
             batch, least = evaluations.merits.size, lanes.value.min()
             shared = turns.after_poll(lanes.turns, traits, batch, _pace(lanes), least)
-            outcome = _making_way(lanes, outcome)._replace(polled=jnp.ones_like(outcome.ended))
+            outcome = _making_way(lanes, outcome)
+            outcome = outcome._replace(polled=outcome.polled | outcome.ended)
             return lanes._replace(turns=shared), outcome
 
         def traded(

@@ -75,13 +75,13 @@ def update(
     point = choose(smoothing, centre, lanes.base) if traits.noisy else lanes.base
     verdict = (lanes.converged, lanes.converged & lanes.checking)
     point = fold(point, traits.periodic)
-    value = lanes.value
+    value, local = lanes.value, jnp.ones_like(ended)
     if screen.suits(len(point), traits):
         known = screen.known_value(point, traits)
         again = converging & (known <= value) & (known < jnp.inf) & lanes.independent
         ended, value = ended | again, jnp.where(again, known, value)
-        lanes = _screened(before, lanes, values, stream)
-    return lanes, Outcome(ended, point, value, *verdict, lanes.independent)
+        lanes, local = _screened(before, lanes, values, stream), before.phase != SCREEN
+    return lanes, Outcome(ended, point, value, *verdict, lanes.independent, local)
 
 
 def _screened(before: Lanes, after: Lanes, values: Array, stream: Stream) -> Lanes:
