@@ -28,7 +28,9 @@ class Cache:
         with self._lock:
             if (entry := self._entries.pop(key, None)) is None:
                 while self._entries and self._is_crowded():
-                    del self._entries[next(iter(self._entries))]
+                    # By halves, since a collection can take seconds.
+                    for old in list(self._entries)[: (len(self._entries) + 1) // 2]:
+                        del self._entries[old]
                     gc.collect()
                 value = make()
                 entry = (value, weigh(value))

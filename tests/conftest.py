@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -34,6 +35,14 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(os.environ[CACHE], ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ[CACHE])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """JAX keeps the tests' own programs, which would in the end crowd out the shared ones."""
+    if is_short_of_maps():
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

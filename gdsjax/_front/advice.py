@@ -41,6 +41,7 @@ def with_rounding_noted(result: Result) -> Result:
     fun, history = xp.abs(xp.asarray(fun)), xp.abs(xp.asarray(history))
     first = xp.where(history < np.inf, history, 0).max()
     hidden = (fun >= _COARSE_VALUE) & (fun < np.inf) & (fun > _NEAR_ZERO * first)
+    hidden &= result.status != Status.UNBOUNDED.value
     if not is_traced(hidden) and hidden:
         warn(
             f"fun is about {fun:.2g} at its minimum, where float32 hides differences of "
