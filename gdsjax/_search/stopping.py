@@ -12,14 +12,14 @@ from gdsjax._methods.archive import CAPACITY, Archive, Outcome, absorb, near
 # wide. Their product must reach n squared, within these limits.
 LEAST_PRODUCT, MOST_PRODUCT = 36, 200
 LEAST_CONFIRMATIONS = 2
-LEAST_SEARCHES = 40  # times the share of them that ended elsewhere
-WELL_SEARCHES = 48  # over n squared: in few variables, a run can hope to find a narrow well
+LEAST_SEARCHES = 40  # times the square of the share of them that ended elsewhere
+WELL_SEARCHES = 32  # over n squared: in few variables, a run can hope to find a narrow well
 AGREEING_SHARE = 0.25  # of the searches. With more, the run looks elsewhere and not around its best
 # With many equal minima, the last one takes long to turn up. The first few ties ask for more.
 CONFIRMATIONS_PER_TIE, CONFIRMATIONS_PER_LATER_TIE, FIRST_TIES = 18, 4, 2
-# Listing those is optional. At the most it doubles the run, or with few variables, where
-# searches are cheap, takes so many of them over n squared.
-TIE_SEARCHES = 2000
+# Listing those is optional, so it adds at most a share to the run. With few variables it is cheap,
+# and may take `LISTING * (ties / n)²` iterations of all the lanes. Ties count within these limits.
+LISTING_SHARE, LISTING, LISTED_TIES = 0.5, 100, (8, 17)
 SAME_TERRACE = 0.015  # nearer ties are one minimum. A wider terrace soon fills the archive
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
@@ -89,15 +89,18 @@ class Evidence(NamedTuple):
         first = jnp.minimum(self.ties, FIRST_TIES)
         wanted = CONFIRMATIONS_PER_TIE * first + CONFIRMATIONS_PER_LATER_TIE * (self.ties - first)
         listed = (self.untied >= wanted) | (self.ties >= _MOST_TIES)
-        long = tick.astype(jnp.float32) >= (1 + tie_patience) * self.convinced.astype(jnp.float32)
-        listed |= long & (self.searches >= int(tie_patience * TIE_SEARCHES / n**2))
+        age, ties = tick.astype(jnp.float32), jnp.clip(self.ties, *LISTED_TIES).astype(jnp.float32)
+        is_long = age >= (1 + tie_patience * LISTING_SHARE) * self.convinced.astype(jnp.float32)
+        listed |= is_long & (age * len(self.highest) >= tie_patience * LISTING * (ties / n) ** 2)
         return self._is_convinced(tick, n, patience) & (listed | (patience < 1))
 
     def _is_convinced(self, tick: Array, n: int, patience: Array | float) -> Array:
         count, searches = (c.astype(jnp.float32) for c in (self.confirmations, self.searches))
         product = min(max(n * n, LEAST_PRODUCT), MOST_PRODUCT)
         enough = count * searches >= patience * product
-        least = jnp.maximum(LEAST_SEARCHES * (1 - count / searches), WELL_SEARCHES / max(n, 2) ** 2)
+        least = jnp.maximum(
+            LEAST_SEARCHES * (1 - count / searches) ** 2, WELL_SEARCHES / max(n, 2) ** 2
+        )
         enough &= searches >= jnp.minimum(patience, 1) * least
         quiet = 1 + (QUIET - 1 + DOUBT / count) * jnp.minimum(patience, MOST_QUIET_PATIENCE)
         settled = tick.astype(jnp.float32) >= quiet * self.changed.astype(jnp.float32)

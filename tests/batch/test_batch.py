@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import curve_fit
 
 import gdsjax
+from benchmarks.problems import families
 from gdsjax import Status
 from gdsjax._batch import batch as running
 from tests.support import assert_same, bowl, start_python
@@ -206,3 +207,16 @@ def test_xarray_on_a_dask_cluster(fits):
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **local) as cluster, Client(cluster):
         np.testing.assert_allclose(maps.to_numpy().reshape(60, 2), fits.x, rtol=1e-5)
+
+
+def test_data_in_no_order_is_not_taken_for_noise(x64, lenient):
+    """There the residuals of a fit that misses a whole line show no pattern."""
+    lines = next(family for family in families.TUNING if "lines" in family.name)
+    order = np.random.default_rng(0).permutation(len(families.CHANNELS))
+    truth, data = lines.simulated(40)
+
+    def solve(data):
+        return gdsjax.least_squares(lambda p: lines.residuals(p, data)[order], lines.bounds).fun
+
+    at_the_truth = (jax.vmap(lines.residuals)(truth, data) ** 2).sum(1)
+    assert (gdsjax.batch(solve)(data) <= at_the_truth).all()

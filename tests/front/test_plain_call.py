@@ -122,3 +122,12 @@ def test_an_easy_function_ends_soon(lenient):
 def test_a_run_that_is_cut_short_says_that_it_has_no_evidence():
     assert "no evidence" in gdsjax.minimize(bowl, BOX, max_evals=50).message
     assert "no evidence" not in gdsjax.minimize(bowl, BOX).message
+
+
+def test_kinks_end_soon():
+    def quintic(x):
+        return jnp.abs(x**5 - 3 * x**4 + 4 * x**3 + 2 * x**2 - 10 * x - 4).sum()
+
+    results = [gdsjax.minimize(quintic, [(-10, 10)] * 2, key=key) for key in range(9)]
+    assert max(result.fun for result in results) < 1e-9
+    assert np.median([result.nfev for result in results]) < 30_000

@@ -22,6 +22,7 @@ _QUEUE = "state/queue/"
 # A field is stored under its path, unless that begins as one of these. So when a field is renamed
 # or moved, a row here keeps its stored name. A test compares the names with the last release's.
 STORED_AS = {
+    "state/lanes/whiteness/": "state/lanes/",
     "state/lanes/other/": "state/lanes/",
     "state/lanes/descents/": "state/descents/",
 }

@@ -13,7 +13,7 @@ from gdsjax._methods.base import HALF_WIDTH, Traits, first_minimum
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import wrapped
 
-TICKS = 100  # over n squared, since random points soon become too sparse
+TICKS = 140  # over n squared, since random points soon become too sparse
 MOST_VARIABLES = 6
 HANDOVER_SIZE = 0.02
 _POINT_DRAW = 9

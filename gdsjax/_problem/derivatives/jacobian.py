@@ -14,9 +14,6 @@ from gdsjax._problem.derivatives import fallback
 from gdsjax._problem.tracing.code import Code, abstract, attempted, derived
 from gdsjax._problem.tracing.function import TracedFunction
 
-# In a model of more equations, XLA would repeat much of its work for each column. Storing it all
-# takes longer to compile, and runs up to four times as fast.
-_DEEP_MODEL = 80
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -47,12 +44,12 @@ def _filled_columns(
     def residuals_at(x: Array) -> Array:
         return code.at(x, *operands)[0]
 
-    if code.cost.equations > _DEEP_MODEL and not code.cost.looped:
-        residuals, along = stored(jax.linearize(residuals_at, x))
-        columns = jax.vmap(along)(jnp.diag(lengths))
-    else:
+    if code.cost.looped:
         forward = functools.partial(jax.jvp, residuals_at, (x,))
         residuals, columns = jax.vmap(forward, out_axes=(None, 0))((jnp.diag(lengths),))
+    else:  # unless the linear map is stored, XLA repeats the model's sines for each column
+        residuals, along = stored(jax.linearize(residuals_at, x))
+        columns = jax.vmap(along)(jnp.diag(lengths))
     # In units of the lengths, as the columns are.
     units = jnp.where(lengths > 0, lengths, 1)
     columns, _ = fallback.filled(
