@@ -3,7 +3,7 @@
 python -m benchmarks.calibrations FOLDER [--keys 5] [--models Crauste Boehm Elowitz]
 
 FOLDER holds the PEtab benchmark collection's folder for each model. Both runners stop once they are
-within 0.05 of the best known value, and each run has a process of its own.
+within 0.05 of the best known value, and each run has a process and a core of its own.
 """
 
 import argparse
@@ -16,7 +16,7 @@ import numpy as np
 import scipy.optimize
 
 import gdsjax
-from benchmarks.common import in_new_process, print_table, timed
+from benchmarks.common import on_own_cores, print_table, timed
 from benchmarks.problems.calibrations import SYSTEMS, calibration
 
 SECONDS, CLOSE = 60, 0.05
@@ -57,14 +57,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--keys", type=int, default=5)
-    parser.add_argument("--models", nargs="+", default=list(SYSTEMS), choices=SYSTEMS)
+    parser.add_argument("--models", nargs="+", default=["Crauste", "Boehm"], choices=SYSTEMS)
     options = parser.parse_args()
 
-    def cell(runner, name: str) -> str:
-        keys = range(options.keys)
-        return ", ".join(in_new_process(run, runner, name, options.folder, key) for key in keys)
-
-    rows = ([m, SYSTEMS[m].best, cell(ours, m), cell(restarts, m)] for m in options.models)
+    keys, runners = range(options.keys), (ours, restarts)
+    jobs = [(r, m, options.folder, key) for m in options.models for r in runners for key in keys]
+    cells = np.reshape(on_own_cores(run, jobs), (len(options.models), len(runners), -1))
+    rows = [
+        [name, SYSTEMS[name].best, *map(", ".join, pair)]
+        for name, pair in zip(options.models, cells, strict=True)
+    ]
     print_table(["time to the best, or (the value reached)", "best", "gdsjax", "L-BFGS-B"], rows)
 
 

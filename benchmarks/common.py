@@ -2,8 +2,9 @@
 
 import multiprocessing
 import os
+import queue
 import time
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -73,6 +74,24 @@ def in_new_process(function, *args, cores: int | None = None, devices: int | Non
     """With nothing compiled, and a peak memory of its own."""
     with pool(1, cores, devices) as worker:
         return worker.submit(function, *args).result()
+
+
+def on_own_cores(function, jobs) -> list:
+    """Run each job in a new process on one core, as many at once as there are cores."""
+    free = queue.SimpleQueue()
+    for core in os.sched_getaffinity(0):
+        free.put(core)
+
+    def run(job):
+        core = free.get()
+        os.sched_setaffinity(0, [core])  # of this thread, which the new process inherits
+        try:
+            return in_new_process(function, *job)
+        finally:
+            free.put(core)
+
+    with ThreadPoolExecutor(free.qsize()) as threads:
+        return list(threads.map(run, jobs))
 
 
 def peak_megabytes() -> float:

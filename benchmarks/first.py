@@ -1,8 +1,9 @@
 """The whole wait for a one-line call, after the imports, beside pycma with its defaults.
 
-python -m benchmarks.first [calls] [fits]
+python -m benchmarks.first [calls] [fits] [callback]
 """
 
+import functools
 import os
 import re
 import statistics
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import gdsjax
-from benchmarks.common import DOCS, in_new_process, print_table, timed
+from benchmarks.common import DOCS, best_times, in_new_process, print_table, timed
 from benchmarks.problems.functions import function_problem
 
 NAMES, N, INSTANCE = ("Rosenbrock", "ellipsoid", "Ackley"), 10, 11
@@ -107,8 +108,7 @@ def _readme() -> float:
     os.environ["GDSJAX_CACHE_DIR"] = ""
     jax.config.update("jax_enable_x64", False)
     code = re.search(r"```python\n(.*?)```", (DOCS.parent / "README.md").read_text(), re.DOTALL)[1]
-    names = {"print": repr}
-    return timed(lambda: (exec(code, names), names["fits"]))[1]
+    return timed(lambda: exec(code, {"print": repr}))[1]
 
 
 def fits() -> None:
@@ -116,7 +116,19 @@ def fits() -> None:
     print_table(["seconds: a fit to data of a new length", "the README's example"], [row])
 
 
+def callback() -> None:
+    """What a callback that does nothing adds to a run of the cheapest black box."""
+    box, bounds = gdsjax.blackbox(lambda x: x @ x), [(-5, 5)] * N
+
+    def row(budget: int | None) -> list[str]:
+        run = functools.partial(gdsjax.minimize, box, bounds, max_evals=budget, progress=False)
+        without, called = best_times(run, functools.partial(run, callback=lambda _: None))
+        return [f"{run().nfev:,}", f"{without:.3f}", f"{called / without:.2f}×"]
+
+    print_table(["evaluations", "seconds", "with an empty callback"], map(row, (None, 100_000)))
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (calls, fits)}
+    parts = {part.__name__: part for part in (calls, fits, callback)}
     for word in sys.argv[1:] or parts:
         parts[word]()

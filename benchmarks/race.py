@@ -1,6 +1,6 @@
 """Wall time until an error of 1e-6: total time over fresh keys, for each run that gets there.
 
-python -m benchmarks.race [--seconds 1] [--gradients] [--models]
+python -m benchmarks.race [--seconds 1] [--models]
 """
 
 import argparse
@@ -35,11 +35,10 @@ def seconds_per_success(runner, problem: Problem, seconds: float) -> float:
     return spent / successes if successes else math.inf
 
 
-def race(problems: list[Problem], method: str, peers: dict, others: dict, seconds: float) -> None:
-    """`others` are only shown."""
+def race(problems: list[Problem], method: str, peers: dict, seconds: float) -> None:
     own = {"gdsjax": ours, "under jit": ours_under_jit}
     runners = {name: functools.partial(runner, method=method) for name, runner in own.items()}
-    runners, leads = runners | peers | others, []
+    runners, leads = runners | peers, []
 
     def row(problem: Problem) -> list[str]:
         times = {name: seconds_per_success(r, problem, seconds) for name, r in runners.items()}
@@ -59,7 +58,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=1, help="no run starts after this long")
     parser.add_argument("--models", action="store_true", help="the gradient method's models")
-    parser.add_argument("--gradients", action="store_true", help="also runners that use them")
     options = parser.parse_args()
     use_float64()
     if options.models:
@@ -70,14 +68,10 @@ def main() -> None:
             models.network_problem(INSTANCE),
             *(function_problem("Rosenbrock", n, INSTANCE) for n in (200, 1000)),
         ]
-        race(problems, "gradient", GRADIENT_RUNNERS, {}, options.seconds)
+        race(problems, "gradient", GRADIENT_RUNNERS, options.seconds)
     else:
         problems = [function_problem(name, n, INSTANCE) for n in DIMENSIONS for name in FUNCTIONS]
-        others = {
-            "gdsjax, gradient": functools.partial(ours, method="gradient"),
-            **GRADIENT_RUNNERS,
-        }
-        race(problems, "auto", RUNNERS, others if options.gradients else {}, options.seconds)
+        race(problems, "auto", RUNNERS, options.seconds)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""The rate of evaluations, and a thousand fits.
+"""The rate of evaluations, beside evosax and beside the objective alone.
 
-python -m benchmarks.speed [rate gds fits]
+python -m benchmarks.speed [rate] [gds]
 """
 
 import functools
@@ -9,19 +9,13 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 
 import gdsjax
-from benchmarks.common import best_times, in_new_process, print_table, timed, use_float64
+from benchmarks.common import best_times, in_new_process, print_table, use_float64
 from benchmarks.problems.functions import Problem, function_problem
 
 RESTARTS = 256
 POPULATIONS = (16, 128, 1024, 8192)
-FITS = 1000
-FIT_BOUNDS = [(0, 5), (0, 2), (0, 10)]
-FIT_TIMES = np.linspace(0, 4, 25)
-FIT_BUDGETS = (200, 300, 400, 500, 600, 700, 1000, 1400, 2000)
-FIT_TOLERANCE = 1e-3
 
 
 def solve(problem: Problem, **options):
@@ -89,50 +83,8 @@ def gds() -> None:
     print_table(header, in_new_process(gds_shares, cores=1))
 
 
-def misfit(p, data):
-    """Of a damped wave. SciPy's batches run along the second axis of `p`."""
-    xp = p.__array_namespace__()
-    height, damping, frequency = p[..., None]
-    wave = height * xp.exp(-damping * FIT_TIMES) * xp.cos(frequency * FIT_TIMES)
-    return ((wave - data) ** 2).sum(-1)
-
-
-def fits() -> None:
-    """A fit succeeds if it is as good as the local minimum beside the true parameters."""
-    rng = np.random.default_rng(0)
-    truth = rng.uniform([1, 0.1, 1], [4, 1, 9], (FITS, 3))
-    height, damping, frequency = truth.T[..., None]
-    data = height * np.exp(-damping * FIT_TIMES) * np.cos(frequency * FIT_TIMES)
-    data += 0.05 * rng.normal(size=data.shape)
-    local = (scipy.optimize.minimize(misfit, p, (y,)).fun for p, y in zip(truth, data, strict=True))
-    good = np.fromiter(local, float) * (1 + FIT_TOLERANCE)
-
-    def evolve(y) -> float:
-        return scipy.optimize.differential_evolution(
-            misfit, FIT_BOUNDS, (y,), vectorized=True, updating="deferred", rng=rng
-        ).fun
-
-    @jax.jit
-    def fit_all(data, budget):
-        def fit(y, key):
-            return gdsjax.minimize(misfit, FIT_BOUNDS, (y,), restarts=1, max_evals=budget, key=key)
-
-        return jax.vmap(fit)(data, jnp.arange(FITS)).fun
-
-    values, theirs = timed(lambda: np.array([evolve(y) for y in data]))
-    success = np.mean(values <= good)
-    rows = [["SciPy DE", f"{success:.1%}", f"{theirs:.2f}", ""]]
-    for budget in FIT_BUDGETS:
-        share = np.mean(fit_all(data, budget) <= good)
-        (ours,) = best_times(functools.partial(fit_all, data, budget), repeats=3)
-        rows.append([f"gdsjax, {budget}", f"{share:.1%}", f"{ours:.3f}", f"{theirs / ours:.0f}×"])
-        if share >= success:
-            break
-    print_table([f"{FITS} fits", "success", "seconds", "lead"], rows)
-
-
 if __name__ == "__main__":
     use_float64()
-    parts = {part.__name__: part for part in (rate, gds, fits)}
+    parts = {part.__name__: part for part in (rate, gds)}
     for name in sys.argv[1:] or parts:
         parts[name]()

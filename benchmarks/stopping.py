@@ -1,20 +1,16 @@
 """The one-line call, which has no budget and no target: when it stops, and how it starts.
 
-python -m benchmarks.stopping [predators] [nist FOLDER] [early]
+python -m benchmarks.stopping [predators] [early]
 """
 
 import contextlib
-import functools
-import statistics
 import sys
-from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 
 import gdsjax
 from benchmarks.common import in_parallel, print_table, use_float64
-from benchmarks.problems import coco, nist
+from benchmarks.problems import coco
 from benchmarks.problems.coco import Run
 
 KEYS = range(10)
@@ -37,30 +33,6 @@ def predators() -> None:
         return [key, f"{result.fun:.5f}", f"{solved:,}", f"{result.nfev:,}"]
 
     print_table(["key", "sum of squares", "solved after", "ended after"], map(row, KEYS))
-
-
-def _nist_ratios(fit: nist.Fit) -> list[float]:
-    def ratio(key: int) -> float:
-        squares = functools.partial(fit.squares, jnp)
-        result = gdsjax.minimize(squares, fit.bounds, key=key, progress=False)
-        return result.nfev / found_at(result, fit.target)
-
-    return [ratio(key) for key in KEYS[:3]]
-
-
-def fits(folder: str) -> None:
-    every = [nist.read(path) for path in sorted(Path(folder).glob("*.dat"))]
-    ratios = np.array(in_parallel(_nist_ratios, every))
-    rows = [
-        [
-            key,
-            np.isfinite(column).sum(),
-            f"{statistics.geometric_mean(column[np.isfinite(column)]):.1f}",
-            ", ".join(fit.name for fit, r in zip(every, column, strict=True) if np.isnan(r)),
-        ]
-        for key, column in enumerate(ratios.T)
-    ]
-    print_table(["key", "solved", "evaluations over those that solved it", "unsolved"], rows)
 
 
 def _stopped_from_outside(run: Run) -> np.ndarray:
@@ -102,7 +74,6 @@ def early() -> None:
 
 if __name__ == "__main__":
     use_float64()
-    words = iter(sys.argv[1:] or ["predators", "early"])
     parts = {part.__name__: part for part in (predators, early)}
-    for word in words:
-        parts.get(word, lambda: fits(next(words)))()
+    for word in sys.argv[1:] or parts:
+        parts[word]()
