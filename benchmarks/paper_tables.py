@@ -27,8 +27,8 @@ PAGE = """# The paper's tables
 Median errors of 15 runs, one on each of BBOB's instances 1 to 15, with COCO's own code in float64.
 "GDS" is `method="gds"` with `restarts=1`, and "DIRECT" is `scipy.optimize.direct`. The published
 columns are Tables 2 and 3 of Baeyens, Herreros and Perán (2016). A run stops at an error of 1e-8.
-`python -m benchmarks.paper_tables` writes this page. DIRECT is deterministic, so its errors are kept
-in a file, and `--record` finds them again.
+`python -m benchmarks.paper_tables` writes this page. DIRECT is deterministic, so its errors are
+kept in a file, and `--record` finds them again.
 
 {verdict} Any that is not is in bold.
 """
