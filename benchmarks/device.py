@@ -11,12 +11,12 @@ import gdsjax
 from benchmarks.common import print_table, timed
 from benchmarks.problems.functions import function_problem
 
-TICKS = 200
+ITERATIONS = 200
 
 
 def row(method: str, n: int, restarts: int) -> list:
     problem = function_problem("Rastrigin", n)
-    budget = TICKS * gdsjax.Search(problem.bounds, method=method, restarts=restarts).batch_size
+    budget = ITERATIONS * gdsjax.Search(problem.bounds, method=method, restarts=restarts).batch_size
     options = {"method": method, "restarts": restarts, "max_evals": budget, "progress": False}
     (_, first), (result, warm) = (
         timed(lambda: gdsjax.minimize(problem.fun, problem.bounds, problem.args, **options))

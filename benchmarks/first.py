@@ -21,7 +21,7 @@ from benchmarks.problems.functions import function_problem
 
 NAMES, N, INSTANCE = ("Rosenbrock", "ellipsoid", "Ackley"), 10, 11
 SOLVED = 1e-6
-SEARCH_TICKS = 2000
+SEARCH_ITERATIONS = 2000
 
 
 def _pycma(fun, bounds, args) -> float:
@@ -37,7 +37,7 @@ def _search(fun, bounds, args) -> float:
     """It has no stopping rule, so it is told the answer."""
     search = gdsjax.Search(bounds)
     state = search.init()
-    for _ in range(SEARCH_TICKS):
+    for _ in range(SEARCH_ITERATIONS):
         values = fun(np.asarray(search.ask(state)), *args)
         state = search.tell(state, values)
         if values.min() <= SOLVED:

@@ -1,4 +1,4 @@
-"""Compiles plain calls for an A100 with XLA's own compiler, and counts what a tick would launch.
+"""Compiles plain calls for an A100 with XLA's own compiler, and counts what an iteration would launch.
 
 make gpu-check    # needs no GPU, and takes no timings
 """
@@ -90,8 +90,8 @@ def work(program: dict, name: str) -> np.ndarray:
     return total
 
 
-def stride_and_tick(program: dict, light_ticks: int) -> tuple[np.ndarray, np.ndarray]:
-    """The work of the innermost open-ended loop around the light ticks, and of one of those."""
+def stride_and_iteration(program: dict, light_iterations: int) -> tuple[np.ndarray, np.ndarray]:
+    """The work of the innermost open-ended loop around the light iterations, and of one of those."""
     loops = {
         re.search(r"body=%([\w.-]+)", rest)[1]: (name, rest)
         for name, body in program.items()
@@ -99,7 +99,7 @@ def stride_and_tick(program: dict, light_ticks: int) -> tuple[np.ndarray, np.nda
         if operation == "while"
     }
     light = max(
-        (b for b in loops if trips(loops[b][1]) == light_ticks), key=lambda b: len(program[b])
+        (b for b in loops if trips(loops[b][1]) == light_iterations), key=lambda b: len(program[b])
     )
     callers = {c: name for name, body in program.items() for _, rest in body for c in callees(rest)}
     outer = callers[light]
@@ -135,13 +135,13 @@ def row(name, gpu, n=10, x64=False, noisy=False, problems=None, batch=False, **o
             given = ([shift.update(shape=(problems, n))], np.int32(problems))
         compiled = function.lower(*given).compile()
     front.make_plan, plan = make_plan, plans[0]
-    stride, tick = stride_and_tick(computations(compiled.as_text()), plan.stride - 1)
+    stride, iteration = stride_and_iteration(computations(compiled.as_text()), plan.stride - 1)
     return [
         name,
         f"{plan.islands * plan.lanes:,}",
         f"{plan.batch * (problems or 1):,}",
-        f"{tick[0]:.0f}",
-        f"{tick[1]:.0f}",
+        f"{iteration[0]:.0f}",
+        f"{iteration[1]:.0f}",
         f"{stride[0] / plan.stride:.0f}",
         f"{stride[1] / plan.stride:.2f}",
         f"{compiled.memory_analysis().temp_size_in_bytes / 2**20:,.0f}",

@@ -27,7 +27,7 @@ from benchmarks.problems.functions import rosenbrock
 
 KEYS = range(101, 111)  # the method is tuned on those below 100
 CLUSTER_SECONDS, CIRCLES_SECONDS = 60, 60
-TICKS = 300
+ITERATIONS = 300
 
 solve = functools.partial(gdsjax.minimize, method="gradient", progress=False)
 
@@ -91,10 +91,11 @@ def circles() -> None:
 def _large(n: int) -> list:
     bounds, shift = gdsjax.Real(-5, 5, shape=n), np.random.default_rng(0).uniform(-3, 3, n)
     calls = [
-        functools.partial(solve, rosenbrock, bounds, (shift,), max_evals=m) for m in (1, TICKS + 1)
+        functools.partial(solve, rosenbrock, bounds, (shift,), max_evals=m)
+        for m in (1, ITERATIONS + 1)
     ]
     start, whole = best_times(*calls, repeats=3)
-    each = (whole - start) / TICKS
+    each = (whole - start) / ITERATIONS
     return [f"{n:,}", f"{1e6 * each:,.0f}", f"{1e9 * each / n:.0f}", f"{peak_megabytes():.0f}"]
 
 

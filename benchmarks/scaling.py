@@ -21,7 +21,7 @@ from benchmarks.common import (
 from benchmarks.problems.functions import function_problem
 from benchmarks.speed import RESTARTS, solve
 
-COSTLY_STEPS = (2000, 20_000)  # only the second makes a tick worth splitting among the cores
+COSTLY_STEPS = (2000, 20_000)  # only the second makes an iteration worth splitting among the cores
 
 
 def costly(steps: int, x, shift):

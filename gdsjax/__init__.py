@@ -4,10 +4,10 @@ import importlib
 from typing import Any
 
 from gdsjax._batch.batch import batch
-from gdsjax._fits.curve import Profile
 from gdsjax._fits.fit import Fit
-from gdsjax._fits.least_squares import least_squares
-from gdsjax._fits.profile import profile
+from gdsjax._fits.fitting.least_squares import least_squares
+from gdsjax._fits.profiles.curve import Profile
+from gdsjax._fits.profiles.profile import profile
 from gdsjax._front.ask_tell import Search
 from gdsjax._front.minimize import minimize
 from gdsjax._front.paper import bgds, gds, lds
@@ -16,9 +16,9 @@ from gdsjax._host.checkpoints.errors import CheckpointError
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
-from gdsjax._problem.constraints import Constraint
-from gdsjax._problem.variables import Bounds, Choice, Integer, Real
-from gdsjax._problem.wrappers import blackbox, noisy
+from gdsjax._problem.functions.constraints import Constraint
+from gdsjax._problem.functions.wrappers import blackbox, noisy
+from gdsjax._problem.variables.kinds import Bounds, Choice, Integer, Real
 from gdsjax._result import Interrupted, Result, Status
 from gdsjax._warnings import GdsjaxWarning
 

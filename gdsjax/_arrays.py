@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdsjax._jax import Jaxpr, Tracer, opened, run
+from gdsjax._jax import Jaxpr, Tracer, jaxpr_and_consts, run
 
 Tree = TypeVar("Tree")
 
@@ -46,7 +46,7 @@ def namespace(*trees: Any) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
-def frozen(tree: Tree) -> Tree:
+def without_gradient(tree: Tree) -> Tree:
     """Return `tree` without derivatives. Under `grad` alone, its arrays are then concrete."""
 
     def stopped(leaf: Any) -> Any:
@@ -91,7 +91,7 @@ def _same(tree: Tree) -> Tree:
     return tree
 
 
-def stored(tree: Tree, view: Callable[[Tree], Tree] = _same) -> Tree:
+def materialised(tree: Tree, view: Callable[[Tree], Tree] = _same) -> Tree:
     """`view(tree)`, with `tree` computed once and written to memory.
 
     XLA on a CPU fuses cheap operations into every consumer, even one that is `n` times larger,
@@ -122,7 +122,7 @@ def switch(index: Array, branches: Sequence[Callable[..., Tree]], *operands: Any
     """`lax.switch`, but under `vmap` a branch that no member takes is not run, except the first."""
     # A rule for vmap cannot close over arrays, so the branches' own become operands too.
     traces = [jax.make_jaxpr(branch, return_shape=True)(*operands) for branch in branches]
-    jaxprs, consts = zip(*(opened(closed) for closed, _ in traces), strict=True)
+    jaxprs, consts = zip(*(jaxpr_and_consts(closed) for closed, _ in traces), strict=True)
     flat = [functools.partial(_replayed, jaxpr, at) for at, jaxpr in enumerate(jaxprs)]
 
     @jax.custom_batching.custom_vmap

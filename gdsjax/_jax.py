@@ -33,7 +33,7 @@ def is_jaxpr(value: Any) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
-def opened(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
+def jaxpr_and_consts(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
     """What has the variables and equations, and the values of its `constvars`."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
@@ -69,7 +69,7 @@ def detach(closed: Jaxpr) -> None:
         is_typed = isinstance(value, np.ndarray) and type(value).__name__ == "TypedNdArray"
         return is_typed and not value.weak_type
 
-    jaxpr, consts = opened(closed)
+    jaxpr, consts = jaxpr_and_consts(closed)
     with contextlib.suppress(AttributeError, TypeError):
         for at, value in enumerate(consts):
             if is_copy(value):
@@ -121,7 +121,7 @@ def scan_counts(params: dict[str, Any]) -> tuple[int, int] | None:
 
 def _all_plain(params: dict[str, Any]) -> bool:
     """Differentiation can leave a scan with inputs or outputs that its body does not have."""
-    body = opened(params["jaxpr"])[0]
+    body = jaxpr_and_consts(params["jaxpr"])[0]
     return (len(params["ft_in"]), len(params["ft_out"])) == (len(body.invars), len(body.outvars))
 
 

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import is_array
-from gdsjax._fits.curve import Profile
+from gdsjax._fits.profiles.curve import Profile
 from gdsjax._front.posing import posed
-from gdsjax._problem.layout import label, position_of, searched_names
-from gdsjax._problem.space import Space
-from gdsjax._problem.starts import vectors
-from gdsjax._problem.wrappers import Noisy
+from gdsjax._problem.functions.wrappers import Noisy
+from gdsjax._problem.variables.layout import label, position_of, searched_names
+from gdsjax._problem.variables.space import Space
+from gdsjax._problem.variables.starts import vectors
 from gdsjax._result import Result
 
 try:

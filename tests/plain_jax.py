@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from gdsjax._problem.problem import make_problem
-from gdsjax._problem.space import make_space
 from gdsjax._problem.tracing import code
+from gdsjax._problem.variables.space import make_space
 
 POINTS = np.array([[0.5, 1.5], [1.25, 0.75]])  # one in each column
 

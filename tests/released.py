@@ -43,6 +43,6 @@ CALLS = {
 LATER_CALLS = {name: (call, 3000) for name, call in CALLS.items()} | {
     "noisy": (_minimize(gdsjax.noisy(lambda x, key: rastrigin(x)), restarts=8), 3000),
     "periodic": (functools.partial(gdsjax.minimize, rastrigin, CIRCLES, restarts=8), 3000),
-    "evolving": (_minimize(restarts=1), 6400),  # 40 ticks into an epoch
-    "descending": (CALLS["constrained"], 400),  # 4 ticks into SQP's descents
+    "evolving": (_minimize(restarts=1), 6400),  # 40 iterations into an epoch
+    "descending": (CALLS["constrained"], 400),  # 4 iterations into SQP's descents
 }

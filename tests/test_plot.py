@@ -52,5 +52,10 @@ def test_slices_go_through_the_result():
 
 def test_minima():
     assert len(gdsjax.plot.minima(solve(himmelblau, BOX[:2])).collections[0].get_offsets()) == 4
-    ticks = gdsjax.plot.minima(solve(named, NAMED)).get_xticklabels()
-    assert [tick.get_text().split()[0] for tick in ticks] == ["rate", "shift", "w[0]", "w[1]"]
+    iterations = gdsjax.plot.minima(solve(named, NAMED)).get_xticklabels()
+    assert [iteration.get_text().split()[0] for iteration in iterations] == [
+        "rate",
+        "shift",
+        "w[0]",
+        "w[1]",
+    ]

@@ -17,13 +17,13 @@ from gdsjax._batch.rows import Rows
 from gdsjax._batch.solver import Solver
 from gdsjax._front.arguments import as_devices
 from gdsjax._host.machine import default_devices, usable_cores
-from gdsjax._host.pace import Pace
 from gdsjax._host.planning import is_accelerator
 from gdsjax._host.programs import under_transformation
 from gdsjax._host.progress import Progress
+from gdsjax._host.slices import SliceLength
 from gdsjax._jax import thread_settings, with_settings
+from gdsjax._problem.functions.wrappers import require_callable
 from gdsjax._problem.precision import without_switches
-from gdsjax._problem.wrappers import require_callable
 from gdsjax._result import Interrupted
 from gdsjax._warnings import warn
 
@@ -107,7 +107,7 @@ class _Run:
 
     def __init__(self, rows: Rows, solver: Solver, progress: Progress) -> None:
         self._rows, self._solver, self._program = rows, solver, solver.program()
-        self._pace, self._started = Pace(self._program, 0), time.monotonic()
+        self._slice_length, self._started = SliceLength(self._program, 0), time.monotonic()
         self.done = np.zeros(rows.count, bool)
         self.results = [np.zeros((rows.count, *shape), dtype) for shape, dtype in solver.types]
         self.progress = progress
@@ -147,7 +147,7 @@ class _Run:
             return None
         count = self._solver.size
         if not self._solver.side_by_side:
-            count = min(count, self._pace.ticks, -(-left // (2 * threads)))
+            count = min(count, self._slice_length.iterations, -(-left // (2 * threads)))
         return slice(first, first + int(np.append(self.done[first : first + count], True).argmax()))
 
     def _solve(self, rows: slice, device: jax.Device, settings: Any) -> None:
@@ -158,7 +158,7 @@ class _Run:
         for results, array in zip(self.results, found, strict=True):
             results[rows] = array[:count]
         self.done[rows] = True
-        self._pace.note(count, time.monotonic() - started, complete=True)
+        self._slice_length.note(count, time.monotonic() - started, complete=True)
 
     def _look(self) -> None:
         if self.progress.due(elapsed := time.monotonic() - self._started):

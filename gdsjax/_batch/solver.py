@@ -19,8 +19,8 @@ from gdsjax._batch.rows import Rows
 from gdsjax._front.successes import noted_successes
 from gdsjax._host.checkpoints.identity import digest
 from gdsjax._host.programs import Program, cached, compiler_options
-from gdsjax._jax import Jaxpr, inner_jaxprs, opened, run
-from gdsjax._problem.tracing.code import attempted
+from gdsjax._jax import Jaxpr, inner_jaxprs, jaxpr_and_consts, run
+from gdsjax._problem.tracing.code import or_else
 from gdsjax._problem.tracing.cost import Cost, estimate
 from gdsjax._problem.tracing.refusals import explained
 from gdsjax._problem.tracing.survey import content, survey
@@ -44,22 +44,24 @@ class Solver:
             function = jax.vmap(function)
             types = [jax.ShapeDtypeStruct((self.size, *t.shape), t.dtype) for t in types]
         self._trace, (results, _) = _traced(function, types)
-        self.reads_tracers = is_traced(opened(self._trace)[1])  # as under `grad` by a closure
+        self.reads_tracers = is_traced(
+            jaxpr_and_consts(self._trace)[1]
+        )  # as under `grad` by a closure
         self.structure = jax.tree.structure(results)
         # The last is whether the problem's searches succeeded.
         self.types = [(a.shape[side_by_side:], a.dtype) for a in self._trace.out_avals]
 
     def program(self) -> Program:
         """Return a function from a chunk and its number of rows to the results' arrays."""
-        jaxpr, consts = opened(self._trace)
+        jaxpr, consts = jaxpr_and_consts(self._trace)
         own = functools.partial(_side_by_side if self.side_by_side else _in_turn, jaxpr, consts)
 
         def make() -> Program:
-            long_sums = attempted(lambda: estimate(jaxpr).long_sums, True)
+            long_sums = or_else(lambda: estimate(jaxpr).long_sums, True)
             options = None if self.side_by_side else compiler_options(long_sums)
             return Program(own, "batch", options)
 
-        found = attempted(lambda: survey(self._trace), None)
+        found = or_else(lambda: survey(self._trace), None)
         if found is None:
             return make()
         key = (Solver, self.size, found.form, *map(content, found.constants))
@@ -67,7 +69,7 @@ class Solver:
 
     def digest(self) -> str:
         """Hash the operations and the constants. Other software may trace `solve` to others."""
-        constants: list[Any] = attempted(lambda: survey(self._trace).constants, [])
+        constants: list[Any] = or_else(lambda: survey(self._trace).constants, [])
         return digest([repr(sorted(_operations(self._trace).items())), *constants])
 
 
@@ -107,7 +109,7 @@ def _side_by_side(jaxpr: Jaxpr, consts: Any, chunk: list[Array], count: Array) -
 
 def _operations(closed: Jaxpr) -> collections.Counter[str]:
     counts: collections.Counter[str] = collections.Counter()
-    for equation in opened(closed)[0].eqns:
+    for equation in jaxpr_and_consts(closed)[0].eqns:
         counts[equation.primitive.name] += 1
         for inner in inner_jaxprs(equation):
             counts.update(_operations(inner))

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import is_array, namespace
-from gdsjax._fits.propagation import propagated
-from gdsjax._fits.weighting import Weighting
-from gdsjax._problem.derivatives.differences import Site
-from gdsjax._problem.wrappers import require_callable
+from gdsjax._fits.errors.propagation import propagated
+from gdsjax._fits.fitting.weighting import Weighting
+from gdsjax._problem.derivatives.differences import BoundedPoint
+from gdsjax._problem.functions.wrappers import require_callable
 from gdsjax._result import Missing, Result, show
 
 _REASONS = {
@@ -28,11 +28,11 @@ _REASONS = {
 _MOST_ROWS, _MOST_SHAPES = 30, 4
 
 
-class Basis(NamedTuple):
+class FitDetails(NamedTuple):
     """What later questions about a fit need. Variables are in the order of `covariance`."""
 
     weighting: Weighting
-    site: Site
+    site: BoundedPoint
     factor: Any  # the products of its columns are the correlations
     counted: Any  # residuals
     unit_rise: Any  # of `fun`, at one standard error

@@ -5,13 +5,13 @@ import dataclasses
 import jax
 import numpy as np
 
-from gdsjax._arrays import frozen, is_traced, namespace
+from gdsjax._arrays import is_traced, namespace, without_gradient
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._problem.derivatives.smoothness import may_step
 from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._problem.problem import Problem
-from gdsjax._problem.starts import vectors
 from gdsjax._problem.tracing.function import TracedFunction
+from gdsjax._problem.variables.starts import vectors
 from gdsjax._result import Advice, Result, Status
 from gdsjax._search.stopping import LEAST_CONFIRMATIONS
 from gdsjax._search.task import Task
@@ -36,7 +36,7 @@ def with_rounding_noted(result: Result) -> Result:
     """Flag a minimum so large that float32 hides differences which matter to a likelihood."""
     if result.fun.dtype != np.float32:
         return result
-    fun, history = frozen((result.fun, result.history.fun))
+    fun, history = without_gradient((result.fun, result.history.fun))
     xp = namespace(fun, history)
     fun, history = xp.abs(xp.asarray(fun)), xp.abs(xp.asarray(history))
     first = xp.where(history < np.inf, history, 0).max()

@@ -15,7 +15,7 @@ from gdsjax._methods.base import Method
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.problem import Problem, accepts
-from gdsjax._search.clock import MAX_TICKS, Clock
+from gdsjax._search.clock import MAX_ITERATIONS, Clock
 from gdsjax._search.summary import MOST_FINAL_DRAWS
 from gdsjax._search.task import Plan, Task
 from gdsjax._warnings import warn
@@ -64,7 +64,7 @@ def as_number(name: str, value: Any) -> Any:
     return value
 
 
-def as_evaluations(max_evals: Any) -> Any:
+def as_max_evals(max_evals: Any) -> Any:
     count = as_number("max_evals", max_evals)
     if is_traced(count):
         return count
@@ -126,7 +126,7 @@ def make_task(
 ) -> Task:
     """Join a plan and a problem with the key, the budget and the target.
 
-    Only whole ticks are run, so `nfev` falls short of the budget by less than one.
+    Only whole iterations are run, so `nfev` falls short of the budget by less than one.
     """
     starts = problem.space.starts
     opening = (
@@ -135,7 +135,7 @@ def make_task(
     least = opening * plan.batch + plan.noisy
     if is_traced(evaluations):
         draws = jnp.clip(evaluations // _FINAL_SHARE, 1, MOST_FINAL_DRAWS) * int(plan.noisy)
-        ticks = jnp.maximum(evaluations - draws, 0) // plan.batch
+        iterations = jnp.maximum(evaluations - draws, 0) // plan.batch
     elif evaluations < least:
         purpose = "one poll of each restart" if opening == 1 else "the starts"
         raise ValueError(
@@ -147,7 +147,7 @@ def make_task(
             evaluations // _FINAL_SHARE, MOST_FINAL_DRAWS, evaluations - opening * plan.batch
         )
         draws = max(spare, 1) * plan.noisy
-        ticks = min((evaluations - draws) // plan.batch, MAX_TICKS)
+        iterations = min((evaluations - draws) // plan.batch, MAX_ITERATIONS)
     return Task(
         plan=plan,
         space=problem.space,
@@ -155,7 +155,7 @@ def make_task(
         limits=problem.limits,
         key=key_words(key),
         target=_rounded_down(-math.inf if target is None else as_number("target", target), plan),
-        budget=Clock.of(ticks),
+        budget=Clock.of(iterations),
         stops_itself=np.bool_(stops_itself),
         has_nan=problem.has_nan,
         final_draws=namespace(draws).asarray(draws).astype(np.int32),

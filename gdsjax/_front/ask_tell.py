@@ -10,17 +10,17 @@ from jax import Array, lax
 from gdsjax._arrays import is_traced, namespace
 from gdsjax._front.arguments import as_method, make_task
 from gdsjax._host.engines import Stepper
-from gdsjax._host.planning import Wishes, make_plan
+from gdsjax._host.planning import Request, make_plan
 from gdsjax._host.programs import program, under_transformation
 from gdsjax._host.report import report, traced_report
 from gdsjax._jax import on_device
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
-from gdsjax._problem.functions import Functions, Measured
+from gdsjax._problem.functions.evaluate import Functions, Measured
 from gdsjax._problem.precision import without_switches
 from gdsjax._problem.problem import Problem, no_gradient
-from gdsjax._problem.space import make_space
+from gdsjax._problem.variables.space import make_space
 from gdsjax._result import Result, Status
 from gdsjax._search import loop
 from gdsjax._search.island import Island
@@ -54,7 +54,7 @@ class Search:
         if isinstance(as_method(method), Gradient):
             raise no_gradient("what Search is told")
         problem = Problem(*make_space(bounds, x0, integrality, starts=starts), Functions())
-        plan = make_plan(as_method(method), problem, Wishes(restarts, budget=0))
+        plan = make_plan(as_method(method), problem, Request(restarts, budget=0))
         self._task = make_task(plan, problem, key)
 
     @property

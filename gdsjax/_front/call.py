@@ -19,7 +19,7 @@ from gdsjax._host.driver import Monitors, drive
 from gdsjax._host.engines import make_engine
 from gdsjax._host.engines.devices import sharded
 from gdsjax._host.machine import default_device, without_mesh
-from gdsjax._host.planning import Wishes, default_cap, is_accelerator, make_plan
+from gdsjax._host.planning import Request, default_cap, is_accelerator, make_plan
 from gdsjax._host.programs import program, under_transformation
 from gdsjax._host.progress import Progress
 from gdsjax._host.report import traced_report
@@ -27,9 +27,9 @@ from gdsjax._jax import is_batched, unchecked_shards, varying_like
 from gdsjax._methods.adaptive import Adaptive, within_budget
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
+from gdsjax._problem.functions.wrappers import Noisy
 from gdsjax._problem.problem import Problem, as_args
-from gdsjax._problem.space import is_one_point, make_space
-from gdsjax._problem.wrappers import Noisy
+from gdsjax._problem.variables.space import is_one_point, make_space
 from gdsjax._result import Result, Status
 from gdsjax._search import loop
 from gdsjax._search.implicit import differentiable
@@ -55,7 +55,7 @@ class Call(NamedTuple):
             method, restarts = method if isinstance(method, Gradient) else GDS(), 1
             if not is_traced(evaluations):
                 evaluations = 1 if evaluations is None else min(evaluations, 1)
-        wishes = Wishes(
+        request = Request(
             restarts=restarts,
             budget=None if is_traced(evaluations) else evaluations,
             block_size=options.block_size,
@@ -66,7 +66,7 @@ class Call(NamedTuple):
             ),
             exact=isinstance(method, GDS) and method.N is not None,
         )
-        plan = make_plan(method, problem, wishes, self.noisy)
+        plan = make_plan(method, problem, request, self.noisy)
         evaluations = self._cap(plan) if evaluations is None else evaluations
         stops_itself = options.max_evals is None
         return make_task(plan, problem, options.key, evaluations, options.target, stops_itself)
@@ -109,7 +109,7 @@ class Call(NamedTuple):
 
 
 @contextlib.contextmanager
-def opened(fun: Callable[..., Any], bounds: Any, args: Any, options: Options) -> Iterator[Call]:
+def open_call(fun: Callable[..., Any], bounds: Any, args: Any, options: Options) -> Iterator[Call]:
     """Pose the problem. Within this the checkpoint is locked, and JAX is set as the call needs."""
     with contextlib.ExitStack() as stack:
         traced, file = under_transformation(options.traceable), None
@@ -146,8 +146,8 @@ def run_traced(task: Task, problem: Problem, devices: Devices = None) -> tuple[R
     """The run as part of the caller's program. Derivatives come from the optimum alone."""
     plan = task.plan
     if isinstance(plan.method, Adaptive) and not is_traced(task.budget):
-        ticks = int(task.budget.exact())
-        method = within_budget(plan.method, plan.layout.n, ticks, ticks * plan.batch)
+        iterations = int(task.budget.exact())
+        method = within_budget(plan.method, plan.layout.n, iterations, iterations * plan.batch)
         task = dataclasses.replace(task, plan=dataclasses.replace(plan, method=method))
     frozen = lax.stop_gradient(task)
     group = program(_whole_run(devices), frozen, outermost=False)(frozen)

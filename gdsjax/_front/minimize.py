@@ -7,13 +7,13 @@ import jax
 
 from gdsjax._front.advice import with_rounding_noted
 from gdsjax._front.arguments import AUTO, is_named
-from gdsjax._front.call import opened
+from gdsjax._front.call import open_call
 from gdsjax._front.choice import with_chosen_method
 from gdsjax._front.options import Options
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
-from gdsjax._problem.auxiliary import with_aux
+from gdsjax._problem.functions.has_aux import with_aux
 from gdsjax._problem.problem import as_args
 from gdsjax._result import Result
 
@@ -97,7 +97,7 @@ def minimize(
     ).checked()
     args = as_args(fun, args)
     searched, options = options.without_aux("fun", fun)
-    with opened(searched, bounds, args, options) as posed:
+    with open_call(searched, bounds, args, options) as posed:
         call = with_chosen_method(posed) if is_named(method, AUTO) else posed
         task = call.task()
         result = with_rounding_noted(call.run(task))

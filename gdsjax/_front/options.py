@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gdsjax._front.arguments import as_devices, as_evaluations, as_method, check_monitors
-from gdsjax._problem.auxiliary import without_aux
-from gdsjax._problem.wrappers import is_blackbox
+from gdsjax._front.arguments import as_devices, as_max_evals, as_method, check_monitors
+from gdsjax._problem.functions.has_aux import without_aux
+from gdsjax._problem.functions.wrappers import is_blackbox
 
 
 class Options(NamedTuple):
@@ -41,7 +41,7 @@ class Options(NamedTuple):
         """Return these options with the method, the devices and the budget each in one form."""
         started = time.monotonic()
         method, devices = as_method(self.method), as_devices(self.devices)
-        max_evals = None if self.max_evals is None else as_evaluations(self.max_evals)
+        max_evals = None if self.max_evals is None else as_max_evals(self.max_evals)
         check_monitors(self.max_time, self.callback)
         if not isinstance(self.has_aux, bool | np.bool_):
             raise TypeError(f"has_aux is {self.has_aux!r}: it must be True or False.")

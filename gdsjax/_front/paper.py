@@ -11,21 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import namespace
-from gdsjax._front.arguments import UNLIMITED, as_evaluations, make_task
+from gdsjax._front.arguments import UNLIMITED, as_max_evals, make_task
 from gdsjax._front.call import run_traced
 from gdsjax._front.posing import posed
-from gdsjax._host.arrays import in_numpy
 from gdsjax._host.driver import Monitors, drive
 from gdsjax._host.engines import make_engine
 from gdsjax._host.engines.stepper import Stepper
-from gdsjax._host.planning import DEFAULT_EVALS_PER_VARIABLE, Wishes, make_plan
+from gdsjax._host.numpy_results import in_numpy
+from gdsjax._host.planning import DEFAULT_EVALS_PER_VARIABLE, Request, make_plan
 from gdsjax._host.programs import under_transformation
 from gdsjax._methods.gds import CENTRE, GDS, LDS
-from gdsjax._problem.box import Box
-from gdsjax._problem.functions import Measured
-from gdsjax._problem.layout import Layout
-from gdsjax._problem.space import Space, Start, make_space
-from gdsjax._problem.wrappers import Noisy
+from gdsjax._problem.functions.evaluate import Measured
+from gdsjax._problem.functions.wrappers import Noisy
+from gdsjax._problem.variables.layout import Layout
+from gdsjax._problem.variables.space import InitialPoint, Space, make_space
+from gdsjax._problem.variables.unit_box import Box
 from gdsjax._result import Result, Simplices
 from gdsjax._search.evaluation import Batch
 from gdsjax._search.island import Island
@@ -63,7 +63,7 @@ def _whole_space(bounds: None, xi0: Any) -> tuple[Layout, Space]:
     assert space.start is not None
     zero = namespace(space).zeros_like(space.box.middle)
     identity = Box(space.box.lower, space.box.upper, zero, zero + 0.5)
-    return layout, space._replace(box=identity, start=Start(space.start.x, space.start.x))
+    return layout, space._replace(box=identity, start=InitialPoint(space.start.x, space.start.x))
 
 
 def bgds(
@@ -121,10 +121,10 @@ def _run(
         raise TypeError("fun is noisy, which the paper does not cover: use gdsjax.minimize.")
     others = (key, target, max_evals)
     with posed(fun, bounds, args, x0, read_space=read_space, others=others) as problem:
-        plan = make_plan(method, problem, Wishes(restarts=1, exact=True))
+        plan = make_plan(method, problem, Request(restarts=1, exact=True))
         stops_itself = max_evals is None and method.N is None
         cap = DEFAULT_EVALS_PER_VARIABLE * problem.layout.n if stops_itself else UNLIMITED
-        evaluations = cap if max_evals is None else as_evaluations(max_evals)
+        evaluations = cap if max_evals is None else as_max_evals(max_evals)
         task = make_task(plan, problem, key, evaluations, target, stops_itself)
         if not under_transformation(task):
             return _on_host(method, task, record)

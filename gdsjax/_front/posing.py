@@ -8,14 +8,14 @@ import numpy as np
 
 from gdsjax._arrays import is_traced, loose_leaves
 from gdsjax._host.programs import under_transformation
-from gdsjax._problem.constraints import is_linear, listed
-from gdsjax._problem.layout import Layout
-from gdsjax._problem.parse import warn_of_order
-from gdsjax._problem.plain import plain, plain_start
+from gdsjax._problem.functions.constraints import is_linear, listed
+from gdsjax._problem.functions.wrappers import is_blackbox
 from gdsjax._problem.precision import float_type, widened, without_switches
 from gdsjax._problem.problem import Problem, as_args, make_problem
-from gdsjax._problem.space import Space, make_space
-from gdsjax._problem.wrappers import is_blackbox
+from gdsjax._problem.variables.foreign_arrays import plain, plain_start
+from gdsjax._problem.variables.layout import Layout
+from gdsjax._problem.variables.parse_bounds import warn_of_order
+from gdsjax._problem.variables.space import Space, make_space
 
 
 def reusable(bounds: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:

@@ -27,7 +27,7 @@ _thread = threading.local()
 
 def call_out(batch: Any, like: Tree) -> tuple[Array, Tree]:
     """In a loop: return whether `batch` was evaluated, and its values in the form of `like`."""
-    if not loads_callbacks():  # slower ticks cost less than compiling in every process
+    if not loads_callbacks():  # slower iterations cost less than compiling in every process
         return jnp.bool_(False), like
     leaves, structure = jax.tree.flatten(like)
     flag = jax.ShapeDtypeStruct((), np.bool_)

@@ -11,16 +11,16 @@ import jax
 import numpy as np
 
 from gdsjax._host import resolution
-from gdsjax._host.arrays import in_numpy
 from gdsjax._host.checkpoints import Checkpoint
 from gdsjax._host.engines import Engine
-from gdsjax._host.pace import SLICE_SECONDS, Pace
+from gdsjax._host.numpy_results import in_numpy
 from gdsjax._host.progress import Progress
 from gdsjax._host.report import report
+from gdsjax._host.slices import SLICE_SECONDS, SliceLength
+from gdsjax._problem.functions.returned_values import is_boolean
 from gdsjax._problem.precision import as_user, users_x64
-from gdsjax._problem.values import is_boolean
 from gdsjax._result import Interrupted, Result, Status
-from gdsjax._search.clock import STEADY_FROM, at_meeting, to_meeting
+from gdsjax._search.clock import STEADY_FROM, at_sync, until_sync
 from gdsjax._search.island import Island
 from gdsjax._search.record import Record
 from gdsjax._search.summary import best_record
@@ -60,10 +60,12 @@ class _Driver:
         self.engine, self.monitors = engine, monitors
         self.task, self.plan = engine.task, engine.task.plan
         copied = 0 if self.plan.side_by_side else self.plan.state_bytes
-        self.pace = Pace(engine.program if monitors.max_time is None else None, copied)
+        self.slice_length = SliceLength(
+            engine.program if monitors.max_time is None else None, copied
+        )
         if monitors.max_time is not None and not monitors.several_hosts:
             engine.deadline = monitors.started + monitors.max_time
-        self.extra = 0  # evaluations after the last tick
+        self.extra = 0  # evaluations after the last iteration
         self.saved_at = time.monotonic()
         self.called_at = -math.inf
 
@@ -74,21 +76,21 @@ class _Driver:
         engine, halt = self.engine, Status.RUNNING
         ahead = engine.advance(0)
         while ahead:
-            ticks = self.pace.of(ahead)
-            if self.monitors.callback is not None and (tick := self.tick()) < STEADY_FROM:
-                ticks = min(ticks, int(to_meeting(tick)))
-            halt, ticks = self.agree(halt, ticks)
+            iterations = self.slice_length.of(ahead)
+            if self.monitors.callback is not None and (iteration := self.iteration()) < STEADY_FROM:
+                iterations = min(iterations, int(until_sync(iteration)))
+            halt, iterations = self.agree(halt, iterations)
             if halt != Status.RUNNING:
                 return halt
             before = time.monotonic()
-            ahead = engine.advance(ticks)
-            # A last slice may have ended early, so its time says nothing about all its ticks.
-            self.pace.note(ticks, time.monotonic() - before, complete=ahead > 0)
+            ahead = engine.advance(iterations)
+            # A last slice may have ended early, so its time says nothing about all its iterations.
+            self.slice_length.note(iterations, time.monotonic() - before, complete=ahead > 0)
             halt = self.look(last=ahead == 0)
         return Status.MAX_EVALS
 
-    def tick(self) -> int:
-        return int(self.engine.gather("clock")[0].latest().tick)
+    def iteration(self) -> int:
+        return int(self.engine.gather("clock")[0].latest().iteration)
 
     def look(self, last: bool) -> Status:
         monitors = self.monitors
@@ -100,7 +102,7 @@ class _Driver:
         if time.monotonic() - self.saved_at >= SAVE_SECONDS:
             self.save()
         if monitors.callback is not None:
-            early = (tick := self.tick()) <= STEADY_FROM and at_meeting(tick)
+            early = (iteration := self.iteration()) <= STEADY_FROM and at_sync(iteration)
             if last or early or time.monotonic() - self.called_at >= SLICE_SECONDS:
                 try:
                     result = self.result(Status.RUNNING)
@@ -115,16 +117,16 @@ class _Driver:
             return Status.MAX_TIME
         return Status.RUNNING
 
-    def agree(self, halt: Status, ticks: int) -> tuple[Status, int]:
-        """Settle with the other hosts whether to halt, and how many ticks to run.
+    def agree(self, halt: Status, iterations: int) -> tuple[Status, int]:
+        """Settle with the other hosts whether to halt, and how many iterations to run.
 
         Hosts have clocks and callbacks of their own, but must run the same slices.
         """
         if not self.monitors.several_hosts:
-            return halt, ticks
+            return halt, iterations
         from jax.experimental.multihost_utils import process_allgather
 
-        halts, counts = process_allgather(np.array([halt, ticks], np.int32)).T
+        halts, counts = process_allgather(np.array([halt, iterations], np.int32)).T
         return Status(int(halts.max())), int(counts.min())
 
     def save(self, first: bool = False) -> None:
@@ -177,11 +179,11 @@ class _Driver:
         """
         task = self.task
         best = best_record(*self.engine.gather("record"))
-        if (ladder := resolution.ladder(task, best.x, result.nfev)) is None:
+        if (small_values := resolution.small_values(task, best.x, result.nfev)) is None:
             return
-        points = ladder.points.reshape(len(best.x), -1)
+        points = small_values.points.reshape(len(best.x), -1)
         measured = jax.device_get(self.engine.measure(points))
-        resolution.judge(task, best, ladder, measured)
+        resolution.judge(task, best, small_values, measured)
         if not task.functions.is_seen:
             return
         self.extra = points.shape[1]

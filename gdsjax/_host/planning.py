@@ -18,22 +18,27 @@ from gdsjax._search.task import Plan, Task
 
 DEFAULT_EVALS_PER_VARIABLE = 100_000
 MAX_RESTARTS = 2**20
-_STRIDES = (4, 16)  # under vmap on a CPU, and side by side. They divide the ticks between meetings
+_STRIDES = (
+    4,
+    16,
+)  # under vmap on a CPU, and side by side. They divide the iterations between synchronisations
 
 # Few steps, so that most changes of budget keep the compiled program.
-_RESTART_LADDER = (1, 4, 64, 256, 1024, 4096)
+_USUAL_RESTARTS = (1, 4, 64, 256, 1024, 4096)
 _MOST_ON_A_CPU = 256
-_TICK_FLOATS = 2**25  # in the points of all restarts, which keeps a tick within about a second
-_FILLING_FLOATS, _FILLING_OPERATIONS = 2**23, 2**32  # in a tick of an accelerator
-# The ticks that a restart needs to be of use, for each variable, on a CPU and side by side.
-_TICKS_PER_VARIABLE = (400, 100)
-_HARD_VARIABLES = 10  # more need no more ticks, since each brings its own points
+_ITERATION_FLOATS = (
+    2**25
+)  # in the points of all restarts, which keeps an iteration within about a second
+_FILLING_FLOATS, _FILLING_OPERATIONS = 2**23, 2**32  # in an iteration of an accelerator
+# The iterations that a restart needs to be of use, for each variable, on a CPU and side by side.
+_ITERATIONS_PER_VARIABLE = (400, 100)
+_HARD_VARIABLES = 10  # more need no more iterations, since each brings its own points
 
 _MOST_DESCENTS = 4  # of the gradient method on a CPU
-_FIT_DESCENTS, _FIT_TICKS = 8, 50  # of a fit's Jacobian on a CPU, if each gets so many
+_FIT_DESCENTS, _FIT_ITERATIONS = 8, 50  # of a fit's Jacobian on a CPU, if each gets so many
 _SOLVER_EQUATIONS = 200  # in a `while_loop` whose trips may differ widely from point to point
-_TICK_OPERATIONS = 2**12  # take about as long as the rest of its tick
-_SURVEYED_POINTS = 4  # the least that give the constraints a scale
+_ITERATION_OPERATIONS = 2**12  # take about as long as the rest of its iteration
+_SCALING_POINTS = 4  # the least that give the constraints a scale
 
 _ISLAND_LANES = 32  # enough to fill vector units, few enough to stay in a core's cache
 _ISLAND_FLOATS = 2**22  # the most numbers in an island's poll, unless it is a single lane
@@ -41,11 +46,14 @@ _SMALL_POLL_FLOATS, _LEAST_WIDE_ISLANDS = 2**14, 4
 _BLOCK_BYTES = (2**26, 2**30)  # on a CPU, and side by side
 _COSTLY_BATCH = 2**24  # operations that take several milliseconds
 _COPY_OPERATIONS = 50  # what it costs to hand one coordinate of a point to another thread
-_LONG_TICKS, _LONG_TICKS_OF_ISLANDS = 20_000, 1000  # in all. Islands would queue for Python's lock
+_LONG_ITERATIONS, _LONG_ITERATIONS_OF_ISLANDS = (
+    20_000,
+    1000,
+)  # in all. Islands would queue for Python's lock
 _STATE_COPIES, _POLL_COPIES = 3, 3
 
 
-class Wishes(NamedTuple):
+class Request(NamedTuple):
     """What the call says of the shape of its search. None leaves it to the defaults."""
 
     restarts: Any = None
@@ -54,38 +62,38 @@ class Wishes(NamedTuple):
     devices: tuple[jax.Device, ...] | None = None
     grid: tuple[int, int] | None = None  # the islands and lanes of a resumed run
     batched: bool = False  # it is one of many problems under vmap
-    exact: bool = False  # it must end at the very tick at which the method does
+    exact: bool = False  # it must end at the very iteration at which the method does
 
 
-def make_plan(method: Method, problem: Problem, wishes: Wishes, noisy: bool = False) -> Plan:
-    for name, value in (("restarts", wishes.restarts), ("block_size", wishes.block_size)):
+def make_plan(method: Method, problem: Problem, request: Request, noisy: bool = False) -> Plan:
+    for name, value in (("restarts", request.restarts), ("block_size", request.block_size)):
         if value is not None and (not isinstance(value, Integral) or value < 1):
             raise ValueError(f"{name} is {value!r}: it must be a whole number, 1 or more, or None.")
-    device = wishes.devices[0] if wishes.devices else default_device()
+    device = request.devices[0] if request.devices else default_device()
     layout, functions = problem.layout, problem.functions
     side_by_side = is_accelerator(device) and not functions.hosted
     spec = method.spec(layout.n, noisy)
     rows = spec.rows + noisy * noise.ROWS
-    if side_by_side and not wishes.batched:
-        default = _wide_restarts(spec, problem, rows, wishes.budget)
+    if side_by_side and not request.batched:
+        default = _wide_restarts(spec, problem, rows, request.budget)
     else:
-        default = _narrow_restarts(spec, problem, rows, wishes.budget)
-    restarts = int(wishes.restarts or default)
+        default = _narrow_restarts(spec, problem, rows, request.budget)
+    restarts = int(request.restarts or default)
     most_lanes = _most_lanes(restarts, rows * layout.n)
     if spec.derivatives == Derivatives.GRADIENT and not side_by_side:
         most_lanes = min(most_lanes, _filling_lanes(spec, problem))
     islands = -(-restarts // most_lanes)
     lanes = -(-restarts // islands)
-    if wishes.grid is not None:
-        (islands, lanes), restarts = wishes.grid, math.prod(wishes.grid)
+    if request.grid is not None:
+        (islands, lanes), restarts = request.grid, math.prod(request.grid)
 
     affordable = (
         _BLOCK_BYTES[side_by_side] // functions.cost.memory // (islands if side_by_side else 1)
     )
-    if functions.cost.looped >= _SOLVER_EQUATIONS and not (side_by_side or wishes.batched):
+    if functions.cost.looped >= _SOLVER_EQUATIONS and not (side_by_side or request.batched):
         affordable = 1  # under vmap, a batch would wait for its slowest solve
-    block = min(max(int(wishes.block_size or affordable), 1), rows * lanes * islands)
-    strides = (side_by_side or wishes.batched) and not (wishes.exact or functions.hosted)
+    block = min(max(int(request.block_size or affordable), 1), rows * lanes * islands)
+    strides = (side_by_side or request.batched) and not (request.exact or functions.hosted)
     plan = Plan(
         method,
         layout,
@@ -109,15 +117,15 @@ def _suits_sqp(method: Method, problem: Problem, noisy: bool) -> bool:
 
 
 def is_long(task: Task) -> bool:
-    """Whether the call asks for so many quick ticks that the function is compiled into the loop."""
-    plan, ticks = task.plan, int(task.budget.exact()) * task.plan.islands
+    """Whether the call asks for so many quick iterations that the function is compiled into the loop."""
+    plan, iterations = task.plan, int(task.budget.exact()) * task.plan.islands
     if task.functions.cost.calls_back or is_costly(task) or is_uneven(task):
         return False
     if plan.islands > 1:
-        return ticks >= _LONG_TICKS_OF_ISLANDS
+        return iterations >= _LONG_ITERATIONS_OF_ISLANDS
     # These two compile in a few seconds. The others' own rule mostly ends a run much sooner.
     compiles_quickly = isinstance(plan.method, GDS | Gradient)
-    return ticks >= _LONG_TICKS and (compiles_quickly or not task.stops_itself)
+    return iterations >= _LONG_ITERATIONS and (compiles_quickly or not task.stops_itself)
 
 
 def is_costly(task: Task) -> bool:
@@ -138,20 +146,22 @@ def is_accelerator(device: jax.Device) -> bool:
 def default_cap(plan: Plan) -> int:
     """The most evaluations for a call with no budget.
 
-    However many restarts an accelerator runs, each gets enough ticks.
+    However many restarts an accelerator runs, each gets enough iterations.
     """
     n = plan.layout.n
-    ticks = _TICKS_PER_VARIABLE[False] * min(n, _HARD_VARIABLES) if plan.side_by_side else 1
-    return max(DEFAULT_EVALS_PER_VARIABLE * n, ticks * plan.batch + 1)
+    iterations = (
+        _ITERATIONS_PER_VARIABLE[False] * min(n, _HARD_VARIABLES) if plan.side_by_side else 1
+    )
+    return max(DEFAULT_EVALS_PER_VARIABLE * n, iterations * plan.batch + 1)
 
 
-def _on_ladder(most: float) -> int:
-    return max(count for count in _RESTART_LADDER if count <= max(most, 1))
+def _usual_restarts(most: float) -> int:
+    return max(count for count in _USUAL_RESTARTS if count <= max(most, 1))
 
 
 def _affordable(budget: int, rows: int, n: int, side_by_side: bool) -> int:
     """As many restarts as can each run long enough for a slow smoothing phase."""
-    return budget // (rows * _TICKS_PER_VARIABLE[side_by_side] * min(n, _HARD_VARIABLES))
+    return budget // (rows * _ITERATIONS_PER_VARIABLE[side_by_side] * min(n, _HARD_VARIABLES))
 
 
 def _narrow_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None) -> int:
@@ -160,18 +170,18 @@ def _narrow_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None
         return -(-workers // rows)
     budget = DEFAULT_EVALS_PER_VARIABLE * n if budget is None else budget
     if spec.derivatives == Derivatives.JACOBIAN:  # few sizes, since each compiles the search again
-        least = 1 if problem.limits is None else min(_SURVEYED_POINTS, max(budget, 1))
-        return _FIT_DESCENTS if budget >= _FIT_DESCENTS * _FIT_TICKS else least
+        least = 1 if problem.limits is None else min(_SCALING_POINTS, max(budget, 1))
+        return _FIT_DESCENTS if budget >= _FIT_DESCENTS * _FIT_ITERATIONS else least
     most = min(_affordable(budget, rows, n, False), _MOST_ON_A_CPU)
     if spec.derivatives == Derivatives.GRADIENT:
         return max(min(most, _filling_lanes(spec, problem), _MOST_DESCENTS), 1)
-    return _on_ladder(min(most, _TICK_FLOATS / (rows * n)))
+    return _usual_restarts(min(most, _ITERATION_FLOATS / (rows * n)))
 
 
 def _wide_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None) -> int:
     """As many as fill an accelerator, by their numbers or by their work."""
     n, operations = problem.layout.n, max(problem.functions.cost.operations, 1)
-    return _on_ladder(
+    return _usual_restarts(
         min(
             _FILLING_FLOATS / max(rows * n, spec.floats),
             _FILLING_OPERATIONS / (rows * operations),
@@ -194,11 +204,11 @@ def _most_lanes(restarts: int, poll_floats: int) -> int:
 def _filling_lanes(spec: Spec, problem: Problem) -> int:
     """How many lanes keep a core busy.
 
-    At one point a lane, more lanes help a core only while a tick is mostly overhead.
+    At one point a lane, more lanes help a core only while an iteration is mostly overhead.
     """
-    least = 1 if problem.limits is None else _SURVEYED_POINTS
+    least = 1 if problem.limits is None else _SCALING_POINTS
     operations = problem.functions.cost.operations + spec.floats
-    return max(_TICK_OPERATIONS // operations, least)
+    return max(_ITERATION_OPERATIONS // operations, least)
 
 
 def _refuse_too_large(plan: Plan, restarts: int, device: jax.Device) -> None:

@@ -66,7 +66,7 @@ class Program:
         own = functools.partial(function)
         own.__name__ = name  # type: ignore[attr-defined]
         self._call = jax.jit(own, compiler_options=compiler_options, **options)
-        self.pace = 1  # the ticks in its last slice
+        self.slice_length = 1  # the iterations in its last slice
         self.is_warm = False
 
     def prepare(self, *arguments: Any) -> None:

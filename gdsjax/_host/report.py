@@ -13,7 +13,7 @@ from gdsjax._arrays import default_int, is_traced
 from gdsjax._host.engines import Engine
 from gdsjax._host.programs import program
 from gdsjax._jax import on_device
-from gdsjax._problem.functions import Measured
+from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._result import METHOD_NAMES, Agreement, History, Minima, Result, Status
 from gdsjax._search import multipliers
 from gdsjax._search.clock import HISTORY_MARKS, LAP, Clock
@@ -25,11 +25,11 @@ from gdsjax._search.task import Plan, Task
 
 def _exact_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]:
     """nfev, nit and the history's nfev."""
-    ticks, per_tick = clocks.exact(), plan.lanes * plan.rows
-    nfev = sum(ticks.tolist()) * per_tick + int(extra)
-    marks = np.minimum(ticks[:, None], HISTORY_MARKS).sum(0) * per_tick
+    iterations, per_iteration = clocks.exact(), plan.lanes * plan.rows
+    nfev = sum(iterations.tolist()) * per_iteration + int(extra)
+    marks = np.minimum(iterations[:, None], HISTORY_MARKS).sum(0) * per_iteration
     marks[-1] = nfev
-    return nfev, max(ticks.tolist()), marks
+    return nfev, max(iterations.tolist()), marks
 
 
 def _traced_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]:
@@ -40,14 +40,14 @@ def _traced_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any
     def times(count: Any, factor: int, plus: Any = 0) -> Any:
         return jnp.where(count > (largest - plus) // factor, largest, count * factor + plus)
 
-    def evaluations(ticks: Any, plus: Any = 0) -> Any:
-        total = jnp.minimum(ticks, largest // plan.islands).sum(0)
+    def evaluations(iterations: Any, plus: Any = 0) -> Any:
+        total = jnp.minimum(iterations, largest // plan.islands).sum(0)
         return times(total, plan.lanes * plan.rows, plus)
 
-    ticks = times(clocks.laps.astype(dtype), LAP, clocks.tick.astype(dtype))
-    at_marks = jnp.minimum(ticks[:, None], HISTORY_MARKS[None, :-1].astype(dtype))
-    nfev = evaluations(ticks, jnp.asarray(extra).astype(dtype))
-    return nfev, ticks.max(), jnp.append(evaluations(at_marks), nfev)
+    iterations = times(clocks.laps.astype(dtype), LAP, clocks.iteration.astype(dtype))
+    at_marks = jnp.minimum(iterations[:, None], HISTORY_MARKS[None, :-1].astype(dtype))
+    nfev = evaluations(iterations, jnp.asarray(extra).astype(dtype))
+    return nfev, iterations.max(), jnp.append(evaluations(at_marks), nfev)
 
 
 def _completed(task: Task, summary: Summary, extra: Any) -> Result:
@@ -107,7 +107,7 @@ def report(task: Task, engine: Engine, halt: Status, extra: int = 0) -> Result:
     if task.plan.noisy:
         estimate, draws = _estimate(task, engine.gather("record")[0], halt)
     estimate = np.asarray(estimate, task.plan.layout.dtype)
-    summary = engine.steps.summary(engine.given, engine.packed(), halt, estimate)
+    summary = engine.steps.summary(engine.packed_task, engine.packed(), halt, estimate)
     if halt not in (Status.RUNNING, Status.INTERRUPTED) and multipliers.can_check(task):
         best = best_record(*engine.gather("record"))
         found = multipliers.checked(

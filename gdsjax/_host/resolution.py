@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gdsjax._problem.functions import Measured
-from gdsjax._problem.layout import searched_names
+from gdsjax._problem.functions.evaluate import Measured
+from gdsjax._problem.variables.layout import searched_names
 from gdsjax._result import Status
 from gdsjax._search.record import Record
 from gdsjax._search.task import Task
@@ -18,14 +18,14 @@ from gdsjax._warnings import warn
 _NEAR_ZERO = 100  # steps
 _MOST_VARIABLES = 4
 _MOST_SHARE = 0.1  # of a capped run's evaluations
-_RUNGS = 2.0 ** -np.arange(56)
+_HALVINGS = 2.0 ** -np.arange(56)
 _NUDGES = 1 + np.outer([1, -1], 2.0 ** -np.arange(2, 6)).ravel()
 _SHAKES, _SHAKE_STEPS = 8, 4
 _OVER_NOISE = 10
 _LEAST_GAIN = 1e-3  # as a share of the value
 
 
-class Ladder(NamedTuple):
+class SmallValues(NamedTuple):
     variables: np.ndarray
     points: np.ndarray  # (n, variables, rungs): zeros and shakes of the others, then the rungs
 
@@ -42,7 +42,7 @@ def is_due(task: Task, status: Status) -> bool:
     return status in (Status.CONVERGED, Status.MAX_EVALS)
 
 
-def ladder(task: Task, x: Any, nfev: Any) -> Ladder | None:
+def small_values(task: Task, x: Any, nfev: Any) -> SmallValues | None:
     """Build the points to try, with ever smaller values of each variable near zero.
 
     None if no variable is near zero, or a capped run of `nfev` cannot afford the points.
@@ -62,16 +62,18 @@ def ladder(task: Task, x: Any, nfev: Any) -> Ladder | None:
     shaken = x[:, None] + np.where(near, 0, _SHAKE_STEPS * step)[:, None] * signs
     variables, pages = np.flatnonzero(near)[:_MOST_VARIABLES], []
     for i in variables:
-        rungs = np.concatenate([[0], np.outer(_RUNGS, [2, -2]).ravel() * reach[i], x[i] * _NUDGES])
-        varied = np.repeat(x[:, None], len(rungs), 1)
-        varied[i] = rungs
+        sizes = np.concatenate(
+            [[0], np.outer(_HALVINGS, [2, -2]).ravel() * reach[i], x[i] * _NUDGES]
+        )
+        varied = np.repeat(x[:, None], len(sizes), 1)
+        varied[i] = sizes
         pages.append(np.column_stack([shaken, np.where(near, 0, x), varied]))
     points = np.clip(np.stack(pages, 1), box.lower[..., None], box.upper[..., None])
     affordable = task.stops_itself or points[0].size <= _MOST_SHARE * nfev
-    return Ladder(variables, points.astype(x.dtype)) if affordable else None
+    return SmallValues(variables, points.astype(x.dtype)) if affordable else None
 
 
-def judge(task: Task, best: Record, tried: Ladder, measured: Measured) -> None:
+def judge(task: Task, best: Record, tried: SmallValues, measured: Measured) -> None:
     """Warn if a smaller value beats both the result and zero, by more than rounding can."""
     values = np.nan_to_num(np.asarray(measured.values, float), nan=np.inf, posinf=np.inf)
     shaken = values[:_SHAKES]
@@ -80,12 +82,12 @@ def judge(task: Task, best: Record, tried: Ladder, measured: Measured) -> None:
         values[task.limits.violation(np.asarray(measured.constraints))[1] > 0] = np.inf
     pages = values.reshape(len(tried.variables), -1)[:, _SHAKES:]
     for page, (i, found) in enumerate(zip(tried.variables, pages, strict=True)):
-        rung, level = found.argmin(), min(float(best.value), *found[:2])
-        beaten = level - found[rung] > max(_OVER_NOISE * noise, _LEAST_GAIN * abs(level))
-        if beaten and rung > 3:  # not the zeros, nor the two outermost rungs
+        best_at, level = found.argmin(), min(float(best.value), *found[:2])
+        beaten = level - found[best_at] > max(_OVER_NOISE * noise, _LEAST_GAIN * abs(level))
+        if beaten and best_at > 3:  # not the zeros, nor the two outermost rungs
             warn(
                 f"x{searched_names(task.plan.layout)[i]} ended at {best.x[i]:.3g}, but fun is "
-                f"lower near {tried.points[i, page, _SHAKES + rung]:.3g}, which is finer than the "
+                f"lower near {tried.points[i, page, _SHAKES + best_at]:.3g}, which is finer than the "
                 "search resolves in so wide a range. Give it bounds of that size, or "
                 "gdsjax.Real(low, high, log=True) with a positive low."
             )

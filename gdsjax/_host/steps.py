@@ -25,10 +25,10 @@ from gdsjax._host.packing import Packing
 from gdsjax._host.programs import CACHED_PROGRAMS, compiler_options
 from gdsjax._jax import Executable, embedded_constants, loads_callbacks, on_device
 from gdsjax._methods.base import OPENING, POLL, SQP
-from gdsjax._problem.functions import Measured
-from gdsjax._search import loop, opening, tick
+from gdsjax._problem.functions.evaluate import Measured
+from gdsjax._search import iteration, loop, opening
 from gdsjax._search.evaluation import Batch, blanks
-from gdsjax._search.island import Island, Migrant, hear
+from gdsjax._search.island import Island, Migrant, receive
 from gdsjax._search.summary import Summary, summarise
 from gdsjax._search.task import Task
 
@@ -37,15 +37,15 @@ _tracing = threading.Lock()  # in turn, so that XLA begins on the first, which i
 _LOOPS = ("poll", "trade", "evolve", "sqp", "opening")  # by the turn
 
 # A state's signals. Its `Stops` follow them.
-AHEAD = 0  # the ticks that the island may yet run
+AHEAD = 0  # the iterations that the island may yet run
 LEFT = 1  # those of this slice
-TURN = 2  # of its next tick
-ASKED = 3  # its batch is that tick's. If not, the loop of that turn begins by asking
+TURN = 2  # of its next iteration
+ASKED = 3  # its batch is that iteration's. If not, the loop of that turn begins by asking
 STOPS = 4
 
 
 class State(NamedTuple):
-    """An island between two ticks."""
+    """An island between two iterations."""
 
     island: list[Any]  # packed
     batch: Batch
@@ -60,12 +60,12 @@ def signals_of(task: Task, island: Island, left: Any, turn: Any, asked: Any) -> 
 
 
 class Steps:
-    """For the tasks of one shape. A task is handed to them packed, as `given`."""
+    """For the tasks of one shape. A task is handed to them packed, as `packed_task`."""
 
     def __init__(self, task: Task, description: str, device: jax.Device) -> None:
         self.device, self._description, self._x64 = device, description, default_float()
         self.task_packing, self._plan = Packing(task), task.plan
-        self._given = self.task_packing.pack(task)
+        self._packed_task = self.task_packing.pack(task)
         self._programs: dict[str, Future[Any]] = {}
         self._lock = threading.Lock()
         self._first_turn = OPENING if opening.exists(task) else POLL
@@ -83,8 +83,8 @@ class Steps:
         for name in (*(_LOOPS[turn] for turn in turns if loops), "init", "summary"):
             self._program(name)
 
-    def begin(self, given: list[Any], number: int) -> State:
-        island = self._call("init", given, np.array([number], np.int32))
+    def begin(self, packed_task: list[Any], number: int) -> State:
+        island = self._call("init", packed_task, np.array([number], np.int32))
         return self.unasked([*map(np.asarray, island)])
 
     def unasked(self, island: list[Any]) -> State:
@@ -93,53 +93,62 @@ class Steps:
         signals[TURN] = self._first_turn
         return State(island, self.batch, signals)
 
-    def run(self, given: list[Any], state: State, measured: Measured | None, ticks: int) -> State:
-        """Run up to `ticks` of the next turn. The result is in NumPy.
+    def run(
+        self, packed_task: list[Any], state: State, measured: Measured | None, iterations: int
+    ) -> State:
+        """Run up to `iterations` of the next turn. The result is in NumPy.
 
-        `measured` is for the first tick, and the loop calls out for others. With None it only asks.
+        `measured` is for the first iteration, and the loop calls out for others. With None it only asks.
         """
         signals = np.array(state.signals)
-        signals[LEFT], signals[ASKED] = ticks, measured is not None
-        arguments = (given, state._replace(signals=signals), measured or self._blank)
+        signals[LEFT], signals[ASKED] = iterations, measured is not None
+        arguments = (packed_task, state._replace(signals=signals), measured or self._blank)
         results = self._call(_LOOPS[signals[TURN]], *arguments)
         return jax.tree.unflatten(self._structure, map(np.asarray, results))
 
-    def hear(self, state: State, migrant: Migrant) -> State:
-        heard = self._call("hear", state.island, migrant)
-        return self.unasked([*map(np.asarray, heard)])
+    def receive(self, state: State, migrant: Migrant) -> State:
+        received = self._call("receive", state.island, migrant)
+        return self.unasked([*map(np.asarray, received)])
 
-    def summary(self, given: list[Any], group: list[Any], halt: int, estimate: Any) -> Summary:
-        results = self._call("summary", given, group, np.int32(halt), estimate)
+    def summary(
+        self, packed_task: list[Any], group: list[Any], halt: int, estimate: Any
+    ) -> Summary:
+        results = self._call("summary", packed_task, group, np.int32(halt), estimate)
         return Summary(*map(np.asarray, results))
 
     def _call(self, name: str, *arguments: Any) -> list[Any]:
         arrays = [on_device(leaf, self.device) for leaf in jax.tree.leaves(arguments)]
         return self._program(name).result()(arrays)
 
-    def _loop(self, turn: int, given: list[Any], state: State, measured: Measured) -> State:
-        """Tell, ask and call out, for as long as the ticks are this turn's.
+    def _loop(self, turn: int, packed_task: list[Any], state: State, measured: Measured) -> State:
+        """Tell, ask and call out, for as long as the iterations are this turn's.
 
         XLA makes one kernel of each `when` that holds no call, and compiles those side by side.
         """
 
-        def opened(state: State) -> tuple[Task, Island]:
-            task, group = self.task_packing.unpack(given), self.packing.unpack(state.island)
+        def unpacked(state: State) -> tuple[Task, Island]:
+            task, group = self.task_packing.unpack(packed_task), self.packing.unpack(state.island)
             plan = replace(task.plan, turn=turn)
             return replace(task, plan=plan), jax.tree.map(lambda leaf: leaf[0], group)
 
         def tell(state: State, measured: Measured, packed: list[Any]) -> list[Any]:
-            island = tick.tell(*opened(state._replace(island=packed)), state.batch.points, measured)
+            island = iteration.tell(
+                *unpacked(state._replace(island=packed)), state.batch.points, measured
+            )
             island = island._replace(clock=island.clock.carried())
             return self.packing.pack(jax.tree.map(lambda leaf: leaf[None], island))
 
         def ask(state: State) -> tuple[Array, State]:
-            task, island = opened(state)
-            left, due = state.signals[LEFT] - state.signals[ASKED], tick.next_turn(task, island)
+            task, island = unpacked(state)
+            left, due = (
+                state.signals[LEFT] - state.signals[ASKED],
+                iteration.next_turn(task, island),
+            )
             signals = signals_of(task, island, left, due, due == turn)
             more = (left > 0) & (signals[AHEAD] > 0) & (due == turn)
-            return more, State(state.island, tick.ask(task, island), signals)
+            return more, State(state.island, iteration.ask(task, island), signals)
 
-        def one_tick(carry: tuple[Array, State, Measured]) -> tuple[Array, State, Measured]:
+        def one_iteration(carry: tuple[Array, State, Measured]) -> tuple[Array, State, Measured]:
             going, state, measured = carry
             told = functools.partial(tell, state, measured)
             state = state._replace(island=when(state.signals[ASKED] > 0, told, state.island))
@@ -149,31 +158,37 @@ class Steps:
             return going, state, measured
 
         first = (jnp.bool_(True), state, measured)
-        return lax.while_loop(lambda carry: carry[0], one_tick, first)[1]
+        return lax.while_loop(lambda carry: carry[0], one_iteration, first)[1]
 
-    def _init(self, given: list[Any], number: Array) -> list[Any]:
-        return self.packing.pack(loop.init(self.task_packing.unpack(given), numbers=number))
+    def _init(self, packed_task: list[Any], number: Array) -> list[Any]:
+        return self.packing.pack(loop.init(self.task_packing.unpack(packed_task), numbers=number))
 
-    def _hear(self, island: list[Any], migrant: Migrant) -> list[Any]:
-        return self.packing.pack(jax.vmap(hear, (0, None))(self.packing.unpack(island), migrant))
+    def _receive(self, island: list[Any], migrant: Migrant) -> list[Any]:
+        return self.packing.pack(jax.vmap(receive, (0, None))(self.packing.unpack(island), migrant))
 
-    def _summary(self, given: list[Any], group: list[Any], halt: Array, estimate: Any) -> Summary:
-        task = self.task_packing.unpack(given)
+    def _summary(
+        self, packed_task: list[Any], group: list[Any], halt: Array, estimate: Any
+    ) -> Summary:
+        task = self.task_packing.unpack(packed_task)
         return summarise(task, self.packing.unpack(group), halt, estimate)
 
     def _signature(self, name: str) -> tuple[Callable[..., Any], tuple[Any, ...]]:
         """Return a program's function, and arguments of the types that it takes."""
-        zero, given, island = np.zeros((), self._plan.layout.dtype), self._given, self._island
+        zero, packed_task, island = (
+            np.zeros((), self._plan.layout.dtype),
+            self._packed_task,
+            self._island,
+        )
         if name in _LOOPS:
             run = functools.partial(self._loop, _LOOPS.index(name))
-            return run, (given, self.unasked(island), self._blank)
+            return run, (packed_task, self.unasked(island), self._blank)
         if name == "init":
-            return self._init, (given, np.zeros(1, np.int32))
-        if name == "hear":
+            return self._init, (packed_task, np.zeros(1, np.int32))
+        if name == "receive":
             migrant = Migrant(np.zeros(self._plan.layout.n, zero.dtype), zero, np.False_)
-            return self._hear, (island, migrant)
+            return self._receive, (island, migrant)
         group = [np.repeat(buffer, self._plan.islands, 0) for buffer in island]
-        return self._summary, (given, group, np.int32(0), zero)
+        return self._summary, (packed_task, group, np.int32(0), zero)
 
     def _program(self, name: str) -> Future[Any]:
         with self._lock:

@@ -13,7 +13,7 @@ SAME_PLACE = 2e-3  # two points are one minimum if no unit coordinate differs by
 
 
 class Outcome(NamedTuple):
-    """Where each lane stands after a tick."""
+    """Where each lane stands after an iteration."""
 
     ended: Array  # its execution is over
     point: Array  # the best point of the execution, in the unit box
@@ -21,7 +21,7 @@ class Outcome(NamedTuple):
     converged: Array  # it was not cut short on a slope
     settled: Array  # and the method vouches that this is a minimum
     independent: Array  # it began at a random point, owing nothing to other executions
-    polled: Array | bool = True  # the tick's points were the execution's own poll
+    polled: Array | bool = True  # the iteration's points were the execution's own poll
 
 
 class Archive(NamedTuple):
@@ -30,7 +30,7 @@ class Archive(NamedTuple):
     points: Array  # (n, CAPACITY)
     values: Array
     settled: Array  # only these are reported; the rest still serve as starting points
-    periodic: Periodic = None  # as in `Traits`
+    periodic: Periodic = None  # as in `Context`
 
     @staticmethod
     def empty(n: int, dtype: DTypeLike, periodic: Periodic = None) -> "Archive":
@@ -78,7 +78,7 @@ def insert(archive: Archive, point: Array, value: Array, settled: Array) -> Arch
 def absorb(archive: Archive, outcome: Outcome) -> Archive:
     """Insert the best execution that has just ended.
 
-    Two seldom end in one tick, and the worse one will be found again if it matters.
+    Two seldom end in one iteration, and the worse one will be found again if it matters.
     """
     values = jnp.where(outcome.ended, outcome.value, jnp.inf)
     lane = values.argmin()

@@ -16,12 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdsjax._arrays import Tree, stored
+from gdsjax._arrays import Tree, materialised
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.draws import Stream
 
 HALF_WIDTH = 0.5
-# Whose turn a tick is: the restarts', the trader's, the population's, SQP's or the opening's.
+# Whose turn an iteration is: the restarts', the trader's, the population's, SQP's or the opening's.
 POLL, TRADE, EVOLVE, SQP, OPENING = range(5)
 
 Place = Callable[[Array], Array]
@@ -30,21 +30,23 @@ Place = Callable[[Array], Array]
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Traits:
+class Context:
     """All that a method knows about the problem."""
 
     cell: Array | None  # (n, 1): the width of one integer, 0 for reals; None without integers
     unordered: Array | None  # (n, 1): integers whose neighbours are no more alike than others
     width: Array  # (n, 1): in proportion to each variable's range
-    noisy: bool = field(metadata={"static": True})  # values of different ticks cannot be compared
+    noisy: bool = field(
+        metadata={"static": True}
+    )  # values of different iterations cannot be compared
     constrained: bool = field(metadata={"static": True})
     branchless: bool = field(metadata={"static": True})  # a branch would wait for the host
-    # Whether this tick may do rare work. None if that is known not to be so while compiling.
+    # Whether this iteration may do rare work. None if that is known not to be so while compiling.
     is_last_in_stride: Array | bool | None = True
-    # Whose turn this tick is, in a program that is compiled for that turn alone.
+    # Whose turn this iteration is, in a program that is compiled for that turn alone.
     turn: int | None = field(default=None, metadata={"static": True})
     periodic: Array | None = None  # (n, 1): reals whose two ends are one point; None without any
-    ticks_left: Array | float = math.inf  # of a budget that the user has given
+    iterations_left: Array | float = math.inf  # of a budget that the user has given
     stride: int = field(default=1, metadata={"static": True})  # see `is_last_in_stride`
     is_confirmed: Array | bool = False  # the run stops itself, and keeps finding its best minimum
     stops_itself: Array | bool = False  # it has neither a budget nor a target
@@ -78,7 +80,7 @@ class Standing(NamedTuple):
         return jax.tree.map(lambda array: jnp.expand_dims(array, 1 - axis), self)
 
 
-class Squares(NamedTuple):
+class UnitFitModel(NamedTuple):
     """Of a sum of squares at each lane's point. J is the Jacobian of the residuals r."""
 
     gradient: Array  # J'r
@@ -91,13 +93,13 @@ class Squares(NamedTuple):
 
 
 class Evaluations(NamedTuple):
-    """What a tick has found, as `(rows, lanes)`. Nothing is NaN: the driver sends infinity."""
+    """What an iteration has found, as `(rows, lanes)`. Nothing is NaN: the driver sends infinity."""
 
     merits: Array  # the values, with each lane's own penalty for the constraints
-    standing: Standing  # without it, so that lanes and ticks can be compared
+    standing: Standing  # without it, so that lanes and iterations can be compared
     # For a method that wants them: from its points, in the unit box, to their merits' gradients.
     gradients: Callable[[Array], Array] | None = None
-    squares: Callable[[Array], Squares] | None = None  # likewise
+    squares: Callable[[Array], UnitFitModel] | None = None  # likewise
     constraints: Array | None = None  # (m, rows, lanes): their own values, which may be NaN
     best: tuple[Array, Array] | None = None  # with constraints: the best point so far, its value
 
@@ -107,13 +109,13 @@ class Derivatives(enum.Enum):
 
     NONE = enum.auto()
     GRADIENT = enum.auto()
-    JACOBIAN = enum.auto()  # of a fit, as `Squares`
+    JACOBIAN = enum.auto()  # of a fit, as `UnitFitModel`
 
 
 class Spec(NamedTuple):
     """What the loop must know of a method before it is compiled."""
 
-    rows: int  # the points that each lane proposes in a tick
+    rows: int  # the points that each lane proposes in an iteration
     floats: int  # about how many numbers a lane keeps
     version: int  # of its state. Raise it when a checkpoint can no longer be loaded by name
     derivatives: Derivatives = Derivatives.NONE
@@ -132,33 +134,33 @@ class Restart(NamedTuple):
 
 
 class Situation(NamedTuple):
-    """What the loop reads of a method's state between two ticks."""
+    """What the loop reads of a method's state between two iterations."""
 
     position: Array  # of each lane, in the unit box
-    turn: Array | int = POLL  # of the next tick
+    turn: Array | int = POLL  # of the next iteration
     finished: Array | bool = False  # the method has a limit of its own, and has reached it
     patience: Array | float = 1.0  # the stopping rule wants this many times its usual evidence
     busy: Array | bool = False  # lanes whose new execution a user's start must not replace
 
 
 class Method(Protocol):
-    """Pure steps over a pytree of lanes. `stream` is the same in all the steps of one tick."""
+    """Pure steps over a pytree of lanes. `stream` is the same in all the steps of one iteration."""
 
     def spec(self, n: int, noisy: bool) -> Spec:
         """Describe the method for a problem of `n` variables."""
 
-    def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Any:
-        """Begin the lanes at `start`. `given` marks a start that is the user's, not random."""
+    def init(self, start: Array, from_user: Array, context: Context, stream: Stream) -> Any:
+        """Begin the lanes at `start`. `from_user` marks a start that is the user's, not random."""
 
-    def ask(self, lanes: Any, traits: Traits, place: Place, stream: Stream) -> Array:
-        """Propose points of shape `(n, rows * lanes)`. At the first tick, row 0 is the start."""
+    def ask(self, lanes: Any, context: Context, place: Place, stream: Stream) -> Array:
+        """Propose points of shape `(n, rows * lanes)`. At the first iteration, row 0 is the start."""
 
     def tell(
-        self, lanes: Any, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
+        self, lanes: Any, context: Context, evaluations: Evaluations, record: Array, stream: Stream
     ) -> tuple[Any, Outcome]:
         """Take in their values, and say which executions ended. `record` is the best minimum."""
 
-    def restart(self, lanes: Any, traits: Traits, which: Restart, stream: Stream) -> Any:
+    def restart(self, lanes: Any, context: Context, which: Restart, stream: Stream) -> Any:
         """Begin new executions."""
 
     def situation(self, lanes: Any) -> Situation:
@@ -176,7 +178,7 @@ def choose(condition: Array, chosen: Tree, other: Tree) -> Tree:
 
 def in_columns(points: Array) -> Array:
     """From `(n, rows, lanes)` to the shape that `ask` returns."""
-    return stored(points, lambda points: points.reshape(len(points), -1))
+    return materialised(points, lambda points: points.reshape(len(points), -1))
 
 
 def first_minimum(values: Array) -> tuple[Array, Array]:

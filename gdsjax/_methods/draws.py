@@ -1,6 +1,6 @@
-"""Random numbers as a hash of a seed, the tick and the position in the array.
+"""Random numbers as a hash of a seed, the iteration and the position in the array.
 
-`jax.random` would cost more than the rest of a tick, to compile and to run. This hash is a few
+`jax.random` would cost more than the rest of an iteration, to compile and to run. This hash is a few
 integer operations that fuse into their consumer, and it gives the same bits on every device.
 """
 
@@ -28,7 +28,7 @@ def scramble(word: Array) -> Array:
 
 
 class Stream(NamedTuple):
-    """The random numbers of one tick of one island."""
+    """The random numbers of one iteration of one island."""
 
     counter: Array  # uint32; steps through all words, so the pulse cannot fall into a short cycle
     pulse: Array  # uint32; a hash of the key and of every counter so far

@@ -1,4 +1,4 @@
-"""Global Direct Search (Baeyens, Herreros and Perán, 2016), as a machine that polls once a tick.
+"""Global Direct Search (Baeyens, Herreros and Perán, 2016), as a machine that polls once an iteration.
 
 The paper searches on φ(ξ) = f(frac(P ξ)). Tracking u = frac(P ξ) and the edge P Δ is the same
 search, but keeps every digit of u. docs/gds.md has the pseudocode and the other choices.
@@ -12,29 +12,29 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import materialised
 from gdsjax._methods.archive import Outcome
 from gdsjax._methods.base import (
     HALF_WIDTH,
+    Context,
     Evaluations,
     Place,
     Restart,
     Situation,
     Spec,
-    Traits,
     choose,
     first_minimum,
     in_columns,
 )
 from gdsjax._methods.draws import Stream
 
-# What the present tick evaluates. A shrinkage ends a pass, so its poll counts as FIRST.
+# What the present iteration evaluates. A shrinkage ends a pass, so its poll counts as FIRST.
 CENTRE, FIRST, EXPANDED, ROTATED = 0, 1, 2, 3
 _EDGE_DRAW, _START_DRAW = 0, 1
 _MAX_COUNT = 2**31 - 1
 
 
-class Lanes(NamedTuple):
+class GDSState(NamedTuple):
     """Each lane is one run of Algorithm 2."""
 
     stage: Array
@@ -96,28 +96,33 @@ class GDS:
     def spec(self, n: int, noisy: bool) -> Spec:
         return Spec(n + noisy, 2 * n + 3, version=1, resolution=self.eps, can_defer_restart=False)
 
-    def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
-        unknown = jnp.full(given.shape, jnp.inf, start.dtype)
-        zero = jnp.zeros(given.shape, jnp.int32)
+    def init(self, start: Array, from_user: Array, context: Context, stream: Stream) -> GDSState:
+        unknown = jnp.full(from_user.shape, jnp.inf, start.dtype)
+        zero = jnp.zeros(from_user.shape, jnp.int32)
         # With R = 0 even the first execution is from a random point, as `start` is by default.
         edge = self._first_edge(start, stream)
-        return Lanes(zero + CENTRE, start, unknown, edge, zero, zero, ~given, start, unknown)
+        return GDSState(zero + CENTRE, start, unknown, edge, zero, zero, ~from_user, start, unknown)
 
-    def ask(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
+    def ask(self, lanes: GDSState, context: Context, place: Place, stream: Stream) -> Array:
         """The vertices ξ + Δ e_i. Each differs from the centre in one coordinate."""
         n = len(lanes.centre)
-        own = jnp.arange(n)[:, None] == jnp.arange(n + traits.noisy)[None]
-        moved, centre = stored((place(self._moved(lanes, traits)), place(lanes.centre)))
+        own = jnp.arange(n)[:, None] == jnp.arange(n + context.noisy)[None]
+        moved, centre = materialised((place(self._moved(lanes, context)), place(lanes.centre)))
         return in_columns(jnp.where(own[..., None], moved[:, None], centre[:, None]))
 
     def tell(
-        self, lanes: Lanes, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
-    ) -> tuple[Lanes, Outcome]:
+        self,
+        lanes: GDSState,
+        context: Context,
+        evaluations: Evaluations,
+        record: Array,
+        stream: Stream,
+    ) -> tuple[GDSState, Outcome]:
         """Lines 16 to 33 of Algorithm 1: from one poll to the operation before the next."""
         n, values = len(lanes.centre), evaluations.merits
         least, axis = first_minimum(values[:n])
         polled = lanes.stage != CENTRE
-        value = values[n] if traits.noisy else jnp.where(polled, lanes.value, least)
+        value = values[n] if context.noisy else jnp.where(polled, lanes.value, least)
         decreased = polled & (least < value - self.c * (lanes.edge / self.P) ** 2)
 
         at_while = decreased | (lanes.stage == FIRST)
@@ -131,20 +136,22 @@ class GDS:
         on_axis = translate[None] & (jnp.arange(n, dtype=jnp.int32)[:, None] == axis[None])
         lanes = lanes._replace(
             stage=jnp.select([decreased, rotate], [jnp.int32(EXPANDED), jnp.int32(ROTATED)], FIRST),
-            centre=jnp.where(on_axis, self._moved(lanes, traits), lanes.centre),
+            centre=jnp.where(on_axis, self._moved(lanes, context), lanes.centre),
             value=jnp.where(translate, least, value),
             edge=edge,
             passes=lanes.passes + (at_while & ~ended).astype(jnp.int32),
         )
         return lanes, Outcome(ended, lanes.centre, lanes.value, ended, ended, lanes.independent)
 
-    def restart(self, lanes: Lanes, traits: Traits, which: Restart, stream: Stream) -> Lanes:
+    def restart(
+        self, lanes: GDSState, context: Context, which: Restart, stream: Stream
+    ) -> GDSState:
         """Lines 5 to 12 of Algorithm 2. The lanes are independent, so the archive is not read."""
         ended, _, again, points = which
         if points is not None:
             stage, dependent = jnp.full_like(lanes.stage, CENTRE), jnp.zeros_like(ended)
-            given = lanes._replace(stage=stage, centre=points, independent=dependent)
-            return choose(ended, given, lanes)
+            begun = lanes._replace(stage=stage, centre=points, independent=dependent)
+            return choose(ended, begun, lanes)
         improved = ended & (lanes.value < lanes.best_value)
         best = jnp.where(improved[None], lanes.centre, lanes.best)
         best_value = jnp.where(improved, lanes.value, lanes.best_value)
@@ -165,7 +172,7 @@ class GDS:
             best_value=best_value,
         )
 
-    def situation(self, lanes: Lanes) -> Situation:
+    def situation(self, lanes: GDSState) -> Situation:
         finished = False if self.N is None else lanes.executions.min() >= self.N
         return Situation(lanes.centre, finished=finished)
 
@@ -179,11 +186,11 @@ class GDS:
             return jnp.full(count, self.P * self.delta0, like.dtype)
         return (1 + stream.uniform(_EDGE_DRAW, (count,), like.dtype)) * max(self.P / 2, n)
 
-    def _moved(self, lanes: Lanes, traits: Traits) -> Array:
+    def _moved(self, lanes: GDSState, context: Context) -> Array:
         """Coordinate i of vertex i. While the centre is measured, every vertex is the centre."""
         edge = lanes.edge[None]
-        if traits.cell is not None:
-            edge = jnp.copysign(jnp.maximum(jnp.abs(edge), traits.cell), edge)
+        if context.cell is not None:
+            edge = jnp.copysign(jnp.maximum(jnp.abs(edge), context.cell), edge)
         moved = self._wrap(lanes.centre + self._wrap(edge))
         return jnp.where((lanes.stage == CENTRE)[None], lanes.centre, moved)
 

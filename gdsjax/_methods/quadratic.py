@@ -1,7 +1,7 @@
 """Small dense systems, one for each lane.
 
 They are solved by elimination in plain array operations. A call of LAPACK would cost more than the
-solve, and would keep XLA from making one kernel of a tick.
+solve, and would keep XLA from making one kernel of an iteration.
 """
 
 import jax.numpy as jnp

@@ -11,17 +11,17 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import holds_tracers, is_traced, namespace
-from gdsjax._problem import constraints as forms
-from gdsjax._problem.constraints import Limits, Reading
+from gdsjax._problem.black_boxes.function import BlackBoxFunction, CaughtError, host, on_host
 from gdsjax._problem.derivatives.gradient import pull_back, with_slope
-from gdsjax._problem.functions import Function, Functions, assemble
-from gdsjax._problem.hosting.function import CaughtError, HostedFunction, host, on_host
-from gdsjax._problem.layout import Constants, Layout
+from gdsjax._problem.functions import constraints as forms
+from gdsjax._problem.functions.constraints import DeclaredConstraint, Limits
+from gdsjax._problem.functions.evaluate import Function, Functions, assemble
+from gdsjax._problem.functions.returned_values import is_boolean, shape_of
+from gdsjax._problem.functions.wrappers import BlackBox, Noisy, is_blackbox, require_callable
 from gdsjax._problem.precision import as_user, users_x64
-from gdsjax._problem.space import Space, sample_points
 from gdsjax._problem.tracing.function import Trace, trace
-from gdsjax._problem.values import is_boolean, shape_of
-from gdsjax._problem.wrappers import BlackBox, Noisy, is_blackbox, require_callable
+from gdsjax._problem.variables.layout import Constants, Layout
+from gdsjax._problem.variables.space import Space, sample_points
 from gdsjax._warnings import warn
 
 _COMPARED_POINTS = 5
@@ -36,11 +36,11 @@ class Problem(NamedTuple):
     limits: Limits | None = None
     traces: tuple[Trace | None, ...] = ()  # of the objective, then of each constraint
     has_nan: Any = np.False_  # see `Task`
-    source: Any = None  # what a `Derived` objective was made from
+    source: Any = None  # what a `DerivedObjective` objective was made from
 
 
 @dataclasses.dataclass(frozen=True)
-class Derived:
+class DerivedObjective:
     """An objective that is made from the trace of another JAX function, as a fit's is."""
 
     fun: Callable[..., Any]
@@ -50,7 +50,7 @@ class Derived:
         return self.fun(*args)
 
 
-class _Read(NamedTuple):
+class _ParsedFunction(NamedTuple):
     function: Function
     boolean: bool = False
     trace: Trace | None = None
@@ -71,7 +71,7 @@ def as_args(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
     if isinstance(args, tuple):
         return args
     leading = [None] * (1 + isinstance(fun, Noisy))
-    while isinstance(fun, Noisy | BlackBox | Derived):
+    while isinstance(fun, Noisy | BlackBox | DerivedObjective):
         fun = fun.fun
     if type(args) is list and accepts(fun, *leading, *args) and not accepts(fun, *leading, args):
         return tuple(args)
@@ -111,11 +111,11 @@ def make_problem(
         )
     inner = fun.fun if isinstance(fun, Noisy) else fun
     source = None
-    if isinstance(inner, Derived):
+    if isinstance(inner, DerivedObjective):
         source = inner.read(layout, space.constants, args)
         objective = _compiled("residuals", source.objective)
     elif isinstance(inner, BlackBox):
-        objective = _Read(host("fun", inner, layout, space.constants, args, scalar=True))
+        objective = _ParsedFunction(host("fun", inner, layout, space.constants, args, scalar=True))
     else:
         traced = trace("fun", inner, layout, space.constants, args, scalar=True, keyed=keyed)
         objective = _compiled("fun", traced)
@@ -150,17 +150,19 @@ def with_gradients(problem: Problem) -> Problem:
     return problem._replace(functions=functions)
 
 
-def _compiled(name: str, traced: Trace) -> _Read:
+def _compiled(name: str, traced: Trace) -> _ParsedFunction:
     if traced.function.outputs and not traced.function.code.depends_on_x:
         warn(
             f"{name} does not depend on x when JAX traces it, so it is taken for a constant. An "
             "`except` may have swallowed JAX's error. If it is NumPy or Python code, wrap it in "
             "gdsjax.blackbox."
         )
-    return _Read(traced.function, traced.boolean, traced, traced.shape)
+    return _ParsedFunction(traced.function, traced.boolean, traced, traced.shape)
 
 
-def _constraint(reading: Reading, layout: Layout, space: Space, beside_blackbox: bool) -> _Read:
+def _constraint(
+    reading: DeclaredConstraint, layout: Layout, space: Space, beside_blackbox: bool
+) -> _ParsedFunction:
     name, fun, args = reading.name, reading.constraint.fun, reading.args
 
     def traced() -> Trace:
@@ -194,13 +196,13 @@ def _constraint(reading: Reading, layout: Layout, space: Space, beside_blackbox:
     in_jax = not reading.foreign and any(isinstance(v, jax.Array) for v in jax.tree.leaves(first))
     compilable = not wrapped and (in_jax or not beside_blackbox)
     if compilable and (same := _faithful(traced, hosted, points)) is not None:
-        return _Read(same.function, same.boolean, same, same.shape)
-    return _Read(
+        return _ParsedFunction(same.function, same.boolean, same, same.shape)
+    return _ParsedFunction(
         dataclasses.replace(hosted, outputs=len(values)), is_boolean(first), None, shape_of(first)
     )
 
 
-def _first_value(hosted: HostedFunction, space: Space) -> Any:
+def _first_value(hosted: BlackBoxFunction, space: Space) -> Any:
     """At the first sample point where it raises nothing that the user has asked to catch."""
     *points, last = sample_points(space, _TRIED_POINTS if hosted.caller.blackbox.catch else 1).T
     for point in points:
@@ -212,12 +214,12 @@ def _first_value(hosted: HostedFunction, space: Space) -> Any:
         raise caught.error from None
 
 
-def _call(hosted: HostedFunction, point: np.ndarray) -> Any:
+def _call(hosted: BlackBoxFunction, point: np.ndarray) -> Any:
     with as_user(users_x64()), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         return hosted.caller.raw(point, None, on_host(hosted.operands))
 
 
-def _faithful(traced: Callable[[], Trace], hosted: HostedFunction, points: Any) -> Trace | None:
+def _faithful(traced: Callable[[], Trace], hosted: BlackBoxFunction, points: Any) -> Trace | None:
     """The trace, if it gives what plain calls do. Tracing skips `except`, and `y.sort()`."""
     try:
         plain = np.stack([hosted.caller.checked(_call(hosted, point)) for point in points.T], 1)

@@ -1,1 +1,1 @@
-"""What is compiled: the tick, the loop, constraints, noise, stopping and derivatives."""
+"""What is compiled: the iteration, the loop, constraints, noise, stopping and derivatives."""

@@ -1,4 +1,4 @@
-"""Counts of ticks that stay exact past 2**31 without 64-bit integers, and their schedules.
+"""Counts of iterations that stay exact past 2**31 without 64-bit integers, and their schedules.
 
 The functions here take NumPy and JAX arrays alike: the host and the compiled loop share them.
 """
@@ -10,12 +10,12 @@ import numpy as np
 from gdsjax._arrays import namespace
 
 LAP = 2**29
-MAX_TICKS = LAP * (2**31 - 1)
+MAX_ITERATIONS = LAP * (2**31 - 1)
 
-# (from this tick on, islands confer this often). Soon at first, so that little is spent after one
+# (from this iteration on, islands confer this often). Soon at first, so that little is spent after one
 # of them reaches the target, then seldom enough that it costs nothing.
 _OFTEN = ((0, 16), (128, 32), (512, 128), (2048, 512), (8192, 2048))
-# Some of those ticks. Cores can take a millisecond to hear from each other.
+# Some of those iterations. Cores can take a millisecond to hear from each other.
 _SELDOM = ((0, 32), (32, 128), (128, 512), (512, 2048))
 STEADY_FROM = _OFTEN[-1][0]
 
@@ -31,54 +31,58 @@ def _history_marks() -> np.ndarray:
 
 
 HISTORY_MARKS = _history_marks()
-"""The last tick that each slot of the history covers."""
+"""The last iteration that each slot of the history covers."""
 
 
 class Clock(NamedTuple):
-    """`laps * LAP + tick` ticks. The hot loop touches only `tick`."""
+    """`laps * LAP + iteration` iterations. The hot loop touches only `iteration`."""
 
     laps: Any
-    tick: Any
+    iteration: Any
 
     @staticmethod
-    def of(ticks: Any) -> "Clock":
-        xp = namespace(ticks)
-        return Clock(*(xp.asarray(part).astype(np.int32) for part in (ticks // LAP, ticks % LAP)))
+    def of(iterations: Any) -> "Clock":
+        xp = namespace(iterations)
+        return Clock(
+            *(xp.asarray(part).astype(np.int32) for part in (iterations // LAP, iterations % LAP))
+        )
 
     def carried(self) -> "Clock":
-        """With room for another lap. `tick` never falls back to the values that mark a start."""
-        over = (self.tick >= 2 * LAP).astype(np.int32)
-        return Clock(self.laps + over, self.tick - over * LAP)
+        """With room for another lap. `iteration` never falls back to the values that mark a start."""
+        over = (self.iteration >= 2 * LAP).astype(np.int32)
+        return Clock(self.laps + over, self.iteration - over * LAP)
 
     def until(self, end: "Clock") -> Any:
-        """The ticks left, but at most a lap."""
+        """The iterations left, but at most a lap."""
         xp = namespace(self, end)
         laps = xp.minimum(xp.maximum(end.laps - self.laps, -1), 3)
         return xp.minimum(
-            xp.maximum(laps * LAP - self.tick + xp.where(laps < 3, end.tick, 0), 0), LAP
+            xp.maximum(laps * LAP - self.iteration + xp.where(laps < 3, end.iteration, 0), 0), LAP
         )
 
     def latest(self) -> "Clock":
         """Of one clock for each island, the one that is furthest on."""
         xp = namespace(self)
         laps = self.laps.max()
-        return Clock(laps, xp.where(self.laps == laps, self.tick, 0).max())
+        return Clock(laps, xp.where(self.laps == laps, self.iteration, 0).max())
 
     def exact(self) -> np.ndarray:
-        return np.asarray(self.laps, np.int64) * LAP + np.asarray(self.tick)
+        return np.asarray(self.laps, np.int64) * LAP + np.asarray(self.iteration)
 
 
-def _interval(tick: Any, often: Any) -> Any:
-    xp = namespace(tick, often)
+def _interval(iteration: Any, often: Any) -> Any:
+    xp = namespace(iteration, often)
     tables = (np.array(table, np.int32).T for table in (_OFTEN, _SELDOM))
-    return xp.where(often, *(xp.where(tick >= first, every, 0).max() for first, every in tables))
+    return xp.where(
+        often, *(xp.where(iteration >= first, every, 0).max() for first, every in tables)
+    )
 
 
-def at_meeting(tick: Any, often: Any = True) -> Any:
-    return tick % _interval(tick, often) == 0
+def at_sync(iteration: Any, often: Any = True) -> Any:
+    return iteration % _interval(iteration, often) == 0
 
 
-def to_meeting(tick: Any, often: Any = True) -> Any:
-    """The ticks until the next meeting, at least one."""
-    interval = _interval(tick, often)
-    return interval - tick % interval
+def until_sync(iteration: Any, often: Any = True) -> Any:
+    """The iterations until the next meeting, at least one."""
+    interval = _interval(iteration, often)
+    return interval - iteration % interval

@@ -1,4 +1,4 @@
-"""Evaluates a tick's points, and puts what is found into the method's terms."""
+"""Evaluates an iteration's points, and puts what is found into the method's terms."""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from jax import Array
 
 from gdsjax._methods.base import Derivatives, Evaluations, Standing
 from gdsjax._problem.derivatives import fallback
-from gdsjax._problem.functions import Measured, Model
+from gdsjax._problem.functions.evaluate import FitModel, Measured
 from gdsjax._search import lagrangian, noise, squares
 from gdsjax._search.island import Island
 from gdsjax._search.lagrangian import Penalty
@@ -30,7 +30,7 @@ def measure(task: Task, batch: Batch) -> Measured:
         lengths, sides = squares.lengths(box, batch.points), fallback.sides(box, batch.points)
         inputs = [batch.points, lengths, *sides]
         values, *model = functions.local_model.all(inputs, block)
-        measured = Measured(values, None, model=Model(*model))
+        measured = Measured(values, None, model=FitModel(*model))
         return _with_penalty_model(task, batch, inputs, measured) if functions.normals else measured
     measured = functions.measure(batch.points, batch.keys, block)
     return _with_merit_gradients(task, batch, measured) if task.plan.gradients else measured
@@ -88,7 +88,7 @@ def blanks(task: Task) -> tuple[Batch, Measured]:
         penalty = Penalty(zeros[0, 0], constraints[:, :1], *each, rounds)  # type: ignore[call-arg,arg-type]
     derivatives: Any = (zeros, zeros[0] > 0) if plan.gradients else ()
     if plan.spec.derivatives == Derivatives.JACOBIAN:
-        derivatives = (None, None, Model(zeros, np.stack([zeros] * n), zeros, zeros[0]))
+        derivatives = (None, None, FitModel(zeros, np.stack([zeros] * n), zeros, zeros[0]))
     keys = np.zeros((2, zeros.shape[1]), np.uint32) if plan.noisy else None
     return Batch(zeros, keys, penalty), Measured(zeros[0], constraints, *derivatives)
 

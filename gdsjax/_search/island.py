@@ -20,7 +20,7 @@ _START_DRAW = 200
 
 
 class Island(NamedTuple):
-    """Restarts that share an archive. Islands hear from each other only at meetings."""
+    """Restarts that share an archive. Islands hear from each other only at synchronisations."""
 
     number: Array
     clock: Clock
@@ -57,7 +57,7 @@ def init(task: Task, index: Array, positions: Array | None = None) -> Island:
         number=index,
         clock=Clock(jnp.int32(0), jnp.int32(0)),
         stream=stream.next(),
-        lanes=task.plan.solver.init(start, given, task.traits, stream),
+        lanes=task.plan.solver.init(start, given, task.context, stream),
         archive=Archive.empty(n, dtype, space.box.periodic),
         evidence=Evidence.empty(task.plan.lanes, dtype),
         record=Record(space.box.place(start[:, 0]), unknown, violation, violation),
@@ -78,7 +78,7 @@ class Migrant(NamedTuple):
     settled: Any
 
 
-def hear(island: Island, migrant: Migrant) -> Island:
+def receive(island: Island, migrant: Migrant) -> Island:
     is_better = (migrant.value < island.archive.values.min())[None]
     settled, own = migrant.settled[None], jnp.zeros(1, bool)
     outcome = Outcome(is_better, migrant.point[:, None], migrant.value[None], settled, settled, own)

@@ -13,8 +13,8 @@ from jax.typing import DTypeLike
 from gdsjax._methods.archive import Outcome
 from gdsjax._methods.base import Evaluations, first_minimum
 from gdsjax._methods.draws import Stream
-from gdsjax._problem.constraints import Limits
-from gdsjax._problem.functions import Measured
+from gdsjax._problem.functions.constraints import Limits
+from gdsjax._problem.functions.evaluate import Measured
 
 MAX_ROUNDS = 16
 GROWTH = 10.0  # of a penalty whose constraint's residual did not fall by WANTED_FALL
@@ -53,9 +53,9 @@ def _spread(values: Array) -> Array:
     return jnp.where(spread > 0, spread, 1)
 
 
-def calibrated(penalty: Penalty, survey: Measured) -> Penalty:
+def calibrated(penalty: Penalty, sample: Measured) -> Penalty:
     """Scale the objective and the constraints by a batch of random points."""
-    spreads = _spread(jnp.concatenate([survey.values[None], survey.constraints]))
+    spreads = _spread(jnp.concatenate([sample.values[None], sample.constraints]))
     return penalty._replace(value_scale=spreads[0, 0], scales=spreads[1:])
 
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gdsjax._arrays import namespace, switch
-from gdsjax._problem.functions import Measured
+from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search import island as one
-from gdsjax._search import opening, tick
-from gdsjax._search.clock import at_meeting, to_meeting
+from gdsjax._search import iteration, opening
+from gdsjax._search.clock import at_sync, until_sync
 from gdsjax._search.evaluation import Batch, measure
 from gdsjax._search.island import Island, Migrant
 from gdsjax._search.record import best_index
 from gdsjax._search.stopping import TARGET_PATIENCE
 from gdsjax._search.task import Task
 
-_TICKS_WITH_NAN = 8
+_ITERATIONS_WITH_NAN = 8
 
 
 class Stops(NamedTuple):
@@ -60,10 +60,10 @@ def stops_of(task: Task, island: Island) -> Stops:
     situation = task.plan.solver.situation(island.lanes)
     patience = jnp.where(task.target > -jnp.inf, TARGET_PATIENCE, jnp.float32(situation.patience))
     agreed = task.stops_itself & island.evidence.agreed(
-        island.clock.tick, task.plan.difficulty, patience, task.plan.spec.tie_patience
+        island.clock.iteration, task.plan.difficulty, patience, task.plan.spec.tie_patience
     )
     hopeless = task.has_nan & (island.record.value == jnp.inf)
-    hopeless &= island.clock.tick >= opening.ticks(task) + _TICKS_WITH_NAN
+    hopeless &= island.clock.iteration >= opening.iterations(task) + _ITERATIONS_WITH_NAN
     return Stops(value <= task.target, situation.finished | hopeless, agreed)
 
 
@@ -79,64 +79,72 @@ def stops(task: Task, group: Island) -> Stops:
     return jax.vmap(lambda island: stops_of(task, island))(group)
 
 
-def _tick(task: Task, island: Island, light: bool = False) -> Island:
-    batch = tick.ask(task, island, light)
-    return tick.tell(task, island, batch.points, measure(task, batch), light)
+def _iteration(task: Task, island: Island, light: bool = False) -> Island:
+    batch = iteration.ask(task, island, light)
+    return iteration.tell(task, island, batch.points, measure(task, batch), light)
 
 
-def _light_ticks(task: Task, island: Island) -> Island:
-    return lax.fori_loop(1, task.plan.stride, lambda _, island: _tick(task, island, True), island)
+def _light_iterations(task: Task, island: Island) -> Island:
+    return lax.fori_loop(
+        1, task.plan.stride, lambda _, island: _iteration(task, island, True), island
+    )
 
 
-def _no_ticks(task: Task, island: Island) -> Island:
+def _no_iterations(task: Task, island: Island) -> Island:
     return island
 
 
 def advance(
-    task: Task, group: Island, migrant: Migrant | None, ticks: Array
+    task: Task, group: Island, migrant: Migrant | None, iterations: Array
 ) -> tuple[Island, Stops]:
-    """The hot loop: run each island until it halts, or for `ticks` (one count, or one each).
+    """The hot loop: run each island until it halts, or for `iterations` (one count, or one each).
 
     A test costs an accelerator a wait for the host, and under vmap a copy of the whole state. There
-    the loop takes strides: light ticks of a known count, and then one that does the rare work.
+    the loop takes strides: light iterations of a known count, and then one that does the rare work.
     """
     stride = task.plan.stride
 
-    def run(island: Island, ticks: Array) -> tuple[Island, Stops]:
-        end = island.clock.tick + ticks
+    def run(island: Island, iterations: Array) -> tuple[Island, Stops]:
+        end = island.clock.iteration + iterations
 
         def going(island: Island) -> Array:
             halted = halts(task, stops_of(task, island))
-            return (island.clock.tick < end) & ~(halted & (island.clock.tick % stride == 0))
+            return (island.clock.iteration < end) & ~(
+                halted & (island.clock.iteration % stride == 0)
+            )
 
         def step(island: Island) -> Island:
             if stride > 1:
-                now = island.clock.tick
-                whole = (now % stride == 0) & (now + stride <= end) & (now >= opening.ticks(task))
-                island = switch(whole.astype(jnp.int32), (_no_ticks, _light_ticks), task, island)
-            return _tick(task, island)
+                now = island.clock.iteration
+                whole = (
+                    (now % stride == 0) & (now + stride <= end) & (now >= opening.iterations(task))
+                )
+                island = switch(
+                    whole.astype(jnp.int32), (_no_iterations, _light_iterations), task, island
+                )
+            return _iteration(task, island)
 
         island = lax.while_loop(
-            going, step, island if migrant is None else one.hear(island, migrant)
+            going, step, island if migrant is None else one.receive(island, migrant)
         )
         return island._replace(clock=island.clock.carried()), stops_of(task, island)
 
-    return each(task, run, group, jnp.broadcast_to(ticks, group.number.shape))
+    return each(task, run, group, jnp.broadcast_to(iterations, group.number.shape))
 
 
-def meet(task: Task, now: Any, archives: Any) -> Migrant | None:
-    """What the islands tell each other before this tick. It takes NumPy or JAX arrays."""
+def migrant_of(task: Task, now: Any, archives: Any) -> Migrant | None:
+    """What the islands tell each other before this iteration. It takes NumPy or JAX arrays."""
     # Noisy islands measure from champions of their own.
     if task.plan.islands == 1 or task.plan.noisy:
         return None
     island, slot = divmod(archives.values.argmin(), archives.values.shape[1])
     value = archives.values[island, slot]
-    due = at_meeting(now, often=task.plan.side_by_side)
+    due = at_sync(now, often=task.plan.side_by_side)
     value = namespace(archives, now).where(due, value, jnp.inf).astype(value.dtype)
     return Migrant(archives.points[island, :, slot], value, archives.settled[island, slot])
 
 
-def _meets_often(task: Task) -> Any:
+def _syncs_often(task: Task) -> Any:
     """Whether the islands confer on the frequent schedule.
 
     Cores do so only to see if the run is over, which leaves the search as it is.
@@ -144,19 +152,19 @@ def _meets_often(task: Task) -> Any:
     return task.plan.side_by_side | task.stops_itself | (task.target > -jnp.inf)
 
 
-def ticks_ahead(task: Task, clocks: Any, records: Any, stops: Stops) -> Any:
+def iterations_ahead(task: Task, clocks: Any, records: Any, stops: Stops) -> Any:
     """How far the islands may run before they next confer: 0 once the run is over."""
     xp = namespace(task.budget, clocks, stops)
     clock = clocks.latest()
-    ticks = clock.until(task.budget)
+    iterations = clock.until(task.budget)
     ended = stops.reached.any() | stops.agreed[best_index(records.value, records.infeasibility)]
     if task.plan.islands > 1:
-        often = _meets_often(task)
-        ticks = xp.minimum(ticks, to_meeting(clock.tick, often))
-        ended = ended & at_meeting(clock.tick, often)
+        often = _syncs_often(task)
+        iterations = xp.minimum(iterations, until_sync(clock.iteration, often))
+        ended = ended & at_sync(clock.iteration, often)
     ended |= (stops.reached | stops.finished).all()
-    over = (ended & (clocks.tick % task.plan.stride == 0).all()) | ~task.space.valid
-    return xp.where(over, 0, ticks)
+    over = (ended & (clocks.iteration % task.plan.stride == 0).all()) | ~task.space.valid
+    return xp.where(over, 0, iterations)
 
 
 def run(task: Task, advance: Advance = advance) -> Island:
@@ -164,31 +172,31 @@ def run(task: Task, advance: Advance = advance) -> Island:
     # Constants would be folded into the arithmetic, and round differently from a plain call's.
     task = lax.optimization_barrier(task)
 
-    def with_ticks_ahead(group: Island, stops: Stops) -> tuple[Island, Array]:
-        return group, ticks_ahead(task, group.clock, group.record, stops)
+    def with_iterations_ahead(group: Island, stops: Stops) -> tuple[Island, Array]:
+        return group, iterations_ahead(task, group.clock, group.record, stops)
 
-    def to_next_meeting(carry: tuple[Island, Array]) -> tuple[Island, Array]:
-        group, ticks = carry
-        migrant = meet(task, group.clock.latest().tick, group.archive)
-        return with_ticks_ahead(*advance(task, group, migrant, ticks))
+    def to_next_sync(carry: tuple[Island, Array]) -> tuple[Island, Array]:
+        group, iterations = carry
+        migrant = migrant_of(task, group.clock.latest().iteration, group.archive)
+        return with_iterations_ahead(*advance(task, group, migrant, iterations))
 
     group = init(task)
-    first = with_ticks_ahead(group, stops(task, group))
-    return lax.while_loop(lambda carry: carry[1] > 0, to_next_meeting, first)[0]
+    first = with_iterations_ahead(group, stops(task, group))
+    return lax.while_loop(lambda carry: carry[1] > 0, to_next_sync, first)[0]
 
 
 def ask(task: Task, group: Island) -> Batch:
     """The points of every island as one batch, for a caller that evaluates them itself."""
-    batches = each(task, lambda island: tick.ask(task, island), group)
+    batches = each(task, lambda island: iteration.ask(task, island), group)
     return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(a.shape[1], -1), batches)
 
 
 def tell(task: Task, group: Island, points: Array, measured: Measured) -> Island:
-    migrant = meet(task, group.clock.latest().tick, group.archive)
+    migrant = migrant_of(task, group.clock.latest().iteration, group.archive)
 
     def step(island: Island, points: Array, measured: Measured) -> Island:
-        island = island if migrant is None else one.hear(island, migrant)
-        island = tick.tell(task, island, points, measured)
+        island = island if migrant is None else one.receive(island, migrant)
+        island = iteration.tell(task, island, points, measured)
         return island._replace(clock=island.clock.carried())
 
     def by_island(array: Array) -> Array:

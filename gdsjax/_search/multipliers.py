@@ -11,10 +11,10 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import length, namespace
-from gdsjax._problem.constraints import Limits
-from gdsjax._problem.derivatives.differences import Site, slopes
-from gdsjax._problem.functions import Measured
-from gdsjax._search.active import TOUCHING, gaps_to_bounds
+from gdsjax._problem.derivatives.differences import BoundedPoint, slopes
+from gdsjax._problem.functions.constraints import Limits
+from gdsjax._problem.functions.evaluate import Measured
+from gdsjax._search.active_set import TOUCHING, gaps_to_bounds
 from gdsjax._search.record import Record
 from gdsjax._search.task import Task
 
@@ -33,7 +33,7 @@ def can_check(task: Task) -> bool:
 
 def checked(task: Task, best: Record, measure: Callable[[Any], Measured], otherwise: Any) -> Any:
     """Return the derivative of the best value by each limit, or `otherwise` where it is unsure."""
-    site, limits = Site.at(best.x, task.space.box), task.limits
+    site, limits = BoundedPoint.at(best.x, task.space.box), task.limits
     assert limits is not None
 
     def table(points: Any) -> Any:
@@ -62,7 +62,7 @@ def checked(task: Task, best: Record, measure: Callable[[Any], Measured], otherw
 
 
 def _balanced(
-    site: Site, limits: Limits, values: Any, columns: Any, doubts: Any
+    site: BoundedPoint, limits: Limits, values: Any, columns: Any, doubts: Any
 ) -> tuple[Any, Any]:
     """Return the multipliers that balance the objective's gradient, and their relative errors.
 

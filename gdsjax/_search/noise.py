@@ -29,7 +29,7 @@ class Tournament(NamedTuple):
     gaps: Array  # (ROWS, lanes): the sum of each entrant's value less the champion's
     total: Array  # the sum of the champion's values
     squares: Array  # and of their squares, about the last estimate
-    ticks: Array  # into this round
+    iterations: Array  # into this round
     length: Array
     level: Array  # the champion's mean less the first champion's
     ceiling: Array  # a value that the champion's mean is very likely below
@@ -44,7 +44,7 @@ class Tournament(NamedTuple):
             gaps=jnp.zeros((ROWS, lanes), start.dtype),
             total=zero,
             squares=zero,
-            ticks=jnp.int32(0),
+            iterations=jnp.int32(0),
             length=jnp.int32(1),
             level=zero,
             ceiling=zero + jnp.inf,
@@ -58,7 +58,7 @@ def _finite(values: Array) -> Array:
 def with_entrants(
     tournament: Tournament, place: Place, points: Array, stream: Stream
 ) -> tuple[Array, Array]:
-    """Add the entrants to a tick's points. Return the keys too: a lane's points share one."""
+    """Add the entrants to an iteration's points. Return the keys too: a lane's points share one."""
     lanes = tournament.gaps.shape[1]
     points = jnp.concatenate([points, place(tournament.entrants).reshape(len(points), -1)], 1)
     words = stream.bits(_KEY_DRAW, (2, 1, lanes))
@@ -76,9 +76,9 @@ def judged(
     batch: Record,
     positions: Array,
     best: Array,
-    tick: Array,
+    iteration: Array,
 ) -> tuple[Tournament, Record]:
-    """Count one tick's draws of the entrants, and close the round if it is due."""
+    """Count one iteration's draws of the entrants, and close the round if it is due."""
     entrants = jax.tree.map(lambda field: field[..., -tournament.gaps.size :], batch)
     values = entrants.value.reshape(tournament.gaps.shape)
     lanes = values.shape[1]
@@ -87,24 +87,26 @@ def judged(
         gaps=tournament.gaps + (values - _finite(values[:1])),
         total=tournament.total + _finite(values[0]).sum(),
         squares=tournament.squares + ((values[0] - _finite(record.value)) ** 2).sum(),
-        ticks=tournament.ticks + 1,
+        iterations=tournament.iterations + 1,
     )
-    ticks = tournament.ticks.astype(values.dtype)
-    means = tournament.gaps / ticks
+    iterations = tournament.iterations.astype(values.dtype)
+    means = tournament.gaps / iterations
     shared = jnp.broadcast_to(means[:-1].mean(1, keepdims=True), (ROWS - 1, lanes))
     gaps = jnp.concatenate([shared, means[-1:]]).ravel()
     winner = best_index(gaps, entrants.infeasibility)
 
-    draws = ticks * lanes
+    draws = iterations * lanes
     estimate = tournament.total / draws + gaps[winner]
     error = jnp.sqrt(tournament.squares) / draws
     champion = tournament.entrants.reshape(len(positions), -1)[:, winner]
-    rows = (champion[:, None], best[:, None], tournament.positions / ticks)
+    rows = (champion[:, None], best[:, None], tournament.positions / iterations)
     reopened = Tournament.initial(positions)._replace(
         entrants=jnp.stack(jnp.broadcast_arrays(*rows), 1),
-        length=jnp.clip(tick // _ROUND_SHARE, 1, _LONGEST_ROUND),
+        length=jnp.clip(iteration // _ROUND_SHARE, 1, _LONGEST_ROUND),
         level=tournament.level + _finite(gaps[winner]),
         ceiling=jnp.where(draws >= _LEAST_DRAWS, estimate + _STANDARD_ERRORS * error, jnp.inf),
     )
     crowned = entrants.at(winner)._replace(value=estimate)
-    return choose(tournament.ticks >= tournament.length, (reopened, crowned), (tournament, record))
+    return choose(
+        tournament.iterations >= tournament.length, (reopened, crowned), (tournament, record)
+    )

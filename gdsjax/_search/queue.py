@@ -1,4 +1,4 @@
-"""The user's starts: the first ticks evaluate them, and lanes then take them, best first.
+"""The user's starts: the first iterations evaluate them, and lanes then take them, best first.
 
 Start `j` belongs to island `j % islands`.
 """
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdsjax._problem.starts import room_for
+from gdsjax._problem.variables.starts import room_for
 from gdsjax._search.record import Record, best_index
 from gdsjax._search.task import Task
 
@@ -33,25 +33,27 @@ def _numbers(task: Task, island: Array, places: Array) -> Array:
     return places * task.plan.islands + island
 
 
-def ticks(task: Task) -> Any:
-    """Count the ticks that it takes to evaluate every start."""
+def iterations(task: Task) -> Any:
+    """Count the iterations that it takes to evaluate every start."""
     return 0 if task.space.starts is None else -(-task.space.starts.count // task.plan.batch)
 
 
-def asked(task: Task, island: Array, tick: Array, others: Array) -> Array:
-    """The starts of this tick, and `others` where there are none."""
+def asked(task: Task, island: Array, iteration: Array, others: Array) -> Array:
+    """The starts of this iteration, and `others` where there are none."""
     starts: Any = task.space.starts
     size = others.shape[1]
     numbers = _numbers(
-        task, island, jnp.minimum(tick, ticks(task)) * size + jnp.arange(size, dtype=jnp.int32)
+        task,
+        island,
+        jnp.minimum(iteration, iterations(task)) * size + jnp.arange(size, dtype=jnp.int32),
     )
     return jnp.where(
         (numbers < starts.count)[None], starts.x.at[:, numbers].get(mode="clip"), others
     )
 
 
-def told(queue: Queue, tick: Array, batch: Record) -> Queue:
-    at = jnp.arange(len(queue.value), dtype=jnp.int32) - tick * len(batch.value)
+def told(queue: Queue, iteration: Array, batch: Record) -> Queue:
+    at = jnp.arange(len(queue.value), dtype=jnp.int32) - iteration * len(batch.value)
     now = (at >= 0) & (at < len(batch.value))
 
     def noted(old: Any, new: Any) -> Any:

@@ -11,8 +11,8 @@ from jax.typing import DTypeLike
 from gdsjax._arrays import namespace
 from gdsjax._methods.archive import column
 from gdsjax._methods.base import choose, first_minimum
-from gdsjax._problem.constraints import Limits
-from gdsjax._problem.functions import Measured
+from gdsjax._problem.functions.constraints import Limits
+from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search.clock import HISTORY_LENGTH, HISTORY_MARKS
 
 
@@ -75,9 +75,9 @@ class Log(NamedTuple):
     def empty(dtype: DTypeLike) -> "Log":
         return Log(jnp.full(HISTORY_LENGTH, jnp.inf, dtype), jnp.int32(0))
 
-    def after(self, tick: Array, value: Array) -> "Log":
+    def after(self, iteration: Array, value: Array) -> "Log":
         values = lax.dynamic_update_index_in_dim(self.values, value, self.slot, 0)
-        passed = tick >= column(jnp.asarray(HISTORY_MARKS), self.slot)
+        passed = iteration >= column(jnp.asarray(HISTORY_MARKS), self.slot)
         return Log(values, self.slot + passed.astype(jnp.int32))
 
 

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._methods.base import HALF_WIDTH, Squares
-from gdsjax._problem.box import Box
-from gdsjax._problem.functions import Model
+from gdsjax._methods.base import HALF_WIDTH, UnitFitModel
+from gdsjax._problem.functions.evaluate import FitModel
+from gdsjax._problem.variables.unit_box import Box
 
 
 def lengths(box: Box, points: Array) -> Array:
@@ -15,13 +15,13 @@ def lengths(box: Box, points: Array) -> Array:
     return jnp.where(spans > 0, spans, 0)
 
 
-def in_unit_terms(box: Box, model: Model, points: Array, unit: Array) -> Squares:
+def in_unit_terms(box: Box, model: FitModel, points: Array, unit: Array) -> UnitFitModel:
     """Rescale a fit's local model to the unit box.
 
     `model` is that at `points`, which are `unit` in the user's terms.
     """
     if box.log is None and box.tails is None:
-        return Squares(*model, lambda u: (-HALF_WIDTH - u, HALF_WIDTH - u), jnp.add)
+        return UnitFitModel(*model, lambda u: (-HALF_WIDTH - u, HALF_WIDTH - u), jnp.add)
 
     def rate(unit: Array) -> Array:
         return box.in_unit_terms(jnp.ones_like(unit), unit)
@@ -38,4 +38,4 @@ def in_unit_terms(box: Box, model: Model, points: Array, unit: Array) -> Squares
     ratio = jnp.where(taken > 0, rate(unit) / taken, 0)
     hessian = model.hessian * ratio[None] * ratio[:, None]
     marks = model.marks * jnp.where(taken > 0, box.half / taken, 0)
-    return Squares(model.gradient * ratio, hessian, marks, model.pattern, room, moved)
+    return UnitFitModel(model.gradient * ratio, hessian, marks, model.pattern, room, moved)

@@ -28,7 +28,7 @@ MOST_QUIET_PATIENCE = 2.0
 
 _MOST_TIES = CAPACITY - 1  # there is no room to list more
 _MOST_COUNTED = 2**30
-_REFERENCE_TICKS = 4
+_REFERENCE_ITERATIONS = 4
 _ROUNDING = 16  # in units of the float type's epsilon
 _ROUNDED_POINT = 500  # likewise, of x; near a minimum of zero its square is all the value has
 _OF_THE_VALUE, _OF_THE_DESCENT = 1e-8, 1e-12
@@ -41,11 +41,11 @@ class Evidence(NamedTuple):
     confirmations: Array  # those that ended at the best minimum
     ties: Array  # other minima that have the best value
     untied: Array  # confirmations since the last new tie
-    changed: Array  # the tick of the last improvement
+    changed: Array  # the iteration of the last improvement
     level: Array  # and its value
     reference: Array  # an early best value, which gives a scale when the minimum is zero
     highest: Array  # the worst value that each lane has seen in its present execution
-    convinced: Array  # the tick since which only the listing of ties has been missing
+    convinced: Array  # the iteration since which only the listing of ties has been missing
 
     @staticmethod
     def empty(lanes: int, dtype: DTypeLike) -> "Evidence":
@@ -54,20 +54,20 @@ class Evidence(NamedTuple):
         return Evidence(zero, zero, zero, zero, zero, unknown, unknown, highest, zero)
 
     def watching(self, values: Array, outcome: Outcome) -> tuple["Evidence", Array]:
-        """Note a tick's values. Say also which executions have seen only flat ground."""
+        """Note an iteration's values. Say also which executions have seen only flat ground."""
         seen = jnp.where(outcome.polled, values.max(0), -jnp.inf)
         highest = jnp.maximum(self.highest, seen)
         flat, ended = outcome.polled & (highest <= outcome.value), outcome.polled & outcome.ended
         return self._replace(highest=jnp.where(ended, -jnp.inf, highest)), flat
 
-    def noting(self, tick: Array, best: Array, n: int) -> "Evidence":
-        early = (tick <= _REFERENCE_TICKS) | (self.reference == jnp.inf)
+    def noting(self, iteration: Array, best: Array, n: int) -> "Evidence":
+        early = (iteration <= _REFERENCE_ITERATIONS) | (self.reference == jnp.inf)
         improved = best + self.tolerance(best) < self.level
         return self._replace(
-            changed=jnp.where(improved, tick, self.changed),
+            changed=jnp.where(improved, iteration, self.changed),
             level=jnp.where(improved, best, self.level),
             reference=jnp.where(early, best, self.reference),
-            convinced=jnp.where(self._is_convinced(tick, n, 1.0), self.convinced, tick),
+            convinced=jnp.where(self._is_convinced(iteration, n, 1.0), self.convinced, iteration),
         )
 
     def tolerance(self, best: Array) -> Array:
@@ -84,17 +84,20 @@ class Evidence(NamedTuple):
         share = AGREEING_SHARE * self.searches.astype(jnp.float32)
         return self.confirmations.astype(jnp.float32) >= jnp.maximum(share, LEAST_CONFIRMATIONS)
 
-    def agreed(self, tick: Array, n: int, patience: Array, tie_patience: float) -> Array:
+    def agreed(self, iteration: Array, n: int, patience: Array, tie_patience: float) -> Array:
         """Whether the run may stop. `patience` scales the evidence that it needs."""
         first = jnp.minimum(self.ties, FIRST_TIES)
         wanted = CONFIRMATIONS_PER_TIE * first + CONFIRMATIONS_PER_LATER_TIE * (self.ties - first)
         listed = (self.untied >= wanted) | (self.ties >= _MOST_TIES)
-        age, ties = tick.astype(jnp.float32), jnp.clip(self.ties, *LISTED_TIES).astype(jnp.float32)
+        age, ties = (
+            iteration.astype(jnp.float32),
+            jnp.clip(self.ties, *LISTED_TIES).astype(jnp.float32),
+        )
         is_long = age >= (1 + tie_patience * LISTING_SHARE) * self.convinced.astype(jnp.float32)
         listed |= is_long & (age * len(self.highest) >= tie_patience * LISTING * (ties / n) ** 2)
-        return self._is_convinced(tick, n, patience) & (listed | (patience < 1))
+        return self._is_convinced(iteration, n, patience) & (listed | (patience < 1))
 
-    def _is_convinced(self, tick: Array, n: int, patience: Array | float) -> Array:
+    def _is_convinced(self, iteration: Array, n: int, patience: Array | float) -> Array:
         count, searches = (c.astype(jnp.float32) for c in (self.confirmations, self.searches))
         product = min(max(n * n, LEAST_PRODUCT), MOST_PRODUCT)
         enough = count * searches >= patience * product
@@ -103,7 +106,7 @@ class Evidence(NamedTuple):
         )
         enough &= searches >= jnp.minimum(patience, 1) * least
         quiet = 1 + (QUIET - 1 + DOUBT / count) * jnp.minimum(patience, MOST_QUIET_PATIENCE)
-        settled = tick.astype(jnp.float32) >= quiet * self.changed.astype(jnp.float32)
+        settled = iteration.astype(jnp.float32) >= quiet * self.changed.astype(jnp.float32)
         return (count >= LEAST_CONFIRMATIONS) & enough & settled
 
 

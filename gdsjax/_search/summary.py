@@ -32,7 +32,7 @@ class Summary(NamedTuple):
     maxcv: Any
     history: Any
     multipliers: Any  # a row for each value of the constraints
-    facts: Any  # status, success, the agreement, the islands' laps, their ticks: one transfer
+    facts: Any  # status, success, the agreement, the islands' laps, their iterations: one transfer
 
 
 class _Listing(NamedTuple):

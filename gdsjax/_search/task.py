@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from gdsjax._methods.archive import CAPACITY
-from gdsjax._methods.base import Derivatives, Method, Spec, Traits
+from gdsjax._methods.base import Context, Derivatives, Method, Spec
 from gdsjax._methods.sqp import WithSQP
-from gdsjax._problem.constraints import Limits
-from gdsjax._problem.functions import Functions
-from gdsjax._problem.layout import Constants, Layout
-from gdsjax._problem.space import Space, Start
+from gdsjax._problem.functions.constraints import Limits
+from gdsjax._problem.functions.evaluate import Functions
+from gdsjax._problem.variables.layout import Constants, Layout
+from gdsjax._problem.variables.space import InitialPoint, Space
 from gdsjax._search import noise
 from gdsjax._search.clock import Clock
 
@@ -32,9 +32,11 @@ class Plan:
     noisy: bool
     block: int  # points evaluated at once
     side_by_side: bool  # a device runs its islands under vmap, not one after another
-    stride: int  # ticks between the loop's tests, and between the rare work; see `loop.advance`
+    stride: (
+        int  # iterations between the loop's tests, and between the rare work; see `loop.advance`
+    )
     sqp: bool = False  # the method takes turns with sequential quadratic programming
-    turn: int | None = None  # in a program that is compiled for the ticks of one turn alone
+    turn: int | None = None  # in a program that is compiled for the iterations of one turn alone
 
     @property
     def solver(self) -> Method:
@@ -64,7 +66,7 @@ class Plan:
 
     @property
     def batch(self) -> int:
-        """Points in a tick."""
+        """Points in an iteration."""
         return self.islands * self.lanes * self.rows
 
     @property
@@ -92,9 +94,9 @@ class Task:
     final_draws: Any  # evaluations kept for the fresh estimate of a noisy result
 
     @property
-    def traits(self) -> Traits:
+    def context(self) -> Context:
         box = self.space.box
-        return Traits(
+        return Context(
             box.cell,
             box.unordered,
             box.half,
@@ -115,7 +117,7 @@ class Task:
         """
         box, _, start, valid, starts = self.space
         none = np.zeros(self.plan.layout.n, self.plan.layout.dtype)
-        start = start or Start(none, none, np.False_)
+        start = start or InitialPoint(none, none, np.False_)
         space = Space(box, Constants(None, []), start, valid, starts and starts.padded())
         plan = replace(self.plan, layout=self.plan.layout.plain(), block=1)
         return replace(self, plan=plan, space=space, functions=Functions())

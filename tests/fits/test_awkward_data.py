@@ -8,7 +8,7 @@ from scipy import optimize
 
 import gdsjax
 from gdsjax import Status, blackbox
-from gdsjax._fits.weighting import Weighting
+from gdsjax._fits.fitting.weighting import Weighting
 from tests.fits.test_least_squares import BOUNDS, DATA, TIMES, decay, fit, scipys
 
 pytestmark = pytest.mark.usefixtures("x64")

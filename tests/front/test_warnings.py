@@ -13,7 +13,7 @@ from scipy.optimize import LinearConstraint
 import gdsjax
 from gdsjax import Constraint, GdsjaxWarning, Status
 from gdsjax._problem.problem import make_problem
-from gdsjax._problem.space import make_space
+from gdsjax._problem.variables.space import make_space
 from tests.support import BOX, CENTRE, bowl
 
 

@@ -93,7 +93,7 @@ def assert_whole(old, new):
         if "queue" in name:  # it has spare places
             kept = kept[:, : old[name].shape[1]]
         np.testing.assert_array_equal(kept, old[name], strict=True)
-    if f"{TURNS}epoch_debt" in old:  # of which the release paid 8 / 92 in a tick
+    if f"{TURNS}epoch_debt" in old:  # of which the release paid 8 / 92 in an iteration
         wait = old[f"{TURNS}epoch_debt"] * 92 / 8
         np.testing.assert_allclose(new[f"{TURNS}schedule/wait"], wait, rtol=1e-6)
 
@@ -271,10 +271,10 @@ def test_resuming_after_kill_9(path):
     child.kill()
     child.communicate()
     with np.load(path) as saved:
-        ticks = int(saved["found/ticks"].max())
-    assert ticks >= 64
-    # The saved ticks lie within this budget's opening, which no budget changes.
-    arguments = {"restarts": 64, "max_evals": 640 * 10 * ticks}
+        iterations = int(saved["found/ticks"].max())
+    assert iterations >= 64
+    # The saved iterations lie within this budget's opening, which no budget changes.
+    arguments = {"restarts": 64, "max_evals": 640 * 10 * iterations}
     assert_same(run(path, **arguments), run(None, **arguments))
 
 

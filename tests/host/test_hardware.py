@@ -14,10 +14,10 @@ import gdsjax
 from gdsjax._front import call
 from gdsjax._host import machine, planning, threads
 from gdsjax._host.engines import calling_out
-from gdsjax._host.pace import Pace
 from gdsjax._host.programs import Program
+from gdsjax._host.slices import SliceLength
 from gdsjax._problem.problem import make_problem
-from gdsjax._problem.space import make_space
+from gdsjax._problem.variables.space import make_space
 from tests.support import BOX, assert_same, output_of, rastrigin, start_python
 
 RUNS = [("adaptive", 96), ("gds", 150)]  # 3 and 5 islands, which neither 2 nor 4 devices divide
@@ -142,10 +142,10 @@ def test_a_target_changes_how_often_islands_meet_but_not_the_search():
 
 
 def test_slices_grow_although_a_large_state_is_slow_to_copy():
-    pace = Pace(None, copied_bytes=2**28)
+    pace = SliceLength(None, copied_bytes=2**28)
     for _ in range(10):
-        pace.note(pace.ticks, 0.3 + 0.01 * pace.ticks, complete=True)
-    assert 0.01 * pace.ticks > 10 * 0.3
+        pace.note(pace.iterations, 0.3 + 0.01 * pace.iterations, complete=True)
+    assert 0.01 * pace.iterations > 10 * 0.3
 
 
 def test_a_costly_poll_is_shared_among_the_cores(on_one_core_and_three):

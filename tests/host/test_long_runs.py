@@ -102,10 +102,10 @@ def test_ctrl_c_saves_and_keeps_the_best(tmp_path):
     child.stdout.readline()
     time.sleep(0.3)
     child.send_signal(signal.SIGINT)
-    status, ticks = output_of(child).split()
+    status, iterations = output_of(child).split()
     assert status == "INTERRUPTED"
     with np.load(tmp_path / "run.npz") as saved:
-        assert saved["found/ticks"].max() == int(ticks) >= 16
+        assert saved["found/ticks"].max() == int(iterations) >= 16
 
 
 @pytest.mark.parametrize("now", [0, LAP - 1, 2 * LAP + 5, 2**40])

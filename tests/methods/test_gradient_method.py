@@ -12,7 +12,7 @@ from benchmarks.problems.functions import function_problem
 from gdsjax import Constraint, Status
 from gdsjax._methods.gradient.curvature import Curvature, learned, newton
 from gdsjax._problem.derivatives import fallback
-from gdsjax._problem.space import make_space
+from gdsjax._problem.variables.space import make_space
 from tests.support import BOX, CENTRE, assert_same, bowl, himmelblau, rastrigin, rosenbrock
 
 
@@ -24,10 +24,10 @@ def test_the_step_is_that_of_the_bfgs_formula(x64):
     rng, n = np.random.default_rng(0), 50
     root = rng.normal(size=(n, n))
     known, pairs = Curvature.empty(jnp.zeros((n, 1))), []
-    for tick in range(len(known.steps) + 3):
+    for iteration in range(len(known.steps) + 3):
         step = rng.normal(size=(n, 1))
         pairs.append((step, root @ root.T @ step))
-        yes, slot = jnp.ones(1, bool), jnp.int32(tick % len(known.steps))
+        yes, slot = jnp.ones(1, bool), jnp.int32(iteration % len(known.steps))
         known = jax.jit(learned)(known, *pairs[-1], slot, yes, yes)
     inverse = np.diag(known.diagonal[:, 0])
     for step, change in pairs[3:]:

@@ -8,9 +8,9 @@ import pytest
 import gdsjax
 from gdsjax._methods.adaptive import evolve, trade
 from gdsjax._methods.adaptive.fold import fold, unfold
-from gdsjax._methods.base import Traits
+from gdsjax._methods.base import Context
 from gdsjax._methods.draws import Stream
-from gdsjax._problem.space import make_space
+from gdsjax._problem.variables.space import make_space
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -118,14 +118,14 @@ def test_the_fold_wraps_only_periodic_variables():
 def test_the_trader_and_the_population_cross_the_ends():
     corner, count = jnp.full(2, 0.499), 64
     stream = Stream.of(jnp.zeros(2, jnp.uint32), jnp.int32(0))
-    traits = Traits(None, None, jnp.ones((2, 1)), False, False, False, periodic=SECOND)
-    traded = trade.points(trade.Trader.at(corner, jnp.zeros(())), traits, count, stream)
+    context = Context(None, None, jnp.ones((2, 1)), False, False, False, periodic=SECOND)
+    traded = trade.points(trade.Trader.at(corner, jnp.zeros(())), context, count, stream)
     region = evolve.Population.empty(2, corner.dtype, False)._replace(
         centre=corner, radius=jnp.asarray(0.1), length=jnp.int32(100)
     )
     sampled = evolve.trials(region, count, SECOND, stream).points
     members = sampled[:, : len(region.order)]
-    later = region._replace(members=members, former=members, tick=jnp.int32(5))
+    later = region._replace(members=members, former=members, iteration=jnp.int32(5))
     bred = evolve.trials(later, count, SECOND, stream).points
     for points in (traded, sampled, bred):
         assert np.abs(points).max() <= 0.5

@@ -12,7 +12,7 @@ from benchmarks.problems.designs import DESIGNS
 from gdsjax import Adaptive, Status
 from gdsjax._methods.adaptive import epochs
 from gdsjax._methods.adaptive.evolve import Population, _ordinals
-from gdsjax._methods.base import EVOLVE, POLL, TRADE, Traits
+from gdsjax._methods.base import EVOLVE, POLL, TRADE, Context
 from gdsjax._methods.draws import Stream
 from tests.support import BOX, CENTRE, Logged, bowl, rastrigin
 
@@ -90,8 +90,8 @@ BATCH = 40
 NEW = epochs.Schedule.initial(jnp.zeros(3), BATCH)
 
 
-def traits_at(age, budget):
-    return Traits(None, None, jnp.ones((3, 1)), False, False, False, ticks_left=budget - age)
+def context_at(age, budget):
+    return Context(None, None, jnp.ones((3, 1)), False, False, False, iterations_left=budget - age)
 
 
 @pytest.mark.parametrize(
@@ -106,22 +106,22 @@ def traits_at(age, budget):
     ],
 )
 def test_the_first_epoch_follows_the_opening_of_a_large_budget(age, evaluations, descent, due):
-    traits, schedule = traits_at(age, evaluations / BATCH), NEW._replace(descent=descent)
-    assert epochs.is_due(schedule, jnp.float32(age), traits, BATCH) == due
+    context, schedule = context_at(age, evaluations / BATCH), NEW._replace(descent=descent)
+    assert epochs.is_due(schedule, jnp.float32(age), context, BATCH) == due
 
 
 @given(st.integers(400, 10**6), st.floats(0.15, 0.93), st.booleans(), st.integers(0, 99))
 def test_an_epoch_ends_within_the_budget(budget, share, regional, seed):
     age, schedule = int(share * budget), NEW._replace(regional_credit=jnp.float32(regional))
     stream = Stream.of(jnp.array([0, seed], jnp.uint32), jnp.int32(0))
-    empty, traits = Population.empty(3, jnp.float32, False), traits_at(age, budget)
-    population = epochs.planned(empty, schedule, jnp.float32(age), traits, BATCH, stream)
+    empty, context = Population.empty(3, jnp.float32, False), context_at(age, budget)
+    population = epochs.planned(empty, schedule, jnp.float32(age), context, BATCH, stream)
     assert age < age + population.length < budget
     assert population.is_regional == regional
 
 
 def test_each_loss_makes_the_population_wait_longer():
-    population = Population.empty(3, jnp.float32, False)._replace(tick=jnp.int32(100))
+    population = Population.empty(3, jnp.float32, False)._replace(iteration=jnp.int32(100))
     schedule, waits = NEW.offered(jnp.zeros(3), jnp.float32(10)), []
     # The third ends lowest, but the restarts would have passed it. The fourth only ties.
     for value, pace in [(9, 0), (12, 0), (8, 1), (8, 0), (7, 0)]:
@@ -131,7 +131,9 @@ def test_each_loss_makes_the_population_wait_longer():
 
 
 def test_a_regional_loss_does_not_end_the_populations_lead():
-    regional = Population.empty(3, jnp.float32, False)._replace(radius=0.2, tick=jnp.int32(100))
+    regional = Population.empty(3, jnp.float32, False)._replace(
+        radius=0.2, iteration=jnp.int32(100)
+    )
     for before, after in [(0.1, 0.1), (1.6, 6.4)]:
         schedule = NEW.offered(jnp.zeros(3), jnp.float32(10))._replace(backoff=jnp.float32(before))
         schedule, won = epochs.judged(schedule, regional, jnp.ones(3), jnp.float32(11), 0)

@@ -7,8 +7,8 @@ import pytest
 
 import gdsjax
 from gdsjax._problem.problem import make_problem
-from gdsjax._problem.space import make_space
 from gdsjax._problem.tracing.cost import estimate
+from gdsjax._problem.variables.space import make_space
 from tests.support import BOX, CENTRE
 
 MATRIX = np.random.default_rng(0).normal(size=(3, 5)).astype(np.float32)

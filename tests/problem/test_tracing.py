@@ -14,8 +14,8 @@ import gdsjax
 from gdsjax._cache import Cache
 from gdsjax._host import programs
 from gdsjax._problem.problem import make_problem
-from gdsjax._problem.space import make_space
 from gdsjax._problem.tracing import code
+from gdsjax._problem.variables.space import make_space
 from tests.support import BOX
 
 LINE = BOX[:1]

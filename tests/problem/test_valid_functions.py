@@ -12,8 +12,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from gdsjax._problem.problem import make_problem
-from gdsjax._problem.space import make_space
 from gdsjax._problem.tracing import code, survey
+from gdsjax._problem.variables.space import make_space
 from tests.plain_jax import POINTS, assert_as_jit, functions_of, measured
 
 pytestmark = [pytest.mark.oldest, pytest.mark.usefixtures("lenient")]

@@ -37,13 +37,13 @@ class Checkpoint:
         self._several_hosts = several_hosts
         self._problem: dict[str, Any] = {}
         self._data: Data
-        self._first_ticks = 0
+        self._first_iterations = 0
 
-        def opened() -> bytes:
+        def locked_content() -> bytes:
             stack.enter_context(file.locked(self.path))
             return file.content(self.path)
 
-        data = self._for_all_hosts(opened)
+        data = self._for_all_hosts(locked_content)
         self._saved = migrations.read(self.path, data) if data else None
 
     @property
@@ -94,12 +94,12 @@ class Checkpoint:
 
         If the first save fails, it does so on every host.
         """
-        ticks = int(group.clock.exact().sum())
+        iterations = int(group.clock.exact().sum())
         if first:
-            self._first_ticks = ticks
+            self._first_iterations = iterations
 
         def write() -> None:
-            data = self._data.record(has_run=ticks > self._first_ticks)
+            data = self._data.record(has_run=iterations > self._first_iterations)
             file.write(self.path, packed(task, group, self._problem | {DATA: data}))
 
         if first:

@@ -20,9 +20,9 @@ from gdsjax._arrays import is_array, loose_leaves
 from gdsjax._host.checkpoints.errors import another_problem
 from gdsjax._host.checkpoints.identity import digest
 from gdsjax._host.disk import SOURCE
-from gdsjax._problem.hosting.function import HostedFunction
-from gdsjax._problem.hosting.surroundings import is_users_file, is_users_module
-from gdsjax._problem.hosting.workers import worker_count
+from gdsjax._problem.black_boxes.environment import is_users_file, is_users_module
+from gdsjax._problem.black_boxes.function import BlackBoxFunction
+from gdsjax._problem.black_boxes.workers import worker_count
 from gdsjax._search.task import Task
 from gdsjax._warnings import warn
 
@@ -44,7 +44,7 @@ class Data:
         functions = task.functions
         named: dict[str, Any] = {"fun": functions.objective}
         named |= {f"constraints[{i}]": f for i, f in enumerate(functions.constraints)}
-        self._hosted = {n: f.caller for n, f in named.items() if isinstance(f, HostedFunction)}
+        self._hosted = {n: f.caller for n, f in named.items() if isinstance(f, BlackBoxFunction)}
         self._traced = {
             what: content
             for name, function in named.items()

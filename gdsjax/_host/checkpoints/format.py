@@ -26,6 +26,8 @@ STORED_AS = {
     "state/lanes/other/": "state/lanes/",
     "state/lanes/descents/": "state/descents/",
 }
+# Likewise for a field that has been renamed wherever it lies.
+FIELDS_STORED_AS = {"iteration": "tick", "iterations": "ticks"}
 # The fields of an island that are findings, and their entries. These names never change.
 FINDINGS = {
     "state/record/x": "found/x",
@@ -64,7 +66,7 @@ def described(task: Task) -> dict[str, Any]:
 
 def _path(keys: Any) -> str:
     """Return the name under which a field of the islands is stored."""
-    path = "/".join(["state", *(key.name for key in keys)])
+    path = "/".join(["state", *(FIELDS_STORED_AS.get(key.name, key.name) for key in keys)])
     for field, stored in STORED_AS.items():
         if path.startswith(field):
             return stored + path.removeprefix(field)

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import is_array, loose_leaves
-from gdsjax._problem.choices import description
-from gdsjax._problem.layout import names
-from gdsjax._problem.space import sample_points
+from gdsjax._problem.variables.choices import description
+from gdsjax._problem.variables.layout import names
+from gdsjax._problem.variables.space import sample_points
 from gdsjax._search.island import Island
 from gdsjax._search.summary import best_record
 from gdsjax._search.task import Task

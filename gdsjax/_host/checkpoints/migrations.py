@@ -13,7 +13,7 @@ from gdsjax._host.checkpoints.format import FINDINGS, FORMAT, METHOD_STATE, POSI
 from gdsjax._methods.adaptive.fold import fold
 
 _TURNS = f"{METHOD_STATE}turns/"
-_DEBT_PAID_IN_A_TICK = 0.08 / 0.92  # in version 1 of the adaptive state
+_DEBT_PAID_IN_A_ITERATION = 0.08 / 0.92  # in version 1 of the adaptive state
 _RENAMED_SINCE_FORMAT_2 = {"state/sloped": "state/saw_gradient"}
 _RENAMED_IN_FORMAT_2 = {
     "state/tally/news": "state/evidence/changed",
@@ -76,7 +76,7 @@ def _with_schedule(saved: Saved) -> Saved:
     if (debt := arrays.pop(f"{_TURNS}epoch_debt", None)) is None:
         return saved
     moved = {name: arrays.pop(_TURNS + name) for name in ("regional_credit", "best")}
-    moved["wait"] = debt / debt.dtype.type(_DEBT_PAID_IN_A_TICK)
+    moved["wait"] = debt / debt.dtype.type(_DEBT_PAID_IN_A_ITERATION)
     moved["level"] = arrays.pop(f"{_TURNS}best_evolved")
     moved["has_begun"] = moved["level"] < np.inf
     arrays |= {f"{_TURNS}schedule/{name}": array for name, array in moved.items()}

@@ -1,4 +1,4 @@
-"""Ways for the host to run a slice of the loop. They all drive the steps in `tick`."""
+"""Ways for the host to run a slice of the loop. They all drive the steps in `iteration`."""
 
 import jax
 

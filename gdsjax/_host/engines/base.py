@@ -7,7 +7,7 @@ import numpy as np
 
 from gdsjax._host.programs import Program
 from gdsjax._host.steps import AHEAD, STOPS, State, steps_for
-from gdsjax._problem.functions import Measured
+from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search import loop
 from gdsjax._search.island import Island
 from gdsjax._search.loop import Stops
@@ -22,20 +22,20 @@ def picked(group: Island, fields: tuple[str, ...]) -> Any:
 class Engine:
     """Holds a run's islands. A slice replaces them all at once, or not at all if it fails."""
 
-    program: Program | None = None  # it remembers how many ticks make a slice
+    program: Program | None = None  # it remembers how many iterations make a slice
 
     def __init__(self, task: Task) -> None:
         self.task = task
-        self.steps, self.given = steps_for(task)
+        self.steps, self.packed_task = steps_for(task)
         self.deadline = math.inf  # of time.monotonic()
-        self.unfinished = 0  # evaluations made in a tick that was left unfinished
+        self.unfinished = 0  # evaluations made in an iteration that was left unfinished
 
     def load(self, saved: Island | None) -> None:
         """Start afresh, or from the islands of a checkpoint."""
         raise NotImplementedError
 
-    def advance(self, ticks: int) -> int:
-        """Meet, run a slice, and return the most ticks for the next: 0 once the run is over."""
+    def advance(self, iterations: int) -> int:
+        """Meet, run a slice, and return the most iterations for the next: 0 once the run is over."""
         raise NotImplementedError
 
     def gather(self, *fields: str) -> Any:
@@ -50,7 +50,7 @@ class Engine:
         return self.task.functions.measure(points, None, self.task.plan.block)
 
     def note(self, points: Record, islands: np.ndarray) -> None:
-        """Keep the best of some points that were evaluated outside a whole tick."""
+        """Keep the best of some points that were evaluated outside a whole iteration."""
         group = self.gather()
         self.load(group._replace(record=with_points(group.record, points, islands)))
 
@@ -59,12 +59,12 @@ class Engine:
 
 
 class OnHost(Engine):
-    """Keeps each island packed, in NumPy, and holds their meetings itself."""
+    """Keeps each island packed, in NumPy, and holds their synchronisations itself."""
 
     def load(self, saved: Island | None) -> None:
         steps, numbers = self.steps, range(self.task.plan.islands)
         if saved is None:
-            self.states = [steps.begin(self.given, number) for number in numbers]
+            self.states = [steps.begin(self.packed_task, number) for number in numbers]
         else:
             packed = steps.packing.pack(saved)
             self.states = [steps.unasked([b[i : i + 1] for b in packed]) for i in numbers]
@@ -76,20 +76,20 @@ class OnHost(Engine):
     def gather(self, *fields: str) -> Any:
         return picked(self.steps.packing.unpack(self.packed()), fields)
 
-    def met(self) -> list[State]:
+    def synchronised(self) -> list[State]:
         """The islands, once they have heard of the best minimum if that is due."""
         if len(self.states) > 1:
             group = self.gather()
-            migrant = loop.meet(self.task, group.clock.latest().tick, group.archive)
+            migrant = loop.migrant_of(self.task, group.clock.latest().iteration, group.archive)
             if migrant is not None and migrant.value < np.inf:
-                return [self.steps.hear(state, migrant) for state in self.states]
+                return [self.steps.receive(state, migrant) for state in self.states]
         return self.states
 
     def ahead(self) -> int:
         if len(self.states) == 1:
             return int(self.states[0].signals[AHEAD])
         group = self.gather()
-        return int(loop.ticks_ahead(self.task, group.clock, group.record, self.stops()))
+        return int(loop.iterations_ahead(self.task, group.clock, group.record, self.stops()))
 
     def stops(self) -> Stops:
         return Stops(*np.stack([state.signals[STOPS:] > 0 for state in self.states], 1))

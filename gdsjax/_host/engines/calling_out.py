@@ -1,6 +1,6 @@
 """The search's own loop, which calls out to a JAX function that is compiled apart.
 
-A new function then compiles in a tenth of a second, and every tick visits Python.
+A new function then compiles in a tenth of a second, and every iteration visits Python.
 """
 
 import functools
@@ -19,10 +19,10 @@ from gdsjax._host.programs import Program, cached, compiler_options
 from gdsjax._host.steps import AHEAD, ASKED, LEFT, State
 from gdsjax._host.threads import Threads
 from gdsjax._jax import on_device
-from gdsjax._problem.functions import Functions, Measured
-from gdsjax._problem.layout import Constants
+from gdsjax._problem.functions.evaluate import Functions, Measured
 from gdsjax._problem.precision import user_debugs_nans
-from gdsjax._problem.space import Space
+from gdsjax._problem.variables.layout import Constants
+from gdsjax._problem.variables.space import Space
 from gdsjax._search.evaluation import Batch, measure
 from gdsjax._search.task import Task
 
@@ -55,19 +55,19 @@ class CallingOut(Cores):
         if not (self.program.is_warm or cost.calls_back):  # while the search is being compiled
             self.program.prepare(self._operands, self._split(self.steps.batch)[0])
 
-    def run(self, state: State, ticks: int) -> State:
-        steps, given = self.steps, self.given
+    def run(self, state: State, iterations: int) -> State:
+        steps, packed_task = self.steps, self.packed_task
         if not state.signals[AHEAD]:  # which is also so until the loop has first been asked
-            state = steps.run(given, state, None, 0)
-        while ticks and state.signals[AHEAD]:
+            state = steps.run(packed_task, state, None, 0)
+        while iterations and state.signals[AHEAD]:
             measured = self._measure(state.batch) if state.signals[ASKED] else None
             if self._debugs and measured is not None:
                 self._trip_on_nan(state.batch, measured)
-            allowed = 1 if self._leaves_the_loop else ticks
+            allowed = 1 if self._leaves_the_loop else iterations
             allowed = 0 if measured is None else allowed
             with answering(self._evaluate):
-                state = steps.run(given, state, measured, allowed)
-            ticks -= allowed - int(state.signals[LEFT])
+                state = steps.run(packed_task, state, measured, allowed)
+            iterations -= allowed - int(state.signals[LEFT])
         return state
 
     def measure(self, points: np.ndarray) -> Measured:
@@ -119,7 +119,7 @@ def _measured(structure: Any, operands: list[Any], batch: Batch) -> Measured:
 
 
 def _measuring(task: Task) -> Task:
-    """Strip the task to what `measure` reads, since every operand costs time in a tick."""
+    """Strip the task to what `measure` reads, since every operand costs time in an iteration."""
     functions, box, limits = task.functions, None, None
     if functions.local_model is not None:
         functions = Functions(local_model=functions.local_model, normals=functions.normals)

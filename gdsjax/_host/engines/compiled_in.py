@@ -18,7 +18,7 @@ from gdsjax._search.task import Task
 
 
 class CompiledIn(Cores):
-    """Each new function compiles the whole search again, and no tick visits Python."""
+    """Each new function compiles the whole search again, and no iteration visits Python."""
 
     def __init__(self, task: Task) -> None:
         super().__init__(task)
@@ -33,8 +33,10 @@ class CompiledIn(Cores):
 
         self.program = cached(key, make, cost)
 
-    def run(self, state: State, ticks: int) -> State:
-        island, signals = self.program(self.given, self._operands, state.island, np.int32(ticks))
+    def run(self, state: State, iterations: int) -> State:
+        island, signals = self.program(
+            self.packed_task, self._operands, state.island, np.int32(iterations)
+        )
         return state._replace(island=[*map(np.asarray, island)], signals=np.asarray(signals))
 
 
@@ -42,14 +44,14 @@ def _advanced(
     steps: Steps,
     structure: Any,
     block: int,
-    given: list[Any],
+    packed_task: list[Any],
     operands: list[Any],
     island: list[Any],
-    ticks: Array,
+    iterations: Array,
 ) -> tuple[list[Any], Array]:
-    task = steps.task_packing.unpack(given)
+    task = steps.task_packing.unpack(packed_task)
     functions = jax.tree.unflatten(structure, operands)
     task = replace(task, plan=replace(task.plan, block=block), functions=functions)
-    group, _ = loop.advance(task, steps.packing.unpack(island), None, ticks)
+    group, _ = loop.advance(task, steps.packing.unpack(island), None, iterations)
     only = jax.tree.map(lambda leaf: leaf[0], group)
     return steps.packing.pack(group), signals_of(task, only, 0, POLL, False)

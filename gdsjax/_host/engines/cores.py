@@ -21,12 +21,15 @@ class Cores(OnHost):
         super().__init__(task)
         self._threads = Threads(task.plan.islands)
 
-    def run(self, state: State, ticks: int) -> State:
-        """Run one island for up to `ticks`."""
+    def run(self, state: State, iterations: int) -> State:
+        """Run one island for up to `iterations`."""
         raise NotImplementedError
 
-    def advance(self, ticks: int) -> int:
-        run, states = functools.partial(self.run, ticks=ticks), self.met() if ticks else self.states
+    def advance(self, iterations: int) -> int:
+        run, states = (
+            functools.partial(self.run, iterations=iterations),
+            self.synchronised() if iterations else self.states,
+        )
         # The first call compiles, and other threads would only compile the same again.
         first = [] if self.program.is_warm else [run(states[0])]
         self.states = first + self._threads.map(run, states[len(first) :])

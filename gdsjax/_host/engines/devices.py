@@ -25,14 +25,16 @@ def sharded(devices: tuple[jax.Device, ...]) -> loop.Advance:
     mesh = _mesh(devices)
     split, shared = PartitionSpec(_AXIS), PartitionSpec()
 
-    def advance(task: Task, group: Island, migrant: Any, ticks: Array) -> tuple[Island, Stops]:
+    def advance(task: Task, group: Island, migrant: Any, iterations: Array) -> tuple[Island, Stops]:
         spare = -task.plan.islands % len(devices)
 
         def padded(leaf: Array) -> Array:
             return jnp.concatenate([leaf, jnp.repeat(leaf[:1], spare, 0)])
 
-        # Copies that fill the last devices run for no ticks.
-        allowed = jnp.where(jnp.arange(task.plan.islands + spare) < task.plan.islands, ticks, 0)
+        # Copies that fill the last devices run for no iterations.
+        allowed = jnp.where(
+            jnp.arange(task.plan.islands + spare) < task.plan.islands, iterations, 0
+        )
         advanced = jax.shard_map(
             loop.advance,
             mesh=mesh,
@@ -62,14 +64,16 @@ class Devices(Engine):
         bare = self.task.bare()
         self._group = self._replicated(program(loop.init, bare)(bare) if saved is None else saved)
 
-    def advance(self, ticks: int) -> int:
+    def advance(self, iterations: int) -> int:
         clocks, archives = jax.device_get((self._group.clock, self._group.archive))
-        migrant = loop.meet(self.task, clocks.latest().tick, archives)
-        group, stops = self._advance(self._group, *self._replicated((migrant, np.int32(ticks))))
+        migrant = loop.migrant_of(self.task, clocks.latest().iteration, archives)
+        group, stops = self._advance(
+            self._group, *self._replicated((migrant, np.int32(iterations)))
+        )
         # This waits, so a failure comes before any change.
         clocks, records, stops = jax.device_get((group.clock, group.record, stops))
         self._group = group
-        return int(loop.ticks_ahead(self.task, clocks, records, stops))
+        return int(loop.iterations_ahead(self.task, clocks, records, stops))
 
     def gather(self, *fields: str) -> Any:
         return jax.device_get(picked(self._group, fields))

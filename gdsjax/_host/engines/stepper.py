@@ -1,4 +1,4 @@
-"""A tick at a time, for evaluations that are made in Python."""
+"""An iteration at a time, for evaluations that are made in Python."""
 
 import operator
 import time
@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from gdsjax._host.engines.base import OnHost
-from gdsjax._host.pace import SLICE_SECONDS
+from gdsjax._host.slices import SLICE_SECONDS
 from gdsjax._host.steps import ASKED, State
-from gdsjax._problem.functions import Measured
-from gdsjax._problem.hosting.team import Cutoff
+from gdsjax._problem.black_boxes.group import Cutoff
+from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search.evaluation import Batch
 from gdsjax._search.island import Island
 from gdsjax._search.record import Record
@@ -35,19 +35,21 @@ class Stepper(OnHost):
 
     def tell(self, measured: Measured) -> None:
         size, told = self.task.plan.rows * self.task.plan.lanes, []
-        for at, state in enumerate(self.met()):
+        for at, state in enumerate(self.synchronised()):
             own = operator.itemgetter((..., slice(at * size, (at + 1) * size)))
             values = jax.tree.map(own, measured)
-            told.append(self.steps.run(self.given, self._asked(state), values, 1))
+            told.append(self.steps.run(self.packed_task, self._asked(state), values, 1))
         self.states = told
 
-    def advance(self, ticks: int) -> int:
-        """Run up to `ticks`, but no longer than a slice, since a tick may take any time."""
+    def advance(self, iterations: int) -> int:
+        """Run up to `iterations`, but no longer than a slice, since an iteration may take any time."""
         functions, block = self.task.functions, self.task.plan.block
-        if not ticks:
-            self.states = [self.steps.run(self.given, state, None, 0) for state in self.states]
+        if not iterations:
+            self.states = [
+                self.steps.run(self.packed_task, state, None, 0) for state in self.states
+            ]
         end = min(time.monotonic() + SLICE_SECONDS, self.deadline)
-        for _ in range(ticks):
+        for _ in range(iterations):
             batch, cutoff = self.batch(), Cutoff(self.deadline)
             measured = functions.measure(batch.points, batch.keys, block, cutoff)
             measured = jax.tree.map(np.asarray, measured)
@@ -69,13 +71,13 @@ class Stepper(OnHost):
 
     def _asked(self, state: State) -> State:
         while not state.signals[ASKED]:
-            state = self.steps.run(self.given, state, None, 0)
+            state = self.steps.run(self.packed_task, state, None, 0)
         return state
 
     def _leave_unfinished(self, batch: Batch, measured: Measured, done: np.ndarray) -> None:
-        """Note what a tick had found when it was cut short.
+        """Note what an iteration had found when it was cut short.
 
-        Only the best point is kept, so a resumed run repeats this tick and goes on unchanged.
+        Only the best point is kept, so a resumed run repeats this iteration and goes on unchanged.
         """
         self.unfinished, plan = int(done.sum()), self.task.plan
         estimated = plan.noisy and (self.gather().record.value < np.inf).any()

@@ -10,17 +10,17 @@ from jax import Array, lax
 from gdsjax._arrays import switch
 from gdsjax._methods.adaptive import epochs, evolve, frame, poll, restarts, starts, trade, turns
 from gdsjax._methods.adaptive.fold import fold
-from gdsjax._methods.adaptive.state import SMOOTH, YOUTH, Lanes, Shares
+from gdsjax._methods.adaptive.state import SMOOTH, YOUTH, AdaptiveState, Shares
 from gdsjax._methods.adaptive.trade import Trader
 from gdsjax._methods.archive import Outcome, column
 from gdsjax._methods.base import (
     POLL,
+    Context,
     Evaluations,
     Place,
     Restart,
     Situation,
     Spec,
-    Traits,
     choose,
     first_minimum,
 )
@@ -58,93 +58,102 @@ class Adaptive:
         floats = frame.floats(n) + _VECTORS * n + _SCALARS
         return Spec(rows=2 * n + len(poll.line(noisy)), floats=floats, version=2)
 
-    def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
+    def init(
+        self, start: Array, from_user: Array, context: Context, stream: Stream
+    ) -> AdaptiveState:
         zero = jnp.zeros((), start.dtype)
         shares = Shares(zero, zero, zero + jnp.inf, zero + jnp.inf)
-        first = starts.first(start, given, self._parts, traits.periodic)
-        lanes = starts.begin(first, None, traits, restarts.reach(start, traits, stream), shares)
-        # Both compare values from different ticks, and a trade would not see a constraint.
-        trading = self.trade and not (traits.noisy or traits.constrained)
-        evolving = self.evolve and not traits.noisy
+        first = starts.first(start, from_user, self._parts, context.periodic)
+        lanes = starts.begin(first, None, context, restarts.reach(start, context, stream), shares)
+        # Both compare values from different iterations, and a trade would not see a constraint.
+        trading = self.trade and not (context.noisy or context.constrained)
+        evolving = self.evolve and not context.noisy
         if not (trading or evolving):
             return lanes
-        batch = self.spec(len(start), False).rows * len(given)
-        return lanes._replace(turns=turns.init(start[:, 0], traits, batch, trading, evolving))
+        batch = self.spec(len(start), False).rows * len(from_user)
+        return lanes._replace(turns=turns.init(start[:, 0], context, batch, trading, evolving))
 
-    def ask(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
+    def ask(self, lanes: AdaptiveState, context: Context, place: Place, stream: Stream) -> Array:
         n, count = lanes.base.shape
-        batch = self.spec(n, traits.noisy).rows * count
+        batch = self.spec(n, context.noisy).rows * count
 
-        def polled(lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
-            return place(fold(poll.points(lanes, traits, stream), traits.periodic))
+        def polled(lanes: AdaptiveState, context: Context, place: Place, stream: Stream) -> Array:
+            return place(fold(poll.points(lanes, context, stream), context.periodic))
 
-        def traded(lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
-            return place(trade.points(_trader(lanes, traits), traits, batch, stream))
+        def traded(lanes: AdaptiveState, context: Context, place: Place, stream: Stream) -> Array:
+            return place(trade.points(_trader(lanes, context), context, batch, stream))
 
-        def bred(lanes: Any, traits: Traits, place: Place, stream: Stream) -> Array:
-            population = turns.epoch(_with_best_point(lanes, traits), traits, batch, stream)
-            return place(evolve.trials(population, batch, traits.periodic, stream).points)
+        def bred(lanes: Any, context: Context, place: Place, stream: Stream) -> Array:
+            population = turns.epoch(_with_best_point(lanes, context), context, batch, stream)
+            return place(evolve.trials(population, batch, context.periodic, stream).points)
 
-        return _by_turn(lanes, (polled, traded, bred), traits, place, stream)
+        return _by_turn(lanes, (polled, traded, bred), context, place, stream)
 
     def tell(
-        self, lanes: Lanes, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
-    ) -> tuple[Lanes, Outcome]:
+        self,
+        lanes: AdaptiveState,
+        context: Context,
+        evaluations: Evaluations,
+        record: Array,
+        stream: Stream,
+    ) -> tuple[AdaptiveState, Outcome]:
         if lanes.turns is None:
-            return restarts.update(lanes, traits, evaluations.merits, record, stream, self.learn)
+            return restarts.update(lanes, context, evaluations.merits, record, stream, self.learn)
 
         def polled(
-            lanes: Any, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
+            lanes: Any, context: Context, evaluations: Evaluations, record: Array, stream: Stream
         ) -> Any:
             lanes, outcome = restarts.update(
-                lanes, traits, evaluations.merits, record, stream, self.learn
+                lanes, context, evaluations.merits, record, stream, self.learn
             )
             batch, least = evaluations.merits.size, lanes.value.min()
-            shared = turns.after_poll(lanes.turns, traits, batch, _pace(lanes), least)
+            shared = turns.after_poll(lanes.turns, context, batch, _pace(lanes), least)
             outcome = _making_way(lanes, outcome)
             outcome = outcome._replace(polled=outcome.polled | outcome.ended)
             return lanes._replace(turns=shared), outcome
 
         def traded(
-            lanes: Any, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
+            lanes: Any, context: Context, evaluations: Evaluations, record: Array, stream: Stream
         ) -> Any:
             values = evaluations.merits.ravel()
             return _waited(
                 lanes,
                 turns.traded(
-                    lanes.turns, _trader(lanes, traits), traits, values, _pace(lanes), stream
+                    lanes.turns, _trader(lanes, context), context, values, _pace(lanes), stream
                 ),
             )
 
         def bred(
-            lanes: Any, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
+            lanes: Any, context: Context, evaluations: Evaluations, record: Array, stream: Stream
         ) -> Any:
             tried = jax.tree.map(jnp.ravel, evaluations.standing)
-            shared = _with_best_point(lanes, traits, record)
+            shared = _with_best_point(lanes, context, record)
             pace = jnp.where(lanes.value <= shared.schedule.best_value, lanes.pace, 0).max()
-            return _waited(lanes, turns.evolved(shared, traits, tried, pace, stream))
+            return _waited(lanes, turns.evolved(shared, context, tried, pace, stream))
 
-        return _by_turn(lanes, (polled, traded, bred), traits, evaluations, record, stream)
+        return _by_turn(lanes, (polled, traded, bred), context, evaluations, record, stream)
 
-    def restart(self, lanes: Lanes, traits: Traits, which: Restart, stream: Stream) -> Lanes:
+    def restart(
+        self, lanes: AdaptiveState, context: Context, which: Restart, stream: Stream
+    ) -> AdaptiveState:
         ended, archive, again, points = which
         if points is not None:
             # These minima may never be found again, so they are checked at once.
-            shares = lanes.shares._replace(ticks=jnp.maximum(lanes.shares.ticks, YOUTH))
-            start = starts.converging(points, traits.periodic)
-            return _begun(lanes._replace(shares=shares), traits, ended, start)
-        start = starts.following(lanes, ended, archive, stream, self._parts, traits)
+            shares = lanes.shares._replace(iterations=jnp.maximum(lanes.shares.iterations, YOUTH))
+            start = starts.converging(points, context.periodic)
+            return _begun(lanes._replace(shares=shares), context, ended, start)
+        start = starts.following(lanes, ended, archive, stream, self._parts, context)
         shared = lanes.turns
-        if not traits.noisy:
+        if not context.noisy:
             start = starts.checked(lanes, start, ended, archive)
         if shared is not None:
-            start, handover = starts.handed_over(start, ended, shared.handover, traits.periodic)
+            start, handover = starts.handed_over(start, ended, shared.handover, context.periodic)
             shared = turns.offered(shared._replace(handover=handover), *archive.best())
         if again is not None:
             start, ended = starts.resumed(lanes, start, again), ended | again
-        return _begun(lanes._replace(turns=shared), traits, ended, start)
+        return _begun(lanes._replace(turns=shared), context, ended, start)
 
-    def situation(self, lanes: Lanes) -> Situation:
+    def situation(self, lanes: AdaptiveState) -> Situation:
         turn = POLL if lanes.turns is None else lanes.turns.turn
         # A periodic variable is kept within the box, so the rounded corners barely move it.
         return Situation(fold(lanes.base), turn, busy=lanes.checking)
@@ -154,37 +163,43 @@ class Adaptive:
         return starts.Parts(self.explore, self.smooth, self.cooperate)
 
 
-def within_budget(method: Adaptive, n: int, ticks: int, evaluations: int) -> Adaptive:
+def within_budget(method: Adaptive, n: int, iterations: int, evaluations: int) -> Adaptive:
     """Switch off the parts that would never have a turn, so that they are not compiled."""
-    evolves = ticks >= epochs.FIRST_TICKS or evaluations >= epochs.LEAST_PLANNED_EVALS
-    trades = evolves or ticks >= turns.FIRST_TRADE / n
+    evolves = iterations >= epochs.FIRST_ITERATIONS or evaluations >= epochs.LEAST_PLANNED_EVALS
+    trades = evolves or iterations >= turns.FIRST_TRADE / n
     return replace(method, trade=method.trade and trades, evolve=method.evolve and evolves)
 
 
-def _begun(lanes: Lanes, traits: Traits, where: Array, start: starts.Start) -> Lanes:
-    begun = starts.begin(start, lanes, traits, lanes.reach, lanes.shares)
+def _begun(
+    lanes: AdaptiveState, context: Context, where: Array, start: starts.ExecutionStart
+) -> AdaptiveState:
+    begun = starts.begin(start, lanes, context, lanes.reach, lanes.shares)
     return choose(where, begun._replace(turns=lanes.turns), lanes)
 
 
-def _by_turn(lanes: Lanes, steps: tuple[Any, Any, Any], traits: Traits, *operands: Any) -> Any:
+def _by_turn(
+    lanes: AdaptiveState, steps: tuple[Any, Any, Any], context: Context, *operands: Any
+) -> Any:
     """The step of the restarts, the trader or the population. One that is off never has a turn."""
     shared = lanes.turns
-    if shared is None or traits.is_last_in_stride is None:
-        return steps[POLL](lanes, traits, *operands)
-    if traits.turn is not None:
-        return steps[traits.turn](lanes, traits, *operands)
+    if shared is None or context.is_last_in_stride is None:
+        return steps[POLL](lanes, context, *operands)
+    if context.turn is not None:
+        return steps[context.turn](lanes, context, *operands)
     parts = (lanes, shared.trader, shared.population)
     branches = [step for step, part in zip(steps, parts, strict=True) if part is not None]
-    index = jnp.where(traits.is_last_in_stride, jnp.minimum(shared.turn, len(branches) - 1), POLL)
-    return (lax.switch if traits.branchless else switch)(index, branches, lanes, traits, *operands)
+    index = jnp.where(context.is_last_in_stride, jnp.minimum(shared.turn, len(branches) - 1), POLL)
+    return (lax.switch if context.branchless else switch)(
+        index, branches, lanes, context, *operands
+    )
 
 
-def _descending(lanes: Lanes) -> Array:
+def _descending(lanes: AdaptiveState) -> Array:
     """The values of the lanes, but not of those that smooth or screen, which are lucky draws."""
     return jnp.where(lanes.phase >= SMOOTH, jnp.inf, lanes.value)
 
 
-def _offers(lanes: Lanes) -> Array:
+def _offers(lanes: AdaptiveState) -> Array:
     """The values of the lanes that are stuck.
 
     From any other, the trader would crawl down a valley that a learned frame crosses at once.
@@ -193,17 +208,17 @@ def _offers(lanes: Lanes) -> Array:
     return jnp.where(stuck, _descending(lanes), jnp.inf)
 
 
-def _trader(lanes: Any, traits: Traits) -> Trader:
+def _trader(lanes: Any, context: Context) -> Trader:
     value, lane = first_minimum(_offers(lanes))
-    return lanes.turns.trader.offered(fold(column(lanes.base, lane), traits.periodic), value)
+    return lanes.turns.trader.offered(fold(column(lanes.base, lane), context.periodic), value)
 
 
-def _with_best_point(lanes: Any, traits: Traits, record: Array | None = None) -> Any:
+def _with_best_point(lanes: Any, context: Context, record: Array | None = None) -> Any:
     """The turns, with a schedule that knows what the restarts and the trader have found."""
     shared, schedule = lanes.turns, lanes.turns.schedule
-    if not traits.constrained:  # where a lane's value includes its penalty
+    if not context.constrained:  # where a lane's value includes its penalty
         value, lane = first_minimum(lanes.value)
-        schedule = schedule.offered(fold(column(lanes.base, lane), traits.periodic), value)
+        schedule = schedule.offered(fold(column(lanes.base, lane), context.periodic), value)
     elif record is not None:  # which may be that of sequential quadratic programming
         schedule = schedule._replace(best_value=jnp.minimum(schedule.best_value, record))
     if shared.trader is not None:
@@ -225,13 +240,13 @@ def _making_way(lanes: Any, outcome: Outcome) -> Outcome:
 
 
 def _pace(lanes: Any) -> Array:
-    """The gain in a tick of the trader's quickest rival: infinite if one is already ahead."""
+    """The gain in an iteration of the trader's quickest rival: infinite if one is already ahead."""
     values, trader = _descending(lanes), lanes.turns.trader
     best = jnp.minimum(_offers(lanes).min(), jnp.inf if trader is None else trader.value)
-    rivals = jnp.where(values - turns.RIVAL_TICKS * lanes.pace <= best, lanes.pace, 0)
+    rivals = jnp.where(values - turns.RIVAL_ITERATIONS * lanes.pace <= best, lanes.pace, 0)
     return jnp.where((values.min() < best) | (best == jnp.inf), jnp.inf, rivals.max())
 
 
-def _waited(lanes: Lanes, shared: turns.Turns) -> tuple[Lanes, Outcome]:
+def _waited(lanes: AdaptiveState, shared: turns.Turns) -> tuple[AdaptiveState, Outcome]:
     no = jnp.zeros_like(lanes.converged)
     return lanes._replace(turns=shared), Outcome(no, lanes.base, lanes.value, no, no, no, no)

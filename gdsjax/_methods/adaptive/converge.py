@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import materialised
 from gdsjax._methods.adaptive import frame
-from gdsjax._methods.adaptive.state import LINE, Lanes, Move, Poll
-from gdsjax._methods.base import Traits
+from gdsjax._methods.adaptive.state import LINE, AdaptiveState, Move, Poll
+from gdsjax._methods.base import Context
 
 MOST_STRETCH = 2.0
 CONCAVE_STRETCH = 1.15
@@ -30,17 +30,17 @@ RETREAT_ZOOM = 0.5
 REACH = 45.0  # the longest step, in edges for each root of n
 RETREAT = 0.01  # the share of a step that is left when no point along it was better
 
-HORIZON = 130.0  # an execution ends if it would not catch the record in this many ticks
+HORIZON = 130.0  # an execution ends if it would not catch the record in this many iterations
 LEAST_AGE = 5
 SETTLED = 1e-5  # of the gap to the record: the most that a reported minimum may yet gain
-INTEGER_PATIENCE, CHECK_PATIENCE, YOUNG_PATIENCE = 4, 3, 4  # ticks without a decrease
-_TICKS_PER_VARIABLE = 200
+INTEGER_PATIENCE, CHECK_PATIENCE, YOUNG_PATIENCE = 4, 3, 4  # iterations without a decrease
+_ITERATIONS_PER_VARIABLE = 200
 _ROUNDING = 4  # in units of the float type's epsilon
 _NO_PROMISE = 1e-13  # of the value
 _NEAR_ZERO = 1e-3  # floats are dense near the middle of the box, but not without end
 
 
-class Descent(NamedTuple):
+class QuasiNewtonMove(NamedTuple):
     move: Move
     slope: Array  # at the new base, in the new frame
     trusted: Array  # the poll was near enough to the best point to learn from
@@ -51,11 +51,11 @@ def _dot(a: Array, b: Array) -> Array:
     return (a * b).sum(0, keepdims=True)
 
 
-def _differences(poll: Poll, traits: Traits) -> tuple[Array, Array, Array]:
+def _differences(poll: Poll, context: Context) -> tuple[Array, Array, Array]:
     """Slope and curvature along each edge, and which edges reach a point with no value."""
     curve = (poll.plus - poll.centre[None]) + (poll.minus - poll.centre[None])
     blocked = ~jnp.isfinite(curve)
-    ignored = blocked if traits.cell is None else blocked | (traits.cell > 0)
+    ignored = blocked if context.cell is None else blocked | (context.cell > 0)
     slope = jnp.where(ignored, 0, 0.5 * (poll.plus - poll.minus))
     return slope, jnp.where(ignored, 0, curve), blocked
 
@@ -85,12 +85,12 @@ def _secant_shear(step: Array, change: Array) -> Array:
     return jnp.where(credible, (step * jnp.sqrt(along / length) - change) * (1 / along), 0)
 
 
-def move(lanes: Lanes, poll: Poll, traits: Traits, learn: bool) -> Descent:
+def move(lanes: AdaptiveState, poll: Poll, context: Context, learn: bool) -> QuasiNewtonMove:
     """Learn from a poll near the best point, or else fall back along the line."""
     n = len(lanes.step)
     advanced = poll.line_value < lanes.value
     trusted = lanes.retry | (advanced & (poll.line_multiple > min(LINE)))
-    polled, curve, blocked = _differences(poll, traits)
+    polled, curve, blocked = _differences(poll, context)
     curvature = _curvature(curve, polled)
 
     # The base moves to the best point, whose slope is inferred unless it is the centre.
@@ -105,7 +105,9 @@ def move(lanes: Lanes, poll: Poll, traits: Traits, learn: bool) -> Descent:
     stretch = jnp.where(learning, _equalising(curve, curvature, blocked), 1)
     # Spelt as XLA sometimes rewrites it, so that one device and several round alike.
     normalised = stretch * (1 / curvature)
-    step, slope, change = stored((lanes.step / stretch, slope * normalised, change * normalised))
+    step, slope, change = materialised(
+        (lanes.step / stretch, slope * normalised, change * normalised)
+    )
     shear = jnp.where(learning, _secant_shear(step, change), 0)
     sheared = slope + shear * _dot(step, slope)
     if frame.is_dense(lanes.frame):
@@ -123,7 +125,7 @@ def move(lanes: Lanes, poll: Poll, traits: Traits, learn: bool) -> Descent:
     keep = trusted[None]
     retreat = lanes.step * (jnp.where(advanced, poll.line_multiple, RETREAT) / RETREAT_ZOOM)[None]
     zoom = jnp.where(keep, zoom, RETREAT_ZOOM)
-    return Descent(
+    return QuasiNewtonMove(
         Move(
             step=jnp.where(keep, newton, retreat),
             stretch=jnp.where(keep, stretch, 1) * zoom,
@@ -137,19 +139,19 @@ def move(lanes: Lanes, poll: Poll, traits: Traits, learn: bool) -> Descent:
 
 
 def verdict(
-    lanes: Lanes, poll: Poll, promise: Array, size: Array, record: Array, traits: Traits
+    lanes: AdaptiveState, poll: Poll, promise: Array, size: Array, record: Array, context: Context
 ) -> tuple[Array, Array]:
     """For lanes that have moved: whether the execution is over, and whether at a minimum."""
     eps = float(jnp.finfo(size.dtype).eps)
     flat = poll.spread <= _ROUNDING * eps * jnp.abs(lanes.value)
     tiny = ~(size > eps * (jnp.abs(lanes.base).max(0) + _NEAR_ZERO))
     converged = flat | tiny | (lanes.checking & (lanes.idle >= CHECK_PATIENCE))
-    if not traits.noisy:
+    if not context.noisy:
         exhausted = (lanes.idle > 0) & (promise < max(_NO_PROMISE, eps) * jnp.abs(lanes.value))
         converged |= lanes.young & (exhausted | (lanes.idle >= YOUNG_PATIENCE))
-    if traits.cell is not None:
+    if context.cell is not None:
         converged &= lanes.idle >= INTEGER_PATIENCE
     gap = lanes.value - record
     hopeless = (lanes.age > LEAST_AGE) & (HORIZON * lanes.pace < gap)
-    spent = (lanes.age > _TICKS_PER_VARIABLE * len(lanes.base)) | (lanes.value == jnp.inf)
+    spent = (lanes.age > _ITERATIONS_PER_VARIABLE * len(lanes.base)) | (lanes.value == jnp.inf)
     return converged | hopeless | spent, converged | (hopeless & (promise < SETTLED * gap))

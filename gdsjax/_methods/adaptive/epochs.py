@@ -9,16 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import materialised
 from gdsjax._methods.adaptive.evolve import Population
-from gdsjax._methods.base import Traits, choose
+from gdsjax._methods.base import Context, choose
 from gdsjax._methods.draws import Stream
 
 # The first epoch waits for both of these, so that an easy problem is over before it costs anything.
-FIRST_EVALS_PER_VARIABLE, FIRST_TICKS = 2000.0, 600.0
-USUAL_EVALS_PER_VARIABLE, USUAL_TICKS = 400.0, 100.0  # the greater is an epoch's usual length
+FIRST_EVALS_PER_VARIABLE, FIRST_ITERATIONS = 2000.0, 600.0
+USUAL_EVALS_PER_VARIABLE, USUAL_ITERATIONS = 400.0, 100.0  # the greater is an epoch's usual length
 AGE_SHARE = 0.15  # in an older run, an epoch in the whole box grows to this share of the age
-LEAST_EVALS, LEAST_TICKS = 600.0, 12.0
+LEAST_EVALS, LEAST_ITERATIONS = 600.0, 12.0
 
 # Shares of a budget that the user has given: the restarts' opening, the longest epoch, and what is
 # kept at the end to converge from the last one.
@@ -26,24 +26,24 @@ OPENING, LONGEST, CLOSING = 0.12, 0.38, 0.03
 LEAST_PLANNED_EVALS = 15_000.0  # a smaller budget is better left to the restarts
 STRETCH = 1.4  # an epoch grows by this much, rather than leave too little for another
 
-# The restarts' ticks for each one of the last epoch.
+# The restarts' iterations for each one of the last epoch.
 FIRST_BACKOFF, LEAST_BACKOFF, MOST_BACKOFF, BACKOFF_GROWTH = 0.75, 0.1, 11.0, 4.0
 PACE_KEPT = 0.3  # the share of their present pace that the restarts are expected to keep up
 DESCENT_MEMORY, STEEP_DESCENT = 3.0, 0.4  # see `Schedule.descent`
 
-REGIONAL_SHARE = 2.0  # ticks near the best point for each one in the whole box
+REGIONAL_SHARE = 2.0  # iterations near the best point for each one in the whole box
 REGIONAL_LENGTH = 0.8  # of the usual length, and up to twice that
 WIDEST_REGION, REGION_DECADES = 0.25, 0.4
 _REGION_DRAW = 8
 _MARGIN = 1e-6  # of the value. An epoch that finds the same minimum again has not won
-_MOST_TICKS = 2.0**30
+_MOST_ITERATIONS = 2.0**30
 
 
 class Schedule(NamedTuple):
-    wait: Array  # the restarts' ticks until the next epoch
+    wait: Array  # the restarts' iterations until the next epoch
     backoff: Array
     has_begun: Array  # an epoch has been run
-    regional_credit: Array  # ticks that epochs near the best point are owed
+    regional_credit: Array  # iterations that epochs near the best point are owed
     best: Array  # that point, in the unit box
     best_value: Array
     level: Array  # the lowest value so far
@@ -53,7 +53,7 @@ class Schedule(NamedTuple):
     def initial(start: Array, batch: int) -> "Schedule":
         zero = jnp.zeros((), start.dtype)
         return Schedule(
-            wait=zero + max(FIRST_EVALS_PER_VARIABLE * len(start) / batch, FIRST_TICKS),
+            wait=zero + max(FIRST_EVALS_PER_VARIABLE * len(start) / batch, FIRST_ITERATIONS),
             backoff=zero + FIRST_BACKOFF,
             has_begun=jnp.bool_(False),
             regional_credit=zero,
@@ -82,28 +82,28 @@ class Schedule(NamedTuple):
 
 
 class _Budget(NamedTuple):
-    """In the ticks that an epoch can have. Both lengths are infinite without a budget."""
+    """In the iterations that an epoch can have. Both lengths are infinite without a budget."""
 
     longest: Array
     left: Array
     is_planned: Array  # it is large enough to share, and the restarts have had their opening
 
 
-def _budget(age: Array, traits: Traits, batch: int) -> _Budget:
-    whole = age + traits.ticks_left
-    longest = LONGEST * whole / traits.stride
-    left = ((1 - CLOSING) * whole - age) / traits.stride
-    enough = (whole * batch >= LEAST_PLANNED_EVALS * traits.stride) & (longest >= LEAST_TICKS)
+def _budget(age: Array, context: Context, batch: int) -> _Budget:
+    whole = age + context.iterations_left
+    longest = LONGEST * whole / context.stride
+    left = ((1 - CLOSING) * whole - age) / context.stride
+    enough = (whole * batch >= LEAST_PLANNED_EVALS * context.stride) & (longest >= LEAST_ITERATIONS)
     return _Budget(longest, left, enough & (age >= OPENING * whole))
 
 
 def _shortest(batch: int) -> float:
-    return max(LEAST_EVALS / batch, LEAST_TICKS)
+    return max(LEAST_EVALS / batch, LEAST_ITERATIONS)
 
 
-def is_due(schedule: Schedule, age: Array, traits: Traits, batch: int) -> Array:
+def is_due(schedule: Schedule, age: Array, context: Context, batch: int) -> Array:
     """Whether an epoch begins. It never interrupts a value that is falling steeply towards zero."""
-    budget = _budget(age, traits, batch)
+    budget = _budget(age, context, batch)
     due = (schedule.wait <= 0) | (budget.is_planned & ~schedule.has_begun)
     return due & (budget.left >= _shortest(batch)) & (schedule.descent < STEEP_DESCENT)
 
@@ -112,13 +112,13 @@ def planned(
     population: Population,
     schedule: Schedule,
     age: Array,
-    traits: Traits,
+    context: Context,
     batch: int,
     stream: Stream,
 ) -> Population:
     """The population, with the length and the region of its epoch once that begins."""
-    budget = _budget(age, traits, batch)
-    usual = max(USUAL_EVALS_PER_VARIABLE * len(schedule.best) / batch, USUAL_TICKS)
+    budget = _budget(age, context, batch)
+    usual = max(USUAL_EVALS_PER_VARIABLE * len(schedule.best) / batch, USUAL_ITERATIONS)
     narrowness, slowness = stream.uniform(_REGION_DRAW, (2,), age.dtype)
 
     promising = budget.is_planned & schedule.is_promising
@@ -128,12 +128,12 @@ def planned(
     regional = (schedule.regional_credit > 0) | (schedule.has_begun & (budget.left < wide))
     length = jnp.where(regional, narrow, wide)
     length = jnp.where(budget.left < STRETCH * length, budget.left, length)
-    length = jnp.clip(length, _shortest(batch), _MOST_TICKS)
+    length = jnp.clip(length, _shortest(batch), _MOST_ITERATIONS)
     radius = jnp.where(regional, WIDEST_REGION * 10 ** (-REGION_DECADES * narrowness), 1)
 
     begun = (length.astype(jnp.int32), schedule.best, radius)
     kept = (population.length, population.centre, population.radius)
-    length, centre, radius = stored(choose(population.tick == 0, begun, kept))
+    length, centre, radius = materialised(choose(population.iteration == 0, begun, kept))
     return population._replace(length=length, centre=centre, radius=radius)
 
 
@@ -141,15 +141,15 @@ def judged(
     schedule: Schedule, population: Population, point: Array, value: Array, pace: Array
 ) -> tuple[Schedule, Array]:
     """Book an epoch that ended at `point`, and say if it won. `pace` is the restarts' gain."""
-    ticks = population.tick.astype(value.dtype)
-    won = value + _MARGIN * jnp.abs(value) < schedule.best_value - PACE_KEPT * pace * ticks
+    iterations = population.iteration.astype(value.dtype)
+    won = value + _MARGIN * jnp.abs(value) < schedule.best_value - PACE_KEPT * pace * iterations
     lost = jnp.minimum(BACKOFF_GROWTH * schedule.backoff, MOST_BACKOFF)
     # Most regional epochs lose even where the population leads, so those do not end its lead.
     lost = jnp.where(population.is_regional & schedule.is_promising, schedule.backoff, lost)
     backoff = jnp.where(won, LEAST_BACKOFF, lost)
-    credit = jnp.where(population.is_regional, -ticks, REGIONAL_SHARE * ticks)
+    credit = jnp.where(population.is_regional, -iterations, REGIONAL_SHARE * iterations)
     return schedule.offered(point, value)._replace(
-        wait=backoff * ticks,
+        wait=backoff * iterations,
         backoff=backoff,
         has_begun=jnp.bool_(True),
         regional_credit=schedule.regional_credit + credit,

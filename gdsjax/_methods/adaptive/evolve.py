@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import materialised
 from gdsjax._methods.base import HALF_WIDTH, Standing, choose
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import Periodic, wrapped
@@ -36,8 +36,8 @@ class Population(NamedTuple):
     standing: Standing  # of each member; infinite until it is measured
     order: Array  # the members' slots, best first
     settings: Array  # (2, SLOTS): scales and crossing rates that have succeeded
-    tick: Array  # of this epoch
-    length: Array  # of this epoch, in ticks
+    iteration: Array  # of this epoch
+    length: Array  # of this epoch, in iterations
     centre: Array  # (n,): its first members lie within `radius` of this
     radius: Array
 
@@ -55,7 +55,7 @@ class Population(NamedTuple):
             standing=Standing(unknown, unknown if constrained else None),
             order=jnp.arange(size, dtype=jnp.int32),
             settings=jnp.asarray([[FIRST_SCALE] * SLOTS, [FIRST_CROSSING] * SLOTS], dtype),
-            tick=jnp.int32(0),
+            iteration=jnp.int32(0),
             length=jnp.int32(1),
             centre=jnp.zeros(n, dtype),
             radius=jnp.ones((), dtype),
@@ -66,7 +66,7 @@ def capacity(n: int) -> int:
     return min(max(SIZE_PER_VARIABLE * n, 32), MOST_SIZE)
 
 
-class _Draws(NamedTuple):
+class _MutationDraws(NamedTuple):
     slot: Array
     scale: Array
     crossing: Array
@@ -92,16 +92,16 @@ def size(population: Population, count: int) -> tuple[Array, Array]:
     dtype, most = population.members.dtype, len(population.order)
     length = population.length.astype(dtype)
     first = jnp.clip(length * (count / GENERATIONS), 2 * LEAST_SIZE, most)
-    left = 1 - population.tick.astype(dtype) / length
+    left = 1 - population.iteration.astype(dtype) / length
     return jnp.floor(LEAST_SIZE + (first - LEAST_SIZE) * left**SHRINK_POWER), jnp.floor(first)
 
 
 def trials(population: Population, count: int, periodic: Periodic, stream: Stream) -> _Trials:
     members, order = population.members, population.order
     n, dtype = len(members), members.dtype
-    drawn = stream.uniform(_SETTING_DRAW, (len(_Draws._fields), count), dtype)
-    drawn, (active, first) = stored((drawn, size(population, count)))
-    draws, noise = _Draws(*drawn), stream.uniform(_POINT_DRAW, (n, count), dtype)
+    drawn = stream.uniform(_SETTING_DRAW, (len(_MutationDraws._fields), count), dtype)
+    drawn, (active, first) = materialised((drawn, size(population, count)))
+    draws, noise = _MutationDraws(*drawn), stream.uniform(_POINT_DRAW, (n, count), dtype)
 
     slot = (draws.slot * (SLOTS + 1)).astype(jnp.int32)
     scale, crossing = jnp.where((slot < SLOTS)[None], _take(population.settings, slot), BOLD)
@@ -111,7 +111,7 @@ def trials(population: Population, count: int, periodic: Periodic, stream: Strea
     scale = jnp.where(scale > 0, jnp.minimum(scale, 1), FIRST_SCALE)
     crossing = jnp.clip(crossing + CROSSING_SPREAD * (draws.crossing - 0.5), 0, 1)
 
-    serial = jnp.arange(count, dtype=jnp.int32) + (population.tick % 2**16) * (count % 2**14)
+    serial = jnp.arange(count, dtype=jnp.int32) + (population.iteration % 2**16) * (count % 2**14)
     rank = serial % active.astype(jnp.int32)
     ranks = jnp.stack(
         [
@@ -121,7 +121,7 @@ def trials(population: Population, count: int, periodic: Periodic, stream: Strea
             (draws.away * active).astype(jnp.int32),
         ]
     )
-    slots, scale, crossing = stored((_take(order, ranks), scale, crossing))
+    slots, scale, crossing = materialised((_take(order, ranks), scale, crossing))
     own, leader, towards, away = _take(members, slots).swapaxes(0, 1)
     # A difference from a replaced member points the way that the population is going (Zhang and
     # Sanderson 2009).
@@ -151,7 +151,7 @@ def trials(population: Population, count: int, periodic: Periodic, stream: Strea
 
 
 def is_sampling(population: Population, count: int) -> Array:
-    return population.tick < math.ceil(population.members.shape[1] / count)
+    return population.iteration < math.ceil(population.members.shape[1] / count)
 
 
 def _ordinals(values: Array) -> Array:
@@ -175,13 +175,13 @@ def update(
     population: Population, tried: Standing, periodic: Periodic, stream: Stream
 ) -> Population:
     count, most = len(tried.value), len(population.order)
-    points, parents, settings = stored(trials(population, count, periodic, stream))
+    points, parents, settings = materialised(trials(population, count, periodic, stream))
     slot = jnp.arange(most, dtype=jnp.int32)
     children = slot[:, None] == parents[None]
     heirs = _first(tried, children)
     heir, own = tried.taken(heirs), population.standing
     replaced = children.any(1) & ~own.beats(heir)
-    replaced, standing = stored((replaced, choose(replaced, heir, own)))
+    replaced, standing = materialised((replaced, choose(replaced, heir, own)))
 
     # Settings are remembered by a mean that leans to large ones, weighted by their gains.
     parent = own.taken(parents)
@@ -191,7 +191,7 @@ def update(
     )
     weighted = settings * (gains / gains.max())[None]
     means = (weighted * settings).sum(1, keepdims=True) / weighted.sum(1, keepdims=True)
-    due = jnp.arange(SLOTS, dtype=jnp.int32) == population.tick % SLOTS
+    due = jnp.arange(SLOTS, dtype=jnp.int32) == population.iteration % SLOTS
     learns = due[None] & jnp.isfinite(means)
 
     rows, columns = standing.spread(0), standing.spread(1)
@@ -205,7 +205,7 @@ def update(
         standing=standing,
         order=jnp.where(ranks[None] == slot[:, None], slot[None], 0).sum(1, dtype=jnp.int32),
         settings=jnp.where(learns, (population.settings + means) / 2, population.settings),
-        tick=population.tick + 1,
+        iteration=population.iteration + 1,
     )
 
 
@@ -220,4 +220,4 @@ def is_over(population: Population, count: int) -> Array:
     last = _take(population.order, size(population, count)[0].astype(jnp.int32) - 1)
     worst, least = population.standing.taken(last).feasible_value(), best(population)[1]
     alike = worst - least <= _ROUNDING * jnp.finfo(least.dtype).eps * jnp.abs(least)
-    return (population.tick >= population.length) | (alike & ~is_sampling(population, count))
+    return (population.iteration >= population.length) | (alike & ~is_sampling(population, count))

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._methods.adaptive.state import Lanes, Move, Poll
+from gdsjax._methods.adaptive.state import AdaptiveState, Move, Poll
 
 SHORTEST = 0.015  # of a step; the longest is the width of the box
-MOST_TICKS = 20
-PATIENCE = 11  # ticks without a decrease
+MOST_ITERATIONS = 20
+PATIENCE = 11  # iterations without a decrease
 HANDOVER_SIZE = 0.013
 NEIGHBOUR_SHARE = 0.4  # of an integer's steps go to the next integer
 
@@ -24,10 +24,10 @@ def reach(draws: Array, cell: Array | None, unordered: Array | None) -> Array:
 
 
 def is_over(age: Array, idle: Array) -> Array:
-    return (age >= MOST_TICKS) | (idle >= PATIENCE)
+    return (age >= MOST_ITERATIONS) | (idle >= PATIENCE)
 
 
-def move(lanes: Lanes, poll: Poll, over: Array) -> tuple[Move, Array]:
+def move(lanes: AdaptiveState, poll: Poll, over: Array) -> tuple[Move, Array]:
     """Try all improving steps together. Say also whether this centre is fit to step from."""
     sound = poll.centre <= lanes.value
     improves = sound[None] & (jnp.minimum(poll.plus, poll.minus) < poll.centre[None])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import materialised
 
 DENSE_LIMIT = 128
 _LARGEST_CONSTANT = 1500  # a larger matrix would take the compiler long to copy
@@ -89,4 +89,4 @@ def turn(frame: Array, turned: Array) -> Array:
 
 def size(frame: Array) -> Array:
     """The largest coordinate of any edge."""
-    return (stored(jnp.abs(frame).max(0)) if is_dense(frame) else jnp.abs(frame)).max(0)
+    return (materialised(jnp.abs(frame).max(0)) if is_dense(frame) else jnp.abs(frame)).max(0)

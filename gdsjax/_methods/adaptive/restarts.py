@@ -1,13 +1,13 @@
-"""One tick of the restarts.
+"""One iteration of the restarts.
 
-Every lane works out the move of each phase and keeps that of its own, so that a tick is the same
+Every lane works out the move of each phase and keeps that of its own, so that an iteration is the same
 straight-line program for all.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import materialised
 from gdsjax._methods.adaptive import converge, explore, frame, poll, screen, smooth, starts
 from gdsjax._methods.adaptive.fold import fold, periods
 from gdsjax._methods.adaptive.state import (
@@ -16,12 +16,12 @@ from gdsjax._methods.adaptive.state import (
     LINE,
     SCREEN,
     SMOOTH,
-    Lanes,
+    AdaptiveState,
     Poll,
     Shares,
 )
 from gdsjax._methods.archive import Outcome
-from gdsjax._methods.base import Traits, choose
+from gdsjax._methods.base import Context, choose
 from gdsjax._methods.draws import Stream
 
 PACE_MEMORY = 0.3
@@ -29,34 +29,39 @@ _REACH_DRAW, _SIGN_DRAW = 0, 1
 
 
 def update(
-    lanes: Lanes, traits: Traits, values: Array, record: Array, stream: Stream, learn: bool
-) -> tuple[Lanes, Outcome]:
-    if traits.noisy:
+    lanes: AdaptiveState,
+    context: Context,
+    values: Array,
+    record: Array,
+    stream: Stream,
+    learn: bool,
+) -> tuple[AdaptiveState, Outcome]:
+    if context.noisy:
         lanes = lanes._replace(value=values[len(LINE)])
-    polled = stored(poll.read(lanes, traits, stored(values)))
+    polled = materialised(poll.read(lanes, context, materialised(values)))
     exploring, converging, smoothing = (lanes.phase == p for p in (EXPLORE, CONVERGE, SMOOTH))
-    descent = converge.move(lanes, polled, traits, learn)
+    descent = converge.move(lanes, polled, context, learn)
     moved = _take_best(lanes, polled, ~converging | descent.trusted)
     explored = exploring & explore.is_over(moved.age, moved.idle)
     leap, sound = explore.move(lanes, polled, explored)
-    drift = smooth.move(lanes, polled, stored(_signs(lanes.base, stream)), learn)
+    drift = smooth.move(lanes, polled, materialised(_signs(lanes.base, stream)), learn)
 
-    move = stored(choose(exploring, leap, choose(smoothing, drift.move, descent.move)))
-    edges = stored(frame.deform(lanes.frame, move.stretch, move.shear, move.direction))
+    move = materialised(choose(exploring, leap, choose(smoothing, drift.move, descent.move)))
+    edges = materialised(frame.deform(lanes.frame, move.stretch, move.shear, move.direction))
     shift = frame.combine(edges, move.step, smoothing)
     centre = choose(smoothing | (exploring & sound), lanes.centre, moved.base) + shift
     size = frame.size(edges)
     edges = frame.turn(edges, smoothing)
 
-    over, converged = converge.verdict(moved, polled, descent.promise, size, record, traits)
+    over, converged = converge.verdict(moved, polled, descent.promise, size, record, context)
     ended = (converging & over) | (explored & (moved.idle == moved.age))
-    is_screening = traits.is_confirmed & screen.suits(len(centre), traits)
+    is_screening = context.is_confirmed & screen.suits(len(centre), context)
     smoothed = smoothing & (smooth.is_over(moved, polled, size, record) | is_screening)
-    if traits.cell is not None:
+    if context.cell is not None:
         edges = choose(smoothed, frame.along_axes(size, len(centre)), edges)
-    handover, ended, converged = stored((explored | smoothed, ended, converged))
+    handover, ended, converged = materialised((explored | smoothed, ended, converged))
     before = lanes
-    strayed = periods(moved.base, traits.periodic)
+    strayed = periods(moved.base, context.periodic)
     lanes = moved._replace(
         phase=jnp.where(handover, CONVERGE, lanes.phase),
         age=jnp.where(handover, 0, moved.age),
@@ -64,7 +69,7 @@ def update(
         centre=choose(handover, moved.base, centre) - strayed,
         frame=edges,
         size=size,
-        reach=reach(centre, traits, stream),
+        reach=reach(centre, context, stream),
         step=jnp.where(handover[None], 0, choose(smoothing, drift.path, move.step)),
         slope=choose(smoothing, drift.fade * lanes.slope + drift.gain * shift, descent.slope),
         retry=handover | ~descent.trusted,
@@ -72,19 +77,21 @@ def update(
         shares=_booked(moved, smoothing, ended),
     )
     # Under noise the base is only the luckiest point, and the centre is the estimate.
-    point = choose(smoothing, centre, lanes.base) if traits.noisy else lanes.base
+    point = choose(smoothing, centre, lanes.base) if context.noisy else lanes.base
     verdict = (lanes.converged, lanes.converged & lanes.checking)
-    point = fold(point, traits.periodic)
+    point = fold(point, context.periodic)
     value, local = lanes.value, jnp.ones_like(ended)
-    if screen.suits(len(point), traits):
-        known = screen.known_value(point, traits)
+    if screen.suits(len(point), context):
+        known = screen.known_value(point, context)
         again = converging & (known <= value) & (known < jnp.inf) & lanes.independent
         ended, value = ended | again, jnp.where(again, known, value)
         lanes, local = _screened(before, lanes, values, stream), before.phase != SCREEN
     return lanes, Outcome(ended, point, value, *verdict, lanes.independent, local)
 
 
-def _screened(before: Lanes, after: Lanes, values: Array, stream: Stream) -> Lanes:
+def _screened(
+    before: AdaptiveState, after: AdaptiveState, values: Array, stream: Stream
+) -> AdaptiveState:
     """Move the lanes that screen to their best point. The others stay as the poll left them."""
     point, value = screen.best(before, values, stream)
     drawn = before._replace(age=before.age + 1, base=point, centre=point, value=value)
@@ -98,9 +105,9 @@ def _screened(before: Lanes, after: Lanes, values: Array, stream: Stream) -> Lan
     return choose(before.phase == SCREEN, drawn, after)
 
 
-def reach(like: Array, traits: Traits, stream: Stream) -> Array:
+def reach(like: Array, context: Context, stream: Stream) -> Array:
     return explore.reach(
-        stream.uniform(_REACH_DRAW, like.shape, like.dtype), traits.cell, traits.unordered
+        stream.uniform(_REACH_DRAW, like.shape, like.dtype), context.cell, context.unordered
     )
 
 
@@ -108,10 +115,10 @@ def _signs(like: Array, stream: Stream) -> Array:
     return jnp.where(stream.bits(_SIGN_DRAW, like.shape) & 1, -1, jnp.ones_like(like))
 
 
-def _take_best(lanes: Lanes, polled: Poll, allowed: Array) -> Lanes:
+def _take_best(lanes: AdaptiveState, polled: Poll, allowed: Array) -> AdaptiveState:
     """Move each lane to the best point of its poll, if that is better.
 
-    The best point of the tick wins, which keeps this a direct search: kinks do not stop it.
+    The best point of the iteration wins, which keeps this a direct search: kinks do not stop it.
     """
     best = jnp.minimum(polled.line_value, polled.vertex_value)
     won = allowed & (best < lanes.value)
@@ -128,13 +135,13 @@ def _take_best(lanes: Lanes, polled: Poll, allowed: Array) -> Lanes:
     )
 
 
-def _booked(lanes: Lanes, smoothing: Array, ended: Array) -> Shares:
+def _booked(lanes: AdaptiveState, smoothing: Array, ended: Array) -> Shares:
     shares = lanes.shares
     results = jnp.where(ended, lanes.value, jnp.inf)
     smoothed = jnp.where(lanes.smoothed & lanes.independent, results, jnp.inf)
     spent = smoothing.mean(dtype=shares.credit.dtype)
     return Shares(
-        ticks=shares.ticks + 1,
+        iterations=shares.iterations + 1,
         credit=shares.credit + starts.smoothing_share(shares) - spent,
         best_smoothed=jnp.minimum(shares.best_smoothed, smoothed.min()),
         best_direct=jnp.minimum(

@@ -1,4 +1,4 @@
-"""Smoothing: a wide simplex, turned at random in every tick, follows the ranks of its vertices.
+"""Smoothing: a wide simplex, turned at random in every iteration, follows the ranks of its vertices.
 
 It is an evolution strategy whose samples are the simplex and its rotation, so they are mirrored
 and orthogonal. A low learning rate averages many polls, as a large population would.
@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import materialised
 from gdsjax._methods.adaptive import frame
-from gdsjax._methods.adaptive.state import Lanes, Move, Poll
+from gdsjax._methods.adaptive.state import AdaptiveState, Move, Poll
 
 # At full rate, the gain of each update. The powers say how it falls with the rate.
 CENTRE_GAIN, CENTRE_POWER = 0.87, 0.55
@@ -24,7 +24,7 @@ HASTE = 0.42  # how much of the slowness is dropped while the centre beats every
 CALM_MEMORY = 0.1
 
 SMALLEST, SMALLEST_WHEN_YOUNG, LARGEST = 1e-9, 1e-3, 3.0
-TICKS_PER_VARIABLE = 40.0  # at full rate
+ITERATIONS_PER_VARIABLE = 40.0  # at full rate
 LEAST_AGE = 20.0  # at full rate
 HORIZON = 6.4  # it ends if the record is this many spreads below the poll
 _FLAT = 1e-11
@@ -50,14 +50,14 @@ def _ranks(values: Array, among: Array) -> Array:
 
     def along(values: Array, among: Array) -> Array:
         """A CPU vectorises a sum that is too long to unroll only along the last axis."""
-        rivals = stored(among.T.ravel(), lambda flat: flat.reshape(among.shape[::-1]))
-        return halves(stored(values)[..., None], rivals[None], 2)
+        rivals = materialised(among.T.ravel(), lambda flat: flat.reshape(among.shape[::-1]))
+        return halves(materialised(values)[..., None], rivals[None], 2)
 
     count = lax.platform_dependent(values, among, cpu=along, default=across)
     return count.astype(values.dtype) / (2 * len(among))
 
 
-def calm(lanes: Lanes, poll: Poll) -> Array:
+def calm(lanes: AdaptiveState, poll: Poll) -> Array:
     centre_won = (poll.centre < poll.vertex_value).astype(lanes.calm.dtype)
     return lanes.calm + CALM_MEMORY * (centre_won - lanes.calm)
 
@@ -72,7 +72,7 @@ def _shape(poll: Poll, weights: Array) -> Array:
     return (RANK_GAIN * by_rank + FLATNESS_GAIN * flatness) / (n + 2)
 
 
-def move(lanes: Lanes, poll: Poll, signs: Array, learn: bool) -> Drift:
+def move(lanes: AdaptiveState, poll: Poll, signs: Array, learn: bool) -> Drift:
     """Move and reshape the simplex by the ranks of its vertices.
 
     `signs` flips edges at random, which makes the fixed turn of the frame a random one.
@@ -106,12 +106,12 @@ def move(lanes: Lanes, poll: Poll, signs: Array, learn: bool) -> Drift:
         shear = lean * path * signs
     stretch = jnp.exp(growth) * signs
     stride = CENTRE_GAIN * rate(CENTRE_POWER)
-    step, path = stored((stride * pull / stretch, path * signs))
+    step, path = materialised((stride * pull / stretch, path * signs))
     step, path = (step, frame.mix(path)) if dense else (frame.mix(step), path)
     return Drift(Move(step, stretch, shear, lanes.slope), path, 1 - memory, gain / stride)
 
 
-def is_over(lanes: Lanes, poll: Poll, size: Array, record: Array) -> Array:
+def is_over(lanes: AdaptiveState, poll: Poll, size: Array, record: Array) -> Array:
     n, eps = len(lanes.step), float(jnp.finfo(size.dtype).eps)
     progress = lanes.age.astype(size.dtype) * jnp.exp(lanes.log_rate)
     shrunk = size < max(SMALLEST, _ROUNDING * eps)
@@ -119,5 +119,9 @@ def is_over(lanes: Lanes, poll: Poll, size: Array, record: Array) -> Array:
     flat = ~(poll.spread > max(_FLAT, _ROUNDING * eps) * jnp.abs(lanes.value))
     hopeless = (progress > LEAST_AGE) & (poll.vertex_value - HORIZON * poll.spread > record)
     return (
-        shrunk | flat | hopeless | ~(size < LARGEST * n**0.5) | (progress > TICKS_PER_VARIABLE * n)
+        shrunk
+        | flat
+        | hopeless
+        | ~(size < LARGEST * n**0.5)
+        | (progress > ITERATIONS_PER_VARIABLE * n)
     )

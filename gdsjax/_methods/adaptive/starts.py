@@ -5,20 +5,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import materialised
 from gdsjax._methods.adaptive import frame, screen
 from gdsjax._methods.adaptive.fold import fold, unfold
-from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SCREEN, SMOOTH, Lanes, Shares
+from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SCREEN, SMOOTH, AdaptiveState, Shares
 from gdsjax._methods.adaptive.turns import Handover
 from gdsjax._methods.archive import Archive, column, near
-from gdsjax._methods.base import HALF_WIDTH, Traits, choose
+from gdsjax._methods.base import HALF_WIDTH, Context, choose
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import Periodic, wrapped
 
-# The share of all ticks that smoothing gets while it holds the record, and while it does not.
+# The share of all iterations that smoothing gets while it holds the record, and while it does not.
 SMOOTHING_AHEAD, SMOOTHING_BEHIND = 0.72, 0.38
 LOCAL_SMOOTHING = 0.25  # the share of it that starts at the best minimum
-RAMP = 140.0  # the slowest learning rate is this over the ticks so far
+RAMP = 140.0  # the slowest learning rate is this over the iterations so far
 RATE_SPREAD = 0.55
 
 # The odds of each start that does not smooth.
@@ -45,7 +45,7 @@ class Parts(NamedTuple):
     cooperate: bool
 
 
-class Start(NamedTuple):
+class ExecutionStart(NamedTuple):
     point: Array  # unfolded
     phase: Array
     size: Array
@@ -55,7 +55,7 @@ class Start(NamedTuple):
     checking: Array
 
 
-class _Draws(NamedTuple):
+class _StartDraws(NamedTuple):
     kind: Array
     detail: Array
     size: Array
@@ -75,7 +75,7 @@ def _wide_size(n: int) -> float:
     return max(WIDE_SIZE * n**0.5, LEAST_WIDE_SIZE)
 
 
-def first(point: Array, given: Array, parts: Parts, periodic: Periodic) -> Start:
+def first(point: Array, from_user: Array, parts: Parts, periodic: Periodic) -> ExecutionStart:
     """Plan the first executions.
 
     One lane in four converges, one explores and two smooth. The first converges.
@@ -86,18 +86,20 @@ def first(point: Array, given: Array, parts: Parts, periodic: Periodic) -> Start
     size = jnp.where(
         smoothing, _wide_size(n), jnp.where(exploring, 1, zero + max(HOP_SIZE, 1 / max(n, 2) ** 2))
     )
-    none = jnp.zeros_like(given)
-    return Start(
-        unfold(point, periodic), _phases(exploring, smoothing), size, none, zero, ~given, none
+    none = jnp.zeros_like(from_user)
+    return ExecutionStart(
+        unfold(point, periodic), _phases(exploring, smoothing), size, none, zero, ~from_user, none
     )
 
 
 def smoothing_share(shares: Shares) -> Array:
     ahead = shares.best_smoothed < shares.best_direct
-    return jnp.where(ahead, SMOOTHING_AHEAD, jnp.asarray(SMOOTHING_BEHIND, shares.ticks.dtype))
+    return jnp.where(ahead, SMOOTHING_AHEAD, jnp.asarray(SMOOTHING_BEHIND, shares.iterations.dtype))
 
 
-def _offspring(archive: Archive, known: Array, draws: _Draws, noise: Array, kind: Array) -> Array:
+def _offspring(
+    archive: Archive, known: Array, draws: _StartDraws, noise: Array, kind: Array
+) -> Array:
     """A point made from archived minima: one of them, a hop, a blend of two, or a kick."""
     slots = (jnp.stack([draws.parent, draws.towards, draws.away]) * known).astype(jnp.int32)
     anyone, towards, away = archive.points.at[:, slots].get(mode="clip").swapaxes(0, 1)
@@ -111,25 +113,32 @@ def _offspring(archive: Archive, known: Array, draws: _Draws, noise: Array, kind
 
 
 def following(
-    lanes: Lanes, ended: Array, archive: Archive, stream: Stream, parts: Parts, traits: Traits
-) -> Start:
+    lanes: AdaptiveState,
+    ended: Array,
+    archive: Archive,
+    stream: Stream,
+    parts: Parts,
+    context: Context,
+) -> ExecutionStart:
     """Return the next start of each lane, were it to end now."""
     n, count = lanes.base.shape
     dtype, shares, periodic = lanes.base.dtype, lanes.shares, archive.periodic
-    drawn = stream.uniform(_CHOICE_DRAW, (len(_Draws._fields), count), dtype)
-    drawn, noise = stored((drawn, stream.uniform(_POINT_DRAW, (n, count), dtype) - HALF_WIDTH))
-    draws = _Draws(*drawn)
+    drawn = stream.uniform(_CHOICE_DRAW, (len(_StartDraws._fields), count), dtype)
+    drawn, noise = materialised(
+        (drawn, stream.uniform(_POINT_DRAW, (n, count), dtype) - HALF_WIDTH)
+    )
+    draws = _StartDraws(*drawn)
     known = (archive.values < jnp.inf).sum(dtype=dtype) * float(parts.cooperate)
     # Once the searches agree, more starts around their minimum would only find it again.
-    afresh = traits.is_confirmed
+    afresh = context.is_confirmed
     known, varied = jnp.where(afresh, 0, known), jnp.logical_not(afresh)
 
     active = lanes.phase == SMOOTH
     room = active.mean(dtype=dtype) < smoothing_share(shares) + 0.1
     smoothing = (shares.credit > 0) & room & parts.smooth & varied
     # A short run has time to smooth only once, and the whole box is then the better place.
-    surveyed = (shares.best_smoothed < jnp.inf) & (known > 0)
-    local = smoothing & (draws.kind < LOCAL_SMOOTHING) & surveyed
+    has_smoothed = (shares.best_smoothed < jnp.inf) & (known > 0)
+    local = smoothing & (draws.kind < LOCAL_SMOOTHING) & has_smoothed
     wide = smoothing & ~local
     probing = ~smoothing & active.any() & (draws.probe < PROBE) & parts.cooperate & varied
     direct = ~smoothing & ~probing
@@ -141,13 +150,13 @@ def following(
     exploring = direct & jnp.where(fresh, draws.detail < FRESH_EXPLORING * parts.explore, kind < 0)
 
     exploring &= varied
-    local, wide, probing, fresh, exploring = stored((local, wide, probing, fresh, exploring))
+    local, wide, probing, fresh, exploring = materialised((local, wide, probing, fresh, exploring))
     point = _offspring(archive, known, draws, noise, kind[None])
     point = jnp.where(local[None], archive.best()[0][:, None], point)
     point = jnp.where(fresh[None], noise, jnp.where(wide[None], _AWAY_FROM_BOUNDS * noise, point))
     leader = jnp.where(active, lanes.value, jnp.inf).argmin()
     probe = column(lanes.centre, leader)[:, None]
-    point = jnp.where(probing[None], probe, unfold(stored(point), periodic))
+    point = jnp.where(probing[None], probe, unfold(materialised(point), periodic))
 
     largest = jnp.where(fresh, FRESH_SIZE, jnp.asarray(HOP_SIZE, dtype))
     decades = jnp.where(local, LOCAL_DECADES, jnp.asarray(DECADES, dtype))
@@ -155,22 +164,24 @@ def following(
     size = jnp.where(exploring, 1, jnp.where(wide, _wide_size(n), size))
 
     # Slower as the run grows older, like the growing population of IPOP-CMA-ES.
-    slowest = jnp.minimum(jnp.log(RAMP / (shares.ticks + 1)), 0)
+    slowest = jnp.minimum(jnp.log(RAMP / (shares.iterations + 1)), 0)
     log_rate = slowest * jnp.where(wide, 1 - RATE_SPREAD * draws.rate**2, draws.rate)
     shaped = ~(fresh | wide | exploring)
     offset = wrapped(fold(point, periodic) - archive.best()[0][:, None], periodic)
     far = jnp.abs(offset).max(0) > FAR
     independent = fresh | wide | (direct & far)
     phase = _phases(exploring, smoothing)
-    if screen.suits(n, traits):
+    if screen.suits(n, context):
         phase, size = (
             jnp.where(afresh, SCREEN, phase),
             jnp.where(afresh, screen.HANDOVER_SIZE, size),
         )
-    return Start(point, phase, size, shaped, log_rate, independent, jnp.zeros_like(shaped))
+    return ExecutionStart(point, phase, size, shaped, log_rate, independent, jnp.zeros_like(shaped))
 
 
-def checked(lanes: Lanes, start: Start, ended: Array, archive: Archive) -> Start:
+def checked(
+    lanes: AdaptiveState, start: ExecutionStart, ended: Array, archive: Archive
+) -> ExecutionStart:
     """The lane that has just archived a new minimum tries it once more, along the axes.
 
     A learned frame can flatten on a saddle, and then sees no way down.
@@ -184,16 +195,16 @@ def checked(lanes: Lanes, start: Start, ended: Array, archive: Archive) -> Start
     return choose(due, check, start)
 
 
-def converging(point: Array, periodic: Periodic) -> Start:
+def converging(point: Array, periodic: Periodic) -> ExecutionStart:
     """Plan executions that converge from points of the unit box that are thought to be good."""
     zero = jnp.zeros_like(point[0])
     no, phase = jnp.zeros_like(zero, bool), jnp.full_like(zero, CONVERGE, jnp.int32)
-    return Start(unfold(point, periodic), phase, zero + RESUME_SIZE, no, zero, no, no)
+    return ExecutionStart(unfold(point, periodic), phase, zero + RESUME_SIZE, no, zero, no, no)
 
 
 def handed_over(
-    start: Start, ended: Array, handover: Handover, periodic: Periodic
-) -> tuple[Start, Handover]:
+    start: ExecutionStart, ended: Array, handover: Handover, periodic: Periodic
+) -> tuple[ExecutionStart, Handover]:
     """One of the lanes that have ended converges from the point that waits, if one does."""
     free = ended & ~start.checking & handover.due
     taker = free & (jnp.arange(len(free)) == free.argmax())
@@ -204,29 +215,31 @@ def handed_over(
     return choose(taker, taken, start), handover._replace(due=handover.due & ~free.any())
 
 
-def resumed(lanes: Lanes, start: Start, again: Array) -> Start:
+def resumed(lanes: AdaptiveState, start: ExecutionStart, again: Array) -> ExecutionStart:
     """Lanes marked `again` converge once more from where they are."""
     return choose(again, _in_place(lanes), start)
 
 
-def _in_place(lanes: Lanes) -> Start:
+def _in_place(lanes: AdaptiveState) -> ExecutionStart:
     zero, phase = jnp.zeros_like(lanes.size), jnp.full_like(lanes.phase, CONVERGE)
     size, shaped = zero + RESUME_SIZE, jnp.ones_like(lanes.checking)
-    return Start(lanes.base, phase, size, shaped, zero, lanes.independent, lanes.checking)
+    return ExecutionStart(lanes.base, phase, size, shaped, zero, lanes.independent, lanes.checking)
 
 
-def begin(start: Start, old: Lanes | None, traits: Traits, reach: Array, shares: Shares) -> Lanes:
-    start = stored(start)
+def begin(
+    start: ExecutionStart, old: AdaptiveState | None, context: Context, reach: Array, shares: Shares
+) -> AdaptiveState:
+    start = materialised(start)
     edges = frame.along_axes(start.size, len(start.point))
     if old is not None:
         shaped = start.shaped & (old.size > 0) & (old.size < jnp.inf)
-        if traits.cell is not None:  # converging needs the integers' edges on their axes
+        if context.cell is not None:  # converging needs the integers' edges on their axes
             shaped &= start.phase == SMOOTH
         inherited = old.frame * jnp.broadcast_to(start.size / old.size, old.frame.shape)
         edges = choose(shaped, inherited, edges)
     zero, origin = jnp.zeros_like(start.size), jnp.zeros_like(start.point)
     none = jnp.zeros_like(start.phase)
-    return Lanes(
+    return AdaptiveState(
         phase=start.phase,
         age=none,
         base=start.point,

@@ -16,34 +16,34 @@ YOUTH, FEW_VARIABLES = 100, 3  # polls; with more variables, one execution takes
 class Shares(NamedTuple):
     """What the island has spent on smoothing, and what it has had for it."""
 
-    ticks: Array
-    credit: Array  # ticks that smoothing is owed
+    iterations: Array
+    credit: Array  # iterations that smoothing is owed
     best_smoothed: Array  # the best value that smoothing has reached from a random point
     best_direct: Array  # and the best of any execution that did not smooth
 
 
-class Lanes(NamedTuple):
+class AdaptiveState(NamedTuple):
     """Points are unfolded, and "in the frame" means as weights of the edges."""
 
     phase: Array
-    age: Array  # ticks in this phase
+    age: Array  # iterations in this phase
     base: Array  # the best point of this execution
     value: Array  # its value; infinite until it is measured
     centre: Array  # where the poll is made: a guess at a better point than the base
     frame: Array
     size: Array  # of the frame
-    reach: Array  # this tick's random length for each axis that is explored
+    reach: Array  # this iteration's random length for each axis that is explored
     step: Array  # in the frame. Converge: centre - base. Smooth: the path of recent steps
     slope: Array  # converge: the gradient at the base, in the frame. Smooth: the path, unframed
     retry: Array  # the last guess failed, so this centre is a safe one
-    pace: Array  # the running mean of the decrease in a tick
-    idle: Array  # ticks since the last decrease
+    pace: Array  # the running mean of the decrease in an iteration
+    idle: Array  # iterations since the last decrease
     calm: Array  # the share of recent polls whose centre beat every vertex
     log_rate: Array  # the logarithm of smoothing's learning rate
     independent: Array  # the execution began at a random point
     smoothed: Array  # the execution began by smoothing
     checking: Array  # the execution began where another converged, to see if that is a minimum
-    converged: Array  # at the last tick
+    converged: Array  # at the last iteration
     shares: Shares
     turns: Turns | None = None  # the island's, when a trader or a population shares its batches
 
@@ -54,11 +54,11 @@ class Lanes(NamedTuple):
         A lone restart may be stopped at any moment, so it values new starts over last digits.
         """
         n, count = self.base.shape
-        return (self.shares.ticks < YOUTH) & (count == 1 and n <= FEW_VARIABLES)
+        return (self.shares.iterations < YOUTH) & (count == 1 and n <= FEW_VARIABLES)
 
 
 class Poll(NamedTuple):
-    """The values of a tick."""
+    """The values of an iteration."""
 
     centre: Array
     plus: Array  # at centre + edge, for each edge

@@ -2,7 +2,7 @@
 
 A penalty on a sum, such as a balance of power, mass or money, is a sharp ridge across every axis.
 Each edge of a simplex leaves it, and a trade stays on it. Steps that gain and share no variable are
-tried together in the next tick, so one tick can make many.
+tried together in the next iteration, so one iteration can make many.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdsjax._methods.archive import column
-from gdsjax._methods.base import HALF_WIDTH, Traits, choose, first_minimum
+from gdsjax._methods.base import HALF_WIDTH, Context, choose, first_minimum
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import if_periodic, wrapped
 
@@ -38,18 +38,18 @@ class Trader(NamedTuple):
         return choose(value < self.value, Trader.at(point, value), self)
 
 
-class _Draws(NamedTuple):
+class _TradeDraws(NamedTuple):
     first: Array
     distance: Array
     single: Array
     length: Array
 
 
-def _steps(trader: Trader, traits: Traits, count: int, stream: Stream) -> tuple[Array, Array]:
+def _steps(trader: Trader, context: Context, count: int, stream: Stream) -> tuple[Array, Array]:
     """Steps as columns, in opposite pairs, and which of them change one variable."""
     n, dtype = len(trader.point), trader.point.dtype
-    drawn = stream.uniform(_STEP_DRAW, (len(_Draws._fields), count // 2), dtype)
-    draws = _Draws(*jnp.concatenate([drawn, drawn], 1))
+    drawn = stream.uniform(_STEP_DRAW, (len(_TradeDraws._fields), count // 2), dtype)
+    draws = _TradeDraws(*jnp.concatenate([drawn, drawn], 1))
     sign = jnp.where(jnp.arange(count) < count // 2, 1, -jnp.ones((), dtype))
     single = (draws.single < jnp.clip(trader.singles, LEAST_SINGLES, MOST_SINGLES)) | (n == 1)
     # Variables that are written side by side tend to belong together.
@@ -61,37 +61,37 @@ def _steps(trader: Trader, traits: Traits, count: int, stream: Stream) -> tuple[
         return array.at[index].get(mode="clip")
 
     # Amounts are in the user's units, as a share of the narrower range.
-    widths = traits.width[:, 0]
+    widths = context.width[:, 0]
     narrower = jnp.minimum(of(widths, first), of(widths, second))
     rates = [narrower / of(widths, index) for index in (first, second)]
-    point = if_periodic(traits.periodic, 0, trader.point)  # half a turn is open either way
+    point = if_periodic(context.periodic, 0, trader.point)  # half a turn is open either way
     rises = (HALF_WIDTH - sign * of(point, first)) / rates[0]
     falls = (HALF_WIDTH + sign * of(point, second)) / rates[1]
     room = jnp.where(single, rises, jnp.minimum(rises, falls))
     decades = jnp.where(single, SINGLE_DECADES, jnp.asarray(TRADE_DECADES, dtype))
     amount = jnp.minimum(10 ** (-decades * draws.length), room)
-    if traits.cell is not None:
-        cells = traits.cell[:, 0]
+    if context.cell is not None:
+        cells = context.cell[:, 0]
         unit = jnp.maximum(of(cells, first) / rates[0], of(cells, second) / rates[1])
         whole = unit * jnp.minimum(jnp.ceil(amount / unit), jnp.floor(room / unit))
         amount = jnp.where(unit > 0, whole, amount)
     amount = jnp.nan_to_num(sign * amount)
     variable = jnp.arange(n, dtype=jnp.int32)[:, None]
-    given = jnp.where(variable == second[None], -(amount * rates[1])[None], 0)
-    return jnp.where(variable == first[None], (amount * rates[0])[None], given), single
+    taken_from = jnp.where(variable == second[None], -(amount * rates[1])[None], 0)
+    return jnp.where(variable == first[None], (amount * rates[0])[None], taken_from), single
 
 
-def _inside(points: Array, traits: Traits) -> Array:
-    return wrapped(points, traits.periodic, jnp.clip(points, -HALF_WIDTH, HALF_WIDTH))
+def _inside(points: Array, context: Context) -> Array:
+    return wrapped(points, context.periodic, jnp.clip(points, -HALF_WIDTH, HALF_WIDTH))
 
 
-def points(trader: Trader, traits: Traits, count: int, stream: Stream) -> Array:
-    steps, _ = _steps(trader, traits, count - len(JOINT), stream)
-    return _inside(trader.point[:, None] + jnp.concatenate([trader.joint, steps], 1), traits)
+def points(trader: Trader, context: Context, count: int, stream: Stream) -> Array:
+    steps, _ = _steps(trader, context, count - len(JOINT), stream)
+    return _inside(trader.point[:, None] + jnp.concatenate([trader.joint, steps], 1), context)
 
 
-def update(trader: Trader, traits: Traits, values: Array, stream: Stream) -> Trader:
-    steps, single = _steps(trader, traits, len(values) - len(JOINT), stream)
+def update(trader: Trader, context: Context, values: Array, stream: Stream) -> Trader:
+    steps, single = _steps(trader, context, len(values) - len(JOINT), stream)
     least, best = first_minimum(values)
     taken = column(jnp.concatenate([trader.joint, steps], 1), best)
     taken = jnp.where(least < trader.value, taken, 0)
@@ -108,7 +108,7 @@ def update(trader: Trader, traits: Traits, values: Array, stream: Stream) -> Tra
     total = gains.sum()
     singles = jnp.where(total > 0, jnp.where(single, gains, 0).sum() / total, trader.singles)
     return Trader(
-        point=_inside(trader.point + taken, traits),
+        point=_inside(trader.point + taken, context),
         value=jnp.minimum(least, trader.value),
         joint=(steps[:, None] * weights[None]).sum(2),
         singles=trader.singles + MEMORY * (singles - trader.singles),

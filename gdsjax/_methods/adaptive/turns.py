@@ -9,24 +9,26 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import materialised
 from gdsjax._methods.adaptive import epochs, evolve, trade
 from gdsjax._methods.adaptive.epochs import Schedule
 from gdsjax._methods.adaptive.evolve import Population
 from gdsjax._methods.adaptive.trade import Trader
-from gdsjax._methods.base import EVOLVE, POLL, TRADE, Standing, Traits, choose
+from gdsjax._methods.base import EVOLVE, POLL, TRADE, Context, Standing, choose
 from gdsjax._methods.draws import Stream
 
-FIRST_TRADE = 2000.0  # ticks, over n: more variables have more to trade
-LEAST_WAIT = 6.0  # ticks
+FIRST_TRADE = 2000.0  # iterations, over n: more variables have more to trade
+LEAST_WAIT = 6.0  # iterations
 TRADE_WAIT = 0.25  # of the run so far, after a turn; less for a trader that has gained before
-TRADE_EARNINGS, MOST_CREDIT = 4.0, 40.0  # the ticks that a gain buys
+TRADE_EARNINGS, MOST_CREDIT = 4.0, 40.0  # the iterations that a gain buys
 PACE_MEMORY = 0.3
-RIVAL_TICKS = 30.0  # a restart that would reach the best value in so many is the trader's rival
+RIVAL_ITERATIONS = (
+    30.0  # a restart that would reach the best value in so many is the trader's rival
+)
 WORTHWHILE = 2e-2  # of the value: the least that a gain must add up to, over a run as long again
 STUCK_SIZE = 1e-6  # of a restart's frame, which a ridge makes collapse
-MOST_TRADING = 8  # ticks in a row
-_MOST_TICKS = 2.0**30
+MOST_TRADING = 8  # iterations in a row
+_MOST_ITERATIONS = 2.0**30
 
 
 class Handover(NamedTuple):
@@ -46,19 +48,19 @@ class Handover(NamedTuple):
 
 class Turns(NamedTuple):
     turn: Array
-    age: Array  # in ticks
+    age: Array  # in iterations
     handover: Handover
     trader: Trader | None
-    trade_wait: Array  # the restarts' ticks until the trader's next trial
+    trade_wait: Array  # the restarts' iterations until the trader's next trial
     trade_credit: Array
-    trade_gains: Array  # how many ticks have made a worthwhile one
-    trade_pace: Array  # the running mean of its gain in a tick
+    trade_gains: Array  # how many iterations have made a worthwhile one
+    trade_pace: Array  # the running mean of its gain in an iteration
     trade_streak: Array
     population: Population | None
     schedule: Schedule | None
 
 
-def init(start: Array, traits: Traits, batch: int, trading: bool, evolving: bool) -> Turns:
+def init(start: Array, context: Context, batch: int, trading: bool, evolving: bool) -> Turns:
     n, zero = len(start), jnp.zeros((), start.dtype)
     return Turns(
         turn=jnp.int32(POLL),
@@ -70,7 +72,7 @@ def init(start: Array, traits: Traits, batch: int, trading: bool, evolving: bool
         trade_gains=zero,
         trade_pace=zero,
         trade_streak=jnp.int32(0),
-        population=Population.empty(n, start.dtype, traits.constrained) if evolving else None,
+        population=Population.empty(n, start.dtype, context.constrained) if evolving else None,
         schedule=Schedule.initial(start, batch) if evolving else None,
     )
 
@@ -87,20 +89,20 @@ def _trades_on(turns: Turns, pace: Array) -> Array:
     return (turns.trade_credit > 0) & (turns.trade_pace > pace)
 
 
-def after_poll(turns: Turns, traits: Traits, batch: int, pace: Array, least: Array) -> Turns:
-    """Decide who has the next tick.
+def after_poll(turns: Turns, context: Context, batch: int, pace: Array, least: Array) -> Turns:
+    """Decide who has the next iteration.
 
-    `pace` is the gain in a tick of the trader's rivals, and `least` the restarts' best value.
+    `pace` is the gain in an iteration of the trader's rivals, and `least` the restarts' best value.
     """
     turn, age, schedule = jnp.int32(POLL), turns.age + 1, turns.schedule
     if schedule is not None and turns.population is not None:
         least = least if turns.trader is None else jnp.minimum(least, turns.trader.value)
         schedule = schedule.after_poll(age, least)
-        running = turns.population.tick > 0
-        turn = jnp.where(running | epochs.is_due(schedule, age, traits, batch), EVOLVE, turn)
+        running = turns.population.iteration > 0
+        turn = jnp.where(running | epochs.is_due(schedule, age, context, batch), EVOLVE, turn)
     if turns.trader is not None:
         # Searches that a ridge has stopped do not agree. So an easy run never compiles the trader.
-        due = (turns.trade_wait <= 1) & (pace < jnp.inf) & jnp.logical_not(traits.is_confirmed)
+        due = (turns.trade_wait <= 1) & (pace < jnp.inf) & jnp.logical_not(context.is_confirmed)
         turn = jnp.where(due | _trades_on(turns, pace), TRADE, turn)
     return turns._replace(
         turn=turn,
@@ -112,9 +114,9 @@ def after_poll(turns: Turns, traits: Traits, batch: int, pace: Array, least: Arr
 
 
 def traded(
-    turns: Turns, before: Trader, traits: Traits, values: Array, pace: Array, stream: Stream
+    turns: Turns, before: Trader, context: Context, values: Array, pace: Array, stream: Stream
 ) -> Turns:
-    trader = trade.update(before, traits, values, stream)
+    trader = trade.update(before, context, values, stream)
     gain = jnp.where(before.value < jnp.inf, before.value - trader.value, 0)
     # Steps along axes can also crawl down a curved valley for ever, where a restart would be quick.
     gained = gain * turns.age > WORTHWHILE * jnp.abs(trader.value)
@@ -124,7 +126,7 @@ def traded(
         age=turns.age + 1,
         handover=choose(gain > 0, Handover.of(trader.point), turns.handover),
         trader=trader,
-        trade_wait=jnp.clip(TRADE_WAIT * turns.age / (1 + gains), LEAST_WAIT, _MOST_TICKS),
+        trade_wait=jnp.clip(TRADE_WAIT * turns.age / (1 + gains), LEAST_WAIT, _MOST_ITERATIONS),
         trade_credit=jnp.minimum(credit, MOST_CREDIT),
         trade_gains=gains,
         trade_pace=turns.trade_pace + PACE_MEMORY * (gain - turns.trade_pace),
@@ -134,31 +136,33 @@ def traded(
     return turns._replace(turn=jnp.where(again, TRADE, jnp.int32(POLL)))
 
 
-def epoch(turns: Turns, traits: Traits, batch: int, stream: Stream) -> Population:
+def epoch(turns: Turns, context: Context, batch: int, stream: Stream) -> Population:
     assert turns.population is not None
     assert turns.schedule is not None
-    return epochs.planned(turns.population, turns.schedule, turns.age, traits, batch, stream)
+    return epochs.planned(turns.population, turns.schedule, turns.age, context, batch, stream)
 
 
-def evolved(turns: Turns, traits: Traits, tried: Standing, pace: Array, stream: Stream) -> Turns:
-    """Take in a tick of the population, and end its epoch if that is over.
+def evolved(turns: Turns, context: Context, tried: Standing, pace: Array, stream: Stream) -> Turns:
+    """Take in an iteration of the population, and end its epoch if that is over.
 
-    `pace` is the gain in a tick of the restart that has the best point, if one has.
+    `pace` is the gain in an iteration of the restart that has the best point, if one has.
     """
     assert turns.schedule is not None
     batch = len(tried.value)
-    population = evolve.update(epoch(turns, traits, batch, stream), tried, traits.periodic, stream)
+    population = evolve.update(
+        epoch(turns, context, batch, stream), tried, context.periodic, stream
+    )
     point, value = evolve.best(population)
     schedule, won = epochs.judged(turns.schedule, population, point, value, pace)
-    empty = Population.empty(len(point), point.dtype, traits.constrained)
+    empty = Population.empty(len(point), point.dtype, context.constrained)
     turns = turns._replace(age=turns.age + 1, population=population)
     over = turns._replace(
         # A population that has met a penalty leaves much to trade along it.
         turn=jnp.int32(POLL if turns.trader is None else TRADE),
         # With constraints, an execution that is cut short would spoil its multipliers.
-        handover=Handover.of(point, ~population.is_regional, won & (not traits.constrained)),
+        handover=Handover.of(point, ~population.is_regional, won & (not context.constrained)),
         trader=turns.trader and turns.trader.offered(point, value),
         population=empty._replace(members=population.members, former=population.former),
         schedule=schedule,
     )
-    return choose(stored(evolve.is_over(population, batch)), over, turns)
+    return choose(materialised(evolve.is_over(population, batch)), over, turns)

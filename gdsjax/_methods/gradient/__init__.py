@@ -8,28 +8,28 @@ from jax import Array
 
 from gdsjax._methods.archive import Outcome
 from gdsjax._methods.base import (
+    Context,
     Derivatives,
     Evaluations,
     Place,
     Restart,
     Situation,
     Spec,
-    Traits,
     choose,
 )
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.gradient import curvature, descent, ending, walk
 from gdsjax._methods.gradient.curvature import Curvature
-from gdsjax._methods.gradient.descent import Descent
-from gdsjax._methods.gradient.state import Walk
+from gdsjax._methods.gradient.descent import LBFGSDescent
+from gdsjax._methods.gradient.state import BasinWalk
 
 _VECTORS = 5  # in a lane, beside its memory
 
 
-class Lanes(NamedTuple):
-    descent: Descent
+class GradientState(NamedTuple):
+    descent: LBFGSDescent
     curvature: Curvature
-    walk: Walk
+    walk: BasinWalk
     slot: Array  # of the memory, the same for all lanes
 
 
@@ -42,17 +42,27 @@ class Gradient:
         floats = (2 * pairs + _VECTORS) * n + pairs**2
         return Spec(rows=1, floats=floats, version=2, derivatives=Derivatives.GRADIENT)
 
-    def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
-        return Lanes(
-            Descent.at(start), Curvature.empty(start), Walk.at(start, ~given), jnp.int32(0)
+    def init(
+        self, start: Array, from_user: Array, context: Context, stream: Stream
+    ) -> GradientState:
+        return GradientState(
+            LBFGSDescent.at(start),
+            Curvature.empty(start),
+            BasinWalk.at(start, ~from_user),
+            jnp.int32(0),
         )
 
-    def ask(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
+    def ask(self, lanes: GradientState, context: Context, place: Place, stream: Stream) -> Array:
         return place(lanes.descent.trial)
 
     def tell(
-        self, lanes: Lanes, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
-    ) -> tuple[Lanes, Outcome]:
+        self,
+        lanes: GradientState,
+        context: Context,
+        evaluations: Evaluations,
+        record: Array,
+        stream: Stream,
+    ) -> tuple[GradientState, Outcome]:
         assert evaluations.gradients is not None
         slope = evaluations.gradients(lanes.descent.trial)
         moved, known = descent.advanced(
@@ -61,26 +71,30 @@ class Gradient:
             evaluations.merits[0],
             slope,
             lanes.slot,
-            traits.periodic,
+            context.periodic,
         )
-        ended, converged, independent = ending.verdict(moved, lanes.walk, record, traits.periodic)
-        lanes = Lanes(moved, known, lanes.walk, (lanes.slot + 1) % len(known.steps))
+        ended, converged, independent = ending.verdict(moved, lanes.walk, record, context.periodic)
+        lanes = GradientState(moved, known, lanes.walk, (lanes.slot + 1) % len(known.steps))
         return lanes, Outcome(ended, moved.point, moved.value, converged, converged, independent)
 
-    def restart(self, lanes: Lanes, traits: Traits, which: Restart, stream: Stream) -> Lanes:
+    def restart(
+        self, lanes: GradientState, context: Context, which: Restart, stream: Stream
+    ) -> GradientState:
         ended, archive, again, points = which
         if points is not None:
-            begun = self.init(points, jnp.ones_like(ended), traits, stream)
+            begun = self.init(points, jnp.ones_like(ended), context, stream)
             return choose(ended, begun._replace(slot=lanes.slot), lanes)
         start, walked = walk.hopped(lanes.descent, lanes.walk, archive, stream)
         begins = ended if again is None else ended | again
         known = lanes.curvature.forgetting(begins)
-        return Lanes(
-            choose(begins, Descent.at(choose(ended, start, lanes.descent.point)), lanes.descent),
+        return GradientState(
+            choose(
+                begins, LBFGSDescent.at(choose(ended, start, lanes.descent.point)), lanes.descent
+            ),
             known._replace(diagonal=jnp.where(ended[None], 1, known.diagonal)),
             choose(ended, walked, lanes.walk),
             lanes.slot,
         )
 
-    def situation(self, lanes: Lanes) -> Situation:
+    def situation(self, lanes: GradientState) -> Situation:
         return Situation(lanes.descent.point)

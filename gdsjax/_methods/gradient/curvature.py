@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import materialised
 
 # With about 2n pairs a narrow valley takes a tenth of the steps. Only a small n can afford them.
 LEAST_MEMORY, MEMORY_FLOATS = 8, 1600
@@ -66,7 +66,7 @@ def learned(
     along = dot(step, change)
     convex = usable & (along > 0) & (along < jnp.inf)
     scale = lax.rsqrt(along)[None]
-    step, change = stored([jnp.where(convex[None], v * scale, 0) for v in (step, change)])
+    step, change = materialised([jnp.where(convex[None], v * scale, 0) for v in (step, change)])
 
     # The diagonal of the BFGS update, after rescaling (Gilbert and Lemaréchal 1989).
     old = known.diagonal
@@ -78,16 +78,18 @@ def learned(
 
     steps, changes = _with(known.steps, step, slot), _with(known.changes, change, slot)
     here = (jnp.arange(len(steps), dtype=slot.dtype) == slot)[:, None]
-    overlaps = stored(jnp.where(here, 0, _products(steps, change)))
+    overlaps = materialised(jnp.where(here, 0, _products(steps, change)))
     column = jnp.where(here, convex[None].astype(step.dtype), -_products(known.solver, overlaps))
-    solver, column = stored((known.solver, column))
+    solver, column = materialised((known.solver, column))
     solver = _with(_with(solver, jnp.zeros_like(column), slot), column, slot, axis=1)
     return Curvature(steps, changes, solver, diagonal)
 
 
 def newton(known: Curvature, slope: Array, free: Array) -> Array:
     """The quasi-Newton step in the `free` variables, where alone `slope` is not zero."""
-    first = _products(known.solver, _products(known.steps, stored(slope)))
+    first = _products(known.solver, _products(known.steps, materialised(slope)))
     plain = jnp.where(free, known.diagonal * (slope - _combined(known.changes, first)), 0)
-    second = _combined(known.solver, stored(first - _products(known.changes, stored(plain))))
+    second = _combined(
+        known.solver, materialised(first - _products(known.changes, materialised(plain)))
+    )
     return jnp.where(free, -plain - _combined(known.steps, second), 0)

@@ -1,6 +1,6 @@
-"""One execution: projected L-BFGS, at one value and gradient a tick.
+"""One execution: projected L-BFGS, at one value and gradient an iteration.
 
-No lane waits for another's line search, since a step that fails is shortened for the next tick.
+No lane waits for another's line search, since a step that fails is shortened for the next iteration.
 """
 
 from typing import NamedTuple
@@ -21,27 +21,27 @@ _NEAR_ZERO = 1e-3  # floats are dense near the middle of the box, but not withou
 _ROUNDING = 2  # in units of the float type's epsilon
 
 
-class Descent(NamedTuple):
+class LBFGSDescent(NamedTuple):
     point: Array  # the best of this execution, in the unit box
     value: Array  # infinite until it is measured
     slope: Array
-    trial: Array  # the point of the next tick
+    trial: Array  # the point of the next iteration
     age: Array
     pace: Array  # the running mean of the decrease in a step
     failures: Array  # steps in a row that did not decrease
     stalled: Array  # no step is left that floats can tell from none
 
     @staticmethod
-    def at(point: Array) -> "Descent":
+    def at(point: Array) -> "LBFGSDescent":
         zero, none = jnp.zeros_like(point[0]), jnp.zeros(point.shape[1], jnp.int32)
-        return Descent(
+        return LBFGSDescent(
             point, zero + jnp.inf, jnp.zeros_like(point), point, none, zero, none, none > 0
         )
 
 
 def advanced(
-    old: Descent, known: Curvature, value: Array, slope: Array, slot: Array, periodic: Periodic
-) -> tuple[Descent, Curvature]:
+    old: LBFGSDescent, known: Curvature, value: Array, slope: Array, slot: Array, periodic: Periodic
+) -> tuple[LBFGSDescent, Curvature]:
     """Accept the trial and aim again, or else retreat along the step."""
     eps = float(jnp.finfo(value.dtype).eps)
     first, step = old.age == 0, wrapped(old.trial - old.point, periodic)
@@ -84,4 +84,4 @@ def advanced(
         still | (failures > MOST_FAILURES) | ((failures > 2) & (-promised <= eps * jnp.abs(value)))
     )
     pace = jnp.where(old.age <= 1, gain, pace)
-    return Descent(point, value, slope, trial, old.age + 1, pace, failures, stalled), known
+    return LBFGSDescent(point, value, slope, trial, old.age + 1, pace, failures, stalled), known

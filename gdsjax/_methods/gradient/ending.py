@@ -6,18 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdsjax._methods.archive import SAME_PLACE
-from gdsjax._methods.gradient.descent import Descent
-from gdsjax._methods.gradient.state import FRESH, RESUME, SHAKE, Walk
+from gdsjax._methods.gradient.descent import LBFGSDescent
+from gdsjax._methods.gradient.state import FRESH, RESUME, SHAKE, BasinWalk
 from gdsjax._methods.periodic import Periodic, wrapped
 
-# An execution ends if its pace would not be accepted within so many ticks. One from a random
+# An execution ends if its pace would not be accepted within so many iterations. One from a random
 # point must cross the plateaus that the others begin beyond.
 HORIZON, FRESH_HORIZON = 20.0, 200.0
 LEAST_AGE = 11
 RETURNED = 0.25  # of the kick's length: a shake that is so near home again would end there
 ROUGHLY = 1e-4  # of its gap to the record: how far a minimum that is not the best is converged
 OF_THE_GAP = 1e-2
-_TICKS_PER_VARIABLE, _LEAST_TICKS = 20, 2000
+_ITERATIONS_PER_VARIABLE, _LEAST_ITERATIONS = 20, 2000
 _SAME_VALUE = 1e-7
 _OF_THE_RESOLUTION = 0.2
 
@@ -36,28 +36,28 @@ def distance(point: Array, other: Array, periodic: Periodic) -> Array:
     return jnp.sqrt((wrapped(point - other, periodic) ** 2).sum(0))
 
 
-def _resolution(value: Array, walk: Walk) -> Array:
+def _resolution(value: Array, walk: BasinWalk) -> Array:
     """A difference that is too small to matter to the walk."""
     return jnp.minimum(OF_THE_GAP * walk.gap, ROUGHLY * jnp.abs(value))
 
 
-def _returned(descent: Descent, walk: Walk, periodic: Periodic) -> Array:
+def _returned(descent: LBFGSDescent, walk: BasinWalk, periodic: Periodic) -> Array:
     radius = jnp.where(walk.kind == SHAKE, RETURNED * walk.reach, SAME_PLACE)
     return (distance(descent.point, walk.home, periodic) < radius) & (descent.value >= walk.value)
 
 
-def is_home(descent: Descent, walk: Walk, periodic: Periodic) -> Array:
+def is_home(descent: LBFGSDescent, walk: BasinWalk, periodic: Periodic) -> Array:
     """By its place, or by its value, since a symmetry can move a minimum far."""
     value = descent.value
     alike = jnp.maximum(tolerance(value), _OF_THE_RESOLUTION * _resolution(value, walk))
     return _returned(descent, walk, periodic) | (jnp.abs(value - walk.value) <= alike)
 
 
-def is_spent(descent: Descent) -> Array:
-    return descent.age > _TICKS_PER_VARIABLE * len(descent.point) + _LEAST_TICKS
+def is_spent(descent: LBFGSDescent) -> Array:
+    return descent.age > _ITERATIONS_PER_VARIABLE * len(descent.point) + _LEAST_ITERATIONS
 
 
-def verdict(descent: Descent, walk: Walk, record: Array, periodic: Periodic) -> Verdict:
+def verdict(descent: LBFGSDescent, walk: BasinWalk, record: Array, periodic: Periodic) -> Verdict:
     value = descent.value
     hope = jnp.where(walk.kind == FRESH, FRESH_HORIZON * descent.pace, HORIZON * descent.pace)
     judged = (descent.age > LEAST_AGE) & (walk.kind != RESUME)

@@ -12,7 +12,7 @@ RESUME = 3  # or it goes on from the best point, which takes no part in the odds
 FIRST_KICK, FIRST_ODDS = 0.1, 0.2
 
 
-class Walk(NamedTuple):
+class BasinWalk(NamedTuple):
     home: Array
     value: Array  # at home
     best: Array  # the best value of this walk
@@ -24,14 +24,14 @@ class Walk(NamedTuple):
     kind: Array  # of the present execution
     reach: Array  # how far from home it began
     odds: Array  # (KINDS, lanes): the running share of each kind that has led lower
-    fresh_credit: Array  # ticks that random points are owed
-    resume_in: Array  # ticks; infinite if nothing is unfinished
+    fresh_credit: Array  # iterations that random points are owed
+    resume_in: Array  # iterations; infinite if nothing is unfinished
     own: Array  # the walk began at a random point
 
     @staticmethod
-    def at(point: Array, own: Array) -> "Walk":
+    def at(point: Array, own: Array) -> "BasinWalk":
         zero, none = jnp.zeros_like(point[0]), jnp.zeros(own.shape, jnp.int32)
-        return Walk(
+        return BasinWalk(
             home=point,
             value=zero + jnp.inf,
             best=zero + jnp.inf,

@@ -13,8 +13,8 @@ from gdsjax._methods.archive import Archive
 from gdsjax._methods.base import HALF_WIDTH, choose
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.gradient import ending
-from gdsjax._methods.gradient.descent import Descent
-from gdsjax._methods.gradient.state import FRESH, KINDS, REDRAW, RESUME, SHAKE, Walk
+from gdsjax._methods.gradient.descent import LBFGSDescent
+from gdsjax._methods.gradient.state import FRESH, KINDS, REDRAW, RESUME, SHAKE, BasinWalk
 from gdsjax._methods.periodic import wrapped
 
 REDRAW_WEIGHT = 0.1  # against a shake's, while both succeed equally
@@ -32,7 +32,7 @@ FROM_ARCHIVE = 0.2  # the chance that it then begins at an archived minimum
 _CHOICE_DRAW, _POINT_DRAW = 0, 1
 
 
-class _Draws(NamedTuple):
+class _HopDraws(NamedTuple):
     slack: Array
     kind: Array
     first: Array
@@ -41,10 +41,12 @@ class _Draws(NamedTuple):
     slot: Array
 
 
-def hopped(descent: Descent, walk: Walk, archive: Archive, stream: Stream) -> tuple[Array, Walk]:
+def hopped(
+    descent: LBFGSDescent, walk: BasinWalk, archive: Archive, stream: Stream
+) -> tuple[Array, BasinWalk]:
     """Each lane's next start and its walk, were its execution to end now."""
     (n, count), dtype = descent.point.shape, descent.point.dtype
-    draws = _Draws(*stream.uniform(_CHOICE_DRAW, (len(_Draws._fields), count), dtype))
+    draws = _HopDraws(*stream.uniform(_CHOICE_DRAW, (len(_HopDraws._fields), count), dtype))
     noise = stream.uniform(_POINT_DRAW, (n, count), dtype) - HALF_WIDTH
     walk = _after(descent, walk, archive, draws.slack)
     walk = walk._replace(kind=_next_kind(walk, draws.kind))
@@ -58,13 +60,13 @@ def hopped(descent: Descent, walk: Walk, archive: Archive, stream: Stream) -> tu
     borrows = (draws.archived < FROM_ARCHIVE) & (known > 0) & (walk.value < jnp.inf)
     anew = choose(borrows, archive.points.at[:, slot].get(mode="clip"), noise)
     dry = (walk.stale > PATIENCE) | (walk.value == jnp.inf) | (walk.kick >= WIDEST_KICK)
-    begun = Walk.at(anew, ~borrows)._replace(odds=walk.odds, resume_in=walk.resume_in)
+    begun = BasinWalk.at(anew, ~borrows)._replace(odds=walk.odds, resume_in=walk.resume_in)
     return choose(dry & (walk.kind != RESUME), (anew, begun), (start, walk))
 
 
-def _after(descent: Descent, walk: Walk, archive: Archive, luck: Array) -> Walk:
+def _after(descent: LBFGSDescent, walk: BasinWalk, archive: Archive, luck: Array) -> BasinWalk:
     """The walk, once it has learned from the execution that has ended."""
-    value, ticks = descent.value, descent.age.astype(descent.value.dtype)
+    value, iterations = descent.value, descent.age.astype(descent.value.dtype)
     rise, shaken = value - walk.value, walk.kind == SHAKE
     same = ending.is_home(descent, walk, archive.periodic)
     moves = (value < walk.bar) & (~same | (rise < 0))
@@ -80,9 +82,9 @@ def _after(descent: Descent, walk: Walk, archive: Archive, luck: Array) -> Walk:
 
     tried = jnp.arange(KINDS, dtype=jnp.int32)[:, None] == walk.kind[None]
     lower = (moves & ~same & (rise < 0) & (walk.value < jnp.inf)).astype(value.dtype)
-    # Random points get the share of the ticks that is their chance to lead lower.
-    earned = jnp.where(walk.kind == FRESH, -1, walk.odds[FRESH] + LEAST_ODDS) * ticks
-    # A best point that was cut short goes on, once the others have had as many ticks.
+    # Random points get the share of the iterations that is their chance to lead lower.
+    earned = jnp.where(walk.kind == FRESH, -1, walk.odds[FRESH] + LEAST_ODDS) * iterations
+    # A best point that was cut short goes on, once the others have had as many iterations.
     unfinished = ending.is_spent(descent) & (value == archive.values.min())
     return walk._replace(
         home=home,
@@ -96,19 +98,21 @@ def _after(descent: Descent, walk: Walk, archive: Archive, luck: Array) -> Walk:
         odds=jnp.where(tried, walk.odds + ODDS_MEMORY * (lower[None] - walk.odds), walk.odds),
         fresh_credit=walk.fresh_credit + jnp.where(walk.value < jnp.inf, earned, 0),
         resume_in=jnp.where(
-            unfinished, ticks, jnp.where(walk.kind == RESUME, jnp.inf, walk.resume_in - ticks)
+            unfinished,
+            iterations,
+            jnp.where(walk.kind == RESUME, jnp.inf, walk.resume_in - iterations),
         ),
     )
 
 
-def _next_kind(walk: Walk, draw: Array) -> Array:
+def _next_kind(walk: BasinWalk, draw: Array) -> Array:
     weights = (walk.odds + LEAST_ODDS) ** 2
     shakes = draw * (weights[SHAKE] + REDRAW_WEIGHT * weights[REDRAW]) < weights[SHAKE]
     kind = jnp.where(walk.fresh_credit > 0, FRESH, jnp.where(shakes, jnp.int32(SHAKE), REDRAW))
     return jnp.where(walk.resume_in <= 0, RESUME, kind)
 
 
-def _start(walk: Walk, archive: Archive, draws: _Draws, noise: Array) -> Array:
+def _start(walk: BasinWalk, archive: Archive, draws: _HopDraws, noise: Array) -> Array:
     n, home = len(noise), walk.home
     shaken = jnp.clip(home + walk.kick[None] * (2 * noise - PULL * home), -HALF_WIDTH, HALF_WIDTH)
     if archive.periodic is not None:  # a circle has no middle to be pulled to

@@ -8,30 +8,30 @@ from jax import Array
 
 from gdsjax._methods.archive import Outcome
 from gdsjax._methods.base import (
+    Context,
     Derivatives,
     Evaluations,
     Place,
     Restart,
     Situation,
     Spec,
-    Traits,
     choose,
 )
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.marquardt import descent, walk
-from gdsjax._methods.marquardt.descent import Descent
+from gdsjax._methods.marquardt.descent import MarquardtDescent
 from gdsjax._methods.marquardt.structure import Structure
-from gdsjax._methods.marquardt.walk import Walk
+from gdsjax._methods.marquardt.walk import TermWalk
 from gdsjax._methods.marquardt.whiteness import Whiteness
 
-MOST_VARIABLES = 128  # a tick takes n³ operations in each lane
+MOST_VARIABLES = 128  # an iteration takes n³ operations in each lane
 TIE_PATIENCE = 0.1  # a fit's equal minima are mostly its terms, renamed
 _VECTORS = 5  # in a lane, beside its Hessian
 
 
-class Lanes(NamedTuple):
-    descent: Descent
-    walk: Walk
+class MarquardtState(NamedTuple):
+    descent: MarquardtDescent
+    walk: TermWalk
     structure: Structure
     whiteness: Whiteness
 
@@ -44,53 +44,66 @@ class Marquardt:
         floats = n * (n + _VECTORS)
         return Spec(1, floats, 1, Derivatives.JACOBIAN, tie_patience=TIE_PATIENCE)
 
-    def init(self, start: Array, given: Array, traits: Traits, stream: Stream) -> Lanes:
+    def init(
+        self, start: Array, from_user: Array, context: Context, stream: Stream
+    ) -> MarquardtState:
         structure, whiteness = Structure.unknown(start[:, 0]), Whiteness.unknown(start.dtype)
-        return Lanes(Descent.at(start), Walk.at(start, ~given), structure, whiteness)
+        return MarquardtState(
+            MarquardtDescent.at(start), TermWalk.at(start, ~from_user), structure, whiteness
+        )
 
-    def ask(self, lanes: Lanes, traits: Traits, place: Place, stream: Stream) -> Array:
+    def ask(self, lanes: MarquardtState, context: Context, place: Place, stream: Stream) -> Array:
         return place(_points(lanes))
 
     def tell(
-        self, lanes: Lanes, traits: Traits, evaluations: Evaluations, record: Array, stream: Stream
-    ) -> tuple[Lanes, Outcome]:
+        self,
+        lanes: MarquardtState,
+        context: Context,
+        evaluations: Evaluations,
+        record: Array,
+        stream: Stream,
+    ) -> tuple[MarquardtState, Outcome]:
         assert evaluations.squares is not None
         points, values = _points(lanes), evaluations.merits[0]
         here = evaluations.squares(points)
         structure = lanes.structure.told(points, values, here.marks)
         # The lanes wait at their starts until the structure is known.
         waiting = structure.probing | lanes.structure.probing
-        moved = descent.advanced(lanes.descent, values, here, structure.linear, traits)
+        moved = descent.advanced(lanes.descent, values, here, structure.linear, context)
         moved = choose(waiting, lanes.descent, moved)
         outcome = walk.verdict(moved, lanes.walk, record)
         ended = outcome.ended & ~waiting
-        if not traits.branchless:  # the archive takes one minimum in a tick, so the others wait
+        if (
+            not context.branchless
+        ):  # the archive takes one minimum in an iteration, so the others wait
             minima = ended & outcome.settled
             ended &= ~minima | (jnp.arange(len(ended)) == minima.argmax())
         whiteness = lanes.whiteness.told(values, here.pattern, ended)
         outcome = outcome._replace(ended=ended, polled=jnp.broadcast_to(~waiting, ended.shape))
-        return Lanes(moved, lanes.walk, structure, whiteness), outcome
+        return MarquardtState(moved, lanes.walk, structure, whiteness), outcome
 
-    def restart(self, lanes: Lanes, traits: Traits, which: Restart, stream: Stream) -> Lanes:
+    def restart(
+        self, lanes: MarquardtState, context: Context, which: Restart, stream: Stream
+    ) -> MarquardtState:
         if (start := which.points) is not None:
-            walked = Walk.at(start, jnp.zeros_like(which.lanes))
+            walked = TermWalk.at(start, jnp.zeros_like(which.lanes))
         else:
             start, walked = walk.hopped(
                 lanes.descent, lanes.walk, lanes.structure, which.archive, stream
             )
         begun, walked = choose(
-            which.lanes, (Descent.at(start), walked), (lanes.descent, lanes.walk)
+            which.lanes, (MarquardtDescent.at(start), walked), (lanes.descent, lanes.walk)
         )
         if which.again is not None:
-            begun = choose(which.again, Descent.at(lanes.descent.point), begun)
+            begun = choose(which.again, MarquardtDescent.at(lanes.descent.point), begun)
         return lanes._replace(descent=begun, walk=walked)
 
-    def situation(self, lanes: Lanes) -> Situation:
+    def situation(self, lanes: MarquardtState) -> Situation:
         return Situation(
             lanes.descent.point, patience=lanes.whiteness.patience(lanes.descent.value)
         )
 
 
-def _points(lanes: Lanes) -> Array:
+def _points(lanes: MarquardtState) -> Array:
     trial = lanes.descent.trial
     return jnp.where(lanes.structure.probing, lanes.structure.probes(trial.shape[1]), trial)

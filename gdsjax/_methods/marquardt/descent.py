@@ -1,4 +1,4 @@
-"""One execution: the method of Levenberg and Marquardt within the box, at one Jacobian a tick.
+"""One execution: the method of Levenberg and Marquardt within the box, at one Jacobian an iteration.
 
 Linear variables are not damped. They are also solved for alone, at the start and wherever that
 would rescue a step, which comes close to variable projection (Golub and Pereyra 1973).
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdsjax._methods import quadratic
-from gdsjax._methods.base import HALF_WIDTH, Squares, Traits, choose
+from gdsjax._methods.base import HALF_WIDTH, Context, UnitFitModel, choose
 from gdsjax._methods.periodic import wrapped
 
 FIRST_DAMPING = 10.0
@@ -24,23 +24,23 @@ _ROUNDINGS = 8
 _NO_PROMISE = 1e-13  # of the value
 
 
-class Descent(NamedTuple):
+class MarquardtDescent(NamedTuple):
     point: Array  # the best of this execution, in the unit box
     value: Array  # infinite until it is measured
     gradient: Array  # J'r
     hessian: Array  # J'J
-    trial: Array  # the point of the next tick
+    trial: Array  # the point of the next iteration
     correcting: Array  # the trial changes only linear variables
     damping: Array
     promise: Array  # the decrease that the trial should bring
-    pace: Array  # the running mean of the decrease in a tick
+    pace: Array  # the running mean of the decrease in an iteration
     failures: Array  # trials in a row that brought none
     age: Array
 
     @staticmethod
-    def at(point: Array) -> "Descent":
+    def at(point: Array) -> "MarquardtDescent":
         zero, none = jnp.zeros_like(point[0]), jnp.zeros(point.shape[1], jnp.int32)
-        return Descent(
+        return MarquardtDescent(
             point=point,
             value=zero + jnp.inf,
             gradient=jnp.zeros_like(point),
@@ -64,7 +64,9 @@ class Descent(NamedTuple):
         return (self.age > 1) & ((exhausted & eased) | still | (self.failures > MOST_FAILURES))
 
 
-def advanced(old: Descent, value: Array, here: Squares, linear: Array, traits: Traits) -> Descent:
+def advanced(
+    old: MarquardtDescent, value: Array, here: UnitFitModel, linear: Array, context: Context
+) -> MarquardtDescent:
     """Accept the trial or refuse it, and aim again."""
     eps = float(jnp.finfo(value.dtype).eps)
     accepted, first = value < old.value, old.age == 0
@@ -95,13 +97,13 @@ def advanced(old: Descent, value: Array, here: Squares, linear: Array, traits: T
     added = damping[None] * (jnp.abs(level)[None] + MARQUARDT_SHARE * sizes)
     added = jnp.where(linear, LINEAR_DAMPING * damping[None] * sizes, added)
     damped = quadratic.with_diagonal(hessian, added + _ROUNDINGS * eps * sizes)
-    step = quadratic.bounded_step(damped, gradient, *_limits(point, here, linear, traits))
+    step = quadratic.bounded_step(damped, gradient, *_limits(point, here, linear, context))
 
     start, step = choose(correcting, (old.trial, correction), (point, step))
-    trial = _inside(jnp.where(linear, here.moved(start, step), start + step), traits)
+    trial = _inside(jnp.where(linear, here.moved(start, step), start + step), context)
     promise = jnp.where(correcting, level - corrected, _decrease(gradient, hessian, step))
     useful = gain > _ROUNDINGS * eps * level
-    return Descent(
+    return MarquardtDescent(
         point=point,
         value=level,
         gradient=gradient,
@@ -120,15 +122,15 @@ def _decrease(gradient: Array, hessian: Array, step: Array) -> Array:
     return -(step * (2 * gradient + quadratic.times(hessian, step))).sum(0)
 
 
-def _limits(point: Array, here: Squares, linear: Array, traits: Traits) -> list[Array]:
+def _limits(point: Array, here: UnitFitModel, linear: Array, context: Context) -> list[Array]:
     limits = []
     for sign, room in zip((-1, 1), here.room(point), strict=True):
         reach = jnp.minimum(HALF_WIDTH - sign * point, LONGEST_STEP)
-        if traits.periodic is not None:
-            reach = jnp.where(traits.periodic, LONGEST_STEP, reach)
+        if context.periodic is not None:
+            reach = jnp.where(context.periodic, LONGEST_STEP, reach)
         limits.append(jnp.where(linear, room, sign * reach))
     return limits
 
 
-def _inside(point: Array, traits: Traits) -> Array:
-    return wrapped(point, traits.periodic).clip(-HALF_WIDTH, HALF_WIDTH)
+def _inside(point: Array, context: Context) -> Array:
+    return wrapped(point, context.periodic).clip(-HALF_WIDTH, HALF_WIDTH)

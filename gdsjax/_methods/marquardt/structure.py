@@ -18,7 +18,7 @@ _ROUNDINGS = 100
 
 class Structure(NamedTuple):
     point: Array  # (n,)
-    marks: Array  # (n,): see `Squares.marks`
+    marks: Array  # (n,): see `UnitFitModel.marks`
     moved: Array  # how many variables have been tried; -1 until there is a point
     coupled: Array  # (n, n): moving the first variable changes the second's column
 
@@ -58,6 +58,6 @@ class Structure(NamedTuple):
         return choose(first, chosen, choose(self.probing, probed, self))
 
     def _tried(self, lanes: int) -> Array:
-        """As `(n, lanes)`: the variable that each lane moves in this tick."""
+        """As `(n, lanes)`: the variable that each lane moves in this iteration."""
         variables = jnp.arange(len(self.point), dtype=jnp.int32)
         return variables[:, None] == self.moved + jnp.arange(lanes, dtype=jnp.int32)[None]

@@ -12,7 +12,7 @@ from jax import Array
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.base import HALF_WIDTH, choose
 from gdsjax._methods.draws import Stream
-from gdsjax._methods.marquardt.descent import Descent
+from gdsjax._methods.marquardt.descent import MarquardtDescent
 from gdsjax._methods.marquardt.structure import Structure
 
 HOPE = 0.1  # of its gap to the value that it must beat: the least that an execution may promise
@@ -27,19 +27,19 @@ _SETTLED = 1e-4  # of the gap: the most that a reported minimum may yet gain
 _CHOICE_DRAW, _POINT_DRAW = 0, 1
 
 
-class Walk(NamedTuple):
+class TermWalk(NamedTuple):
     home: Array
     value: Array  # at home; infinite before the first descent
     stale: Array  # executions since the last real gain
     own: Array  # it began at a random point
 
     @staticmethod
-    def at(point: Array, own: Array) -> "Walk":
+    def at(point: Array, own: Array) -> "TermWalk":
         zero = jnp.zeros_like(point[0])
-        return Walk(point, zero + jnp.inf, zero, own)
+        return TermWalk(point, zero + jnp.inf, zero, own)
 
 
-def verdict(descent: Descent, walk: Walk, record: Array) -> Outcome:
+def verdict(descent: MarquardtDescent, walk: TermWalk, record: Array) -> Outcome:
     value, age = descent.value, descent.age.astype(descent.value.dtype)
     gap = value - jnp.where(value > walk.value, walk.value, record)
     hope = jnp.maximum(descent.promise, descent.pace)
@@ -54,8 +54,12 @@ def verdict(descent: Descent, walk: Walk, record: Array) -> Outcome:
 
 
 def hopped(
-    descent: Descent, walk: Walk, structure: Structure, archive: Archive, stream: Stream
-) -> tuple[Array, Walk]:
+    descent: MarquardtDescent,
+    walk: TermWalk,
+    structure: Structure,
+    archive: Archive,
+    stream: Stream,
+) -> tuple[Array, TermWalk]:
     """Each lane's next start and its walk, were its execution to end now."""
     (n, count), dtype = descent.point.shape, descent.point.dtype
     borrowing, which, whole = stream.uniform(_CHOICE_DRAW, (3, count), dtype)
@@ -74,13 +78,13 @@ def hopped(
     )
     borrows = (borrowing < FROM_BEST) & (record < jnp.inf)
     fresh = over & ~borrows
-    anew = Walk(
+    anew = TermWalk(
         choose(borrows, jnp.broadcast_to(best[:, None], home.shape), home),
         jnp.where(borrows, record, jnp.inf),
         jnp.zeros_like(stale),
         ~borrows,
     )
-    walk = choose(over, anew, Walk(home, value, stale, walk.own))
+    walk = choose(over, anew, TermWalk(home, value, stale, walk.own))
 
     pivot = ~linear & (drawn == jnp.ceil(which[None] * drawn[-1:]))
     term = (pivot[:, None] & structure.coupled[..., None]).any(0)

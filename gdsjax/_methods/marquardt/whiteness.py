@@ -27,9 +27,9 @@ class Whiteness(NamedTuple):
     """What the autocorrelation of the residuals has shown so far."""
 
     least: Array  # the best value of any lane
-    pattern: Array  # and `Squares.pattern` there
+    pattern: Array  # and `UnitFitModel.pattern` there
     most_pattern: Array  # at any point
-    first: Array  # the best value of the first tick that had one
+    first: Array  # the best value of the first iteration that had one
     worst_like_noise: Array  # the highest value at which a descent has ended with no pattern
 
     @staticmethod

@@ -1,6 +1,6 @@
 """One execution of sequential quadratic programming, in one lane.
 
-The Hessian of the Lagrangian begins in every tick from its measured diagonal, which recent steps
+The Hessian of the Lagrangian begins in every iteration from its measured diagonal, which recent steps
 then correct by Powell's damped BFGS update. A step stays within a radius.
 """
 
@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from gdsjax._arrays import length
-from gdsjax._methods.base import HALF_WIDTH, Traits, choose
+from gdsjax._methods.base import HALF_WIDTH, Context, choose
 from gdsjax._methods.periodic import wrapped
 from gdsjax._methods.sqp import stencil, subproblem
-from gdsjax._methods.sqp.stencil import LINE, Local
+from gdsjax._methods.sqp.stencil import LINE, LocalModel
 
 FIRST_RADIUS, GROWTH = 0.3, 2.0
-BOLD_TICKS = 6.0  # the radius is at most this over the age
+BOLD_ITERATIONS = 6.0  # the radius is at most this over the age
 LEAST_CURVATURE = 0.01  # in lengths of the objective's gradient
 MOST_PAIRS = 24
 DAMPING = 0.2  # the least share of its curvature that the Hessian keeps along a step
@@ -24,8 +24,8 @@ CORRECTABLE = 0.1  # a violation of this share of the step is mended by the next
 STRAYING = 0.3  # a violation that grows to this share of the step shortens the next
 WIDENING, WIDEST = 25.0, 3e-3  # of the spacing
 _LOOSEST_RADIUS = 30.0  # in steps, since the quadratic program is precise to a share of it
-PATIENCE = 15  # ticks without progress
-_TICKS_PER_VARIABLE, _LEAST_TICKS = 6, 60
+PATIENCE = 15  # iterations without progress
+_ITERATIONS_PER_VARIABLE, _LEAST_ITERATIONS = 6, 60
 _NEARER = 0.9
 _MARGIN = 1.5  # of the weights over the multipliers
 _MOST_LINGERING = 200.0  # of an earlier weight, in lengths of the objective's gradient
@@ -33,7 +33,7 @@ _FINEST_GAIN = 1e-10  # of the objective
 _ROUNDINGS = 16
 
 
-class Limits(NamedTuple):
+class SQPLimits(NamedTuple):
     lower: Array
     upper: Array
     tol: Array
@@ -47,9 +47,9 @@ class Limits(NamedTuple):
         return (self.excess(constraints) <= self.tol).all()
 
 
-class Descent(NamedTuple):
+class SQPDescent(NamedTuple):
     base: Array
-    here: Local  # at the base
+    here: LocalModel  # at the base
     step: Array
     sure: Array  # the end of the step will be accepted, as it has been tried or is the start
     radius: Array
@@ -60,16 +60,16 @@ class Descent(NamedTuple):
     changes: Array  # of the Lagrangian's gradient over them
     age: Array
     nearest: Array  # the least distance from the limits so far
-    idle: Array  # ticks since the last progress
+    idle: Array  # iterations since the last progress
     converged: Array
 
     @staticmethod
-    def at(point: Array, m: int) -> "Descent":
+    def at(point: Array, m: int) -> "SQPDescent":
         n, dtype = len(point), point.dtype
         rows, pairs = jnp.zeros((1 + m, n), dtype), jnp.zeros((min(n + 2, MOST_PAIRS), n), dtype)
-        return Descent(
+        return SQPDescent(
             base=point,
-            here=Local(jnp.full(1 + m, jnp.inf, dtype), rows, rows),
+            here=LocalModel(jnp.full(1 + m, jnp.inf, dtype), rows, rows),
             step=jnp.zeros_like(point),
             sure=jnp.bool_(True),
             radius=jnp.asarray(FIRST_RADIUS, dtype),
@@ -86,7 +86,7 @@ class Descent(NamedTuple):
 
     @property
     def over(self) -> Array:
-        spent = self.age > _TICKS_PER_VARIABLE * len(self.base) + _LEAST_TICKS
+        spent = self.age > _ITERATIONS_PER_VARIABLE * len(self.base) + _LEAST_ITERATIONS
         collapsed = self.radius < _ROUNDINGS * float(jnp.finfo(self.base.dtype).eps)
         undefined = ~jnp.isfinite(self.here.values).all()
         return self.converged | spent | collapsed | undefined | (self.idle > PATIENCE)
@@ -105,15 +105,15 @@ class Descent(NamedTuple):
         wider, finest = WIDENING * self.spacing, stencil.finest_spacing(self.spacing.dtype)
         return jnp.where(self.converged, self.spacing, jnp.where(wider < WIDEST, wider, finest))
 
-    def centre(self, traits: Traits) -> Array:
-        end = wrapped(self.base + self.step, traits.periodic)
+    def centre(self, context: Context) -> Array:
+        end = wrapped(self.base + self.step, context.periodic)
         return jnp.clip(end, -HALF_WIDTH, HALF_WIDTH)
 
 
-def advanced(old: Descent, table: Array, limits: Limits, traits: Traits) -> Descent:
+def advanced(old: SQPDescent, table: Array, limits: SQPLimits, context: Context) -> SQPDescent:
     """Accept the step and aim again, or fall back along it. `table` is the stencil's values."""
-    eps, centre = old.eps, old.centre(traits)
-    there, reach = stencil.local(table, centre, old.spacing, traits), jnp.abs(old.step).max()
+    eps, centre = old.eps, old.centre(context)
+    there, reach = stencil.local(table, centre, old.spacing, context), jnp.abs(old.step).max()
     line = jnp.concatenate([old.here.values[None], table[:, : len(LINE)].T])
     merits = line[:, 0] + limits.excess(line[:, 1:]) @ old.weights
     merits = jnp.where(jnp.isnan(merits), jnp.inf, merits)
@@ -142,7 +142,7 @@ def advanced(old: Descent, table: Array, limits: Limits, traits: Traits) -> Desc
     # The weights change from step to step, so long steps could go in circles.
     before = (limits.excess(old.here.values[1:]) / sizes).max()
     radius = jnp.where((distance > jnp.maximum(before, STRAYING * reach)), reach / GROWTH, radius)
-    radius = jnp.minimum(radius, BOLD_TICKS / (old.age + 1).astype(table.dtype))
+    radius = jnp.minimum(radius, BOLD_ITERATIONS / (old.age + 1).astype(table.dtype))
     radius = jnp.where(accepted, radius, reach * jnp.where(falls_back, share, LINE[-1]))
     base, here = choose(accepted, (centre, there), (old.base, old.here))
     progress = merits[0] - merits[1:].min() > eps**0.5 * jnp.abs(merits[1:].min())
@@ -158,7 +158,7 @@ def advanced(old: Descent, table: Array, limits: Limits, traits: Traits) -> Desc
         nearest=jnp.fmin(old.nearest, distance),
         idle=jnp.where(progress, 0, old.idle + 1),
     )
-    aimed = _aimed(moved._replace(sure=jnp.bool_(False)), limits, traits)
+    aimed = _aimed(moved._replace(sure=jnp.bool_(False)), limits, context)
     return choose(falls_back, moved._replace(step=share * old.step), aimed)
 
 
@@ -167,7 +167,7 @@ def _lengths(rows: Array) -> Array:
     return jnp.where(lengths > 0, lengths, 1)
 
 
-def _hessian(descent: Descent, scale: Array) -> Array:
+def _hessian(descent: SQPDescent, scale: Array) -> Array:
     """Estimate the Hessian of the Lagrangian, in units of `scale`."""
     curvatures = descent.here.curvatures
     diagonal = jnp.abs(curvatures[0] + descent.multipliers @ curvatures[1:]) / scale
@@ -185,7 +185,7 @@ def _hessian(descent: Descent, scale: Array) -> Array:
     return lax.scan(corrected, first, (descent.steps, descent.changes / scale))[0]
 
 
-def _aimed(descent: Descent, limits: Limits, traits: Traits) -> Descent:
+def _aimed(descent: SQPDescent, limits: SQPLimits, context: Context) -> SQPDescent:
     """With the step of the quadratic program, which is solved in units of the radius."""
     (values, gradients, _), base, radius = descent.here, descent.base, descent.radius
     eps, m = descent.eps, len(limits.tol)
@@ -199,12 +199,12 @@ def _aimed(descent: Descent, limits: Limits, traits: Traits) -> Descent:
         # A limit beyond the radius cannot bind, and one that is far crossed only gives a direction.
         room = jnp.where((room > reach) | ~normals.any(1), jnp.inf, jnp.maximum(room, -2 * reach))
         inside = jnp.minimum((HALF_WIDTH - sign * base) / radius, 1)
-        if traits.periodic is not None:
-            inside = jnp.where(traits.periodic[:, 0], 1, inside)
+        if context.periodic is not None:
+            inside = jnp.where(context.periodic[:, 0], 1, inside)
         sides.append(sign * jnp.concatenate([room, inside]))
     hessian = radius * _hessian(descent, scale)
     step, forces = subproblem.solved(hessian, gradients[0] / scale, normals, *sides)
-    step = jnp.where(stencil.movable(traits), jnp.clip(step, sides[0][m:], sides[1][m:]), 0)
+    step = jnp.where(stencil.movable(context), jnp.clip(step, sides[0][m:], sides[1][m:]), 0)
 
     # Multipliers at the price say only that the limits cannot yet be met, and are no curvature.
     found, crossed = forces[:m] * scale / sizes, (jnp.abs(forces[:m]) > subproblem.PRICE / 2).any()

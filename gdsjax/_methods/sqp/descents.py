@@ -1,6 +1,6 @@
-"""The descents of an island: their ticks, their credit, and where each begins.
+"""The descents of an island: their iterations, their credit, and where each begins.
 
-A descent that converges earns back most of its ticks, so a smooth problem is mostly theirs at
+A descent that converges earns back most of its iterations, so a smooth problem is mostly theirs at
 first, and a kinked one soon goes to the other method.
 """
 
@@ -12,15 +12,15 @@ from jax import Array
 
 from gdsjax._arrays import length
 from gdsjax._methods.archive import SAME_PLACE, Outcome
-from gdsjax._methods.base import HALF_WIDTH, Evaluations, Traits, choose, in_columns
+from gdsjax._methods.base import HALF_WIDTH, Context, Evaluations, choose, in_columns
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import wrapped
 from gdsjax._methods.sqp import descent, stencil
-from gdsjax._methods.sqp.descent import Descent, Limits
+from gdsjax._methods.sqp.descent import SQPDescent, SQPLimits
 
-FIRST_CREDIT, CREDIT_PER_VARIABLE = 30.0, 2.0  # ticks
-REFUND = 0.8  # of a converged descent's ticks
-ALLOWANCE = 0.15  # for each of the method's ticks
+FIRST_CREDIT, CREDIT_PER_VARIABLE = 30.0, 2.0  # iterations
+REFUND = 0.8  # of a converged descent's iterations
+ALLOWANCE = 0.15  # for each of the method's iterations
 KICKS = 0.5  # the share of the descents that begin near the best point, once the first have ended
 MOST_REDRAWN, SHAKE_DECADES = 6, (-1.7, -0.7)
 # The share of a tolerance that descents use. If they did not, a stray point that did would be the
@@ -32,7 +32,7 @@ _MOST_DOUBT = 5e-3  # of the objective's gradient, in the balance that gives the
 _CHOICE_DRAW, _POINT_DRAW = 300, 301
 
 
-class Best(NamedTuple):
+class ConvergedPoint(NamedTuple):
     """The best point at which a descent has converged."""
 
     point: Array
@@ -40,62 +40,62 @@ class Best(NamedTuple):
     multipliers: Array
 
 
-class Descents(NamedTuple):
-    lanes: Descent  # along the first axis, as the routines for matrices want them
+class SQPState(NamedTuple):
+    lanes: SQPDescent  # along the first axis, as the routines for matrices want them
     independent: Array
-    credit: Array  # ticks
+    credit: Array  # iterations
     polished: Array  # the record's value when a descent last began there
-    best: Best
+    best: ConvergedPoint
 
 
-def init(start: Array, given: Array, traits: Traits) -> Descents:
-    assert traits.limits is not None
-    start, m = jnp.where(given[None], start, _usual(start, traits)), len(traits.limits[0])
+def init(start: Array, from_user: Array, context: Context) -> SQPState:
+    assert context.limits is not None
+    start, m = jnp.where(from_user[None], start, _usual(start, context)), len(context.limits[0])
     zero = jnp.zeros((), start.dtype)
-    return Descents(
-        lanes=jax.vmap(Descent.at, (1, None))(start, m),
-        independent=~given,
+    return SQPState(
+        lanes=jax.vmap(SQPDescent.at, (1, None))(start, m),
+        independent=~from_user,
         credit=zero + FIRST_CREDIT + CREDIT_PER_VARIABLE * len(start),
         polished=zero + jnp.inf,
-        best=Best(start[:, 0], zero + jnp.inf, jnp.zeros(m, start.dtype)),
+        best=ConvergedPoint(start[:, 0], zero + jnp.inf, jnp.zeros(m, start.dtype)),
     )
 
 
-def _usual(points: Array, traits: Traits) -> Array:
+def _usual(points: Array, context: Context) -> Array:
     """Bring random points to ordinary sizes. No descent comes back from far along an open side."""
-    if traits.usual is None:
+    if context.usual is None:
         return points
-    low, high = traits.usual
+    low, high = context.usual
     return low + (high - low) * (points + HALF_WIDTH)
 
 
-def beginning_at(descents: Descents, where: Array, points: Array) -> Descents:
+def beginning_at(descents: SQPState, where: Array, points: Array) -> SQPState:
     """The lanes `where` begin at these columns, which owe nothing to chance."""
-    begun = jax.vmap(Descent.at, (1, None))(points, descents.lanes.weights.shape[1])
+    begun = jax.vmap(SQPDescent.at, (1, None))(points, descents.lanes.weights.shape[1])
     lanes = jax.vmap(choose)(where, begun, descents.lanes)
     return descents._replace(lanes=lanes, independent=descents.independent & ~where)
 
 
-def points(descents: Descents, traits: Traits) -> Array:
-    def of_lane(lane: Descent) -> Array:
-        return stencil.points(lane.base, lane.step, lane.centre(traits), lane.spacing)
+def points(descents: SQPState, context: Context) -> Array:
+    def of_lane(lane: SQPDescent) -> Array:
+        return stencil.points(lane.base, lane.step, lane.centre(context), lane.spacing)
 
     unit = in_columns(jax.vmap(of_lane, out_axes=2)(descents.lanes))
-    return wrapped(unit, traits.periodic)
+    return wrapped(unit, context.periodic)
 
 
 def update(
-    descents: Descents, traits: Traits, evaluations: Evaluations, stream: Stream
-) -> tuple[Descents, Outcome]:
-    assert traits.limits is not None
+    descents: SQPState, context: Context, evaluations: Evaluations, stream: Stream
+) -> tuple[SQPState, Outcome]:
+    assert context.limits is not None
     assert evaluations.constraints is not None
     assert evaluations.best is not None
-    lower, upper, tol = (limit[:, 0] for limit in traits.limits)
-    limits = Limits(lower - USED_TOL * tol, upper + USED_TOL * tol, (1 - USED_TOL) * tol)
+    lower, upper, tol = (limit[:, 0] for limit in context.limits)
+    limits = SQPLimits(lower - USED_TOL * tol, upper + USED_TOL * tol, (1 - USED_TOL) * tol)
     table = jnp.concatenate([evaluations.standing.value[None], evaluations.constraints])
     with jax.default_matmul_precision("highest"):
         lanes = jax.vmap(descent.advanced, (0, 2, None, None))(
-            descents.lanes, table, limits, traits
+            descents.lanes, table, limits, context
         )
     ended, converged = jax.vmap(lambda lane: lane.over)(lanes), lanes.converged
     feasible = jax.vmap(limits.hold)(lanes.here.values[:, 1:])
@@ -104,7 +104,7 @@ def update(
     outcome = Outcome(ended, lanes.base.T, values, converged, converged, independent, polled)
 
     leader = jnp.where(converged, values, jnp.inf).argmin()
-    found = Best(
+    found = ConvergedPoint(
         lanes.base[leader],
         values[leader],
         _trusted(jax.tree.map(lambda a: a[leader], lanes), limits),
@@ -112,10 +112,10 @@ def update(
     best = choose(converged[leader] & (found.value < descents.best.value), found, descents.best)
     refund = REFUND * jnp.where(converged, lanes.age, 0).mean(dtype=values.dtype)
     descents = descents._replace(lanes=lanes, credit=descents.credit - 1 + refund, best=best)
-    return _restarted(descents, ended, *evaluations.best, traits, stream), outcome
+    return _restarted(descents, ended, *evaluations.best, context, stream), outcome
 
 
-def _trusted(lane: Descent, limits: Limits) -> Array:
+def _trusted(lane: SQPDescent, limits: SQPLimits) -> Array:
     """Return a descent's multipliers, or NaN if its differences are too coarse to bear them out."""
     inside = jnp.abs(lane.base) < HALF_WIDTH - _ROUNDINGS * jnp.finfo(lane.base.dtype).eps
     gradients, curvatures = (jnp.where(inside[None], rows, 0) for rows in lane.here[1:])
@@ -133,8 +133,8 @@ def _trusted(lane: Descent, limits: Limits) -> Array:
 
 
 def _restarted(
-    descents: Descents, ended: Array, best: Array, value: Array, traits: Traits, stream: Stream
-) -> Descents:
+    descents: SQPState, ended: Array, best: Array, value: Array, context: Context, stream: Stream
+) -> SQPState:
     """Begin at the record if the method has improved on it; or else near it, or at random."""
     home, n, count = best[:, None], len(best), len(ended)
     kind, first, run, shake = stream.uniform(_CHOICE_DRAW, (4, count), home.dtype)
@@ -150,8 +150,8 @@ def _restarted(
     known = jnp.minimum(descents.polished, descents.best.value)
     polishing = ended & (jnp.arange(count) == ended.argmax())
     polishing &= value + _SAME_VALUE * jnp.abs(value) < known
-    fresh = ~polishing & ((kind > KICKS) | (value == jnp.inf) | traits.is_confirmed)
-    start = jnp.where(fresh[None], _usual(noise, traits), jnp.where(polishing[None], home, kicked))
+    fresh = ~polishing & ((kind > KICKS) | (value == jnp.inf) | context.is_confirmed)
+    start = jnp.where(fresh[None], _usual(noise, context), jnp.where(polishing[None], home, kicked))
     begun = beginning_at(descents, ended, start)
     spacing = jnp.where(ended, descents.lanes.next_spacing, descents.lanes.spacing)
     return begun._replace(

@@ -1,4 +1,4 @@
-"""The points of a tick, and the derivatives that they give. All is for one lane, in the unit box.
+"""The points of an iteration, and the derivatives that they give. All is for one lane, in the unit box.
 
 As in a poll, there are four points along the last step and two along each axis.
 """
@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from gdsjax._methods.base import HALF_WIDTH, Traits
+from gdsjax._methods.base import HALF_WIDTH, Context
 
 LINE = (1.0, 0.5, 0.2, 0.04)  # shares of the step. The axes' points lie around the first
 
 
-class Local(NamedTuple):
+class LocalModel(NamedTuple):
     """The objective and then the constraints, in rows."""
 
     values: Array
@@ -22,10 +22,10 @@ class Local(NamedTuple):
     curvatures: Array  # along each axis
 
 
-def movable(traits: Traits) -> Array:
+def movable(context: Context) -> Array:
     """Which variables a descent may move. Integers stay as they are."""
-    real = traits.width[:, 0] > 0
-    return real if traits.cell is None else real & (traits.cell[:, 0] == 0)
+    real = context.width[:, 0] > 0
+    return real if context.cell is None else real & (context.cell[:, 0] == 0)
 
 
 def finest_spacing(dtype: DTypeLike) -> float:
@@ -47,7 +47,7 @@ def points(base: Array, step: Array, centre: Array, spacing: Array) -> Array:
     return jnp.concatenate([centre[:, None], line, *axes], 1)
 
 
-def local(table: Array, centre: Array, spacing: Array, traits: Traits) -> Local:
+def local(table: Array, centre: Array, spacing: Array, context: Context) -> LocalModel:
     """From the values at `points`, as `(1 + m, rows)`. One side serves if the other has none."""
     first, second = _offsets(centre, spacing)[:, None]
     near, far = jnp.split(table[:, len(LINE) :] - table[:, :1], 2, 1)
@@ -55,7 +55,7 @@ def local(table: Array, centre: Array, spacing: Array, traits: Traits) -> Local:
     bend = (far - near) / (second - first)
     both = jnp.isfinite(bend)
     gradients = jnp.where(both, near - bend * first, jnp.where(jnp.isfinite(near), near, far))
-    counts = movable(traits)[None] & jnp.isfinite(gradients)
-    return Local(
+    counts = movable(context)[None] & jnp.isfinite(gradients)
+    return LocalModel(
         table[:, 0], jnp.where(counts, gradients, 0), jnp.where(counts & both, 2 * bend, 0)
     )

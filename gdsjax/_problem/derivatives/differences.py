@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import length, namespace, repeat_while
-from gdsjax._problem.box import Box
+from gdsjax._problem.variables.unit_box import Box
 
 RUNG_RATIO = 3.7  # not a whole number, or rounded inputs could agree by chance
 MOST_RUNGS = 29
@@ -26,8 +26,8 @@ Measure = Callable[[Any], Any]
 """From points as `(n, count)` to values as `(outputs, count)`."""
 
 
-class Site(NamedTuple):
-    """A point and its surroundings, with an entry for each searched variable."""
+class BoundedPoint(NamedTuple):
+    """A point and its environment, with an entry for each searched variable."""
 
     x: Any
     lower: Any
@@ -38,12 +38,12 @@ class Site(NamedTuple):
     periodic: Any = None  # see `Box.periodic`
 
     @staticmethod
-    def at(x: Any, box: Box) -> "Site":
+    def at(x: Any, box: Box) -> "BoundedPoint":
         xp = namespace(x, box)
         span = xp.minimum(box.span(x), np.finfo(x.dtype).max)
         size = xp.where(span > 0, xp.clip(xp.abs(x), _LEAST_SIZE * span, span), 1)
         integer = np.zeros(len(x), bool) if box.cell is None else box.cell[:, 0] > 0
-        return Site(x, box.lower[:, 0], box.upper[:, 0], span, size, integer, box.periodic)
+        return BoundedPoint(x, box.lower[:, 0], box.upper[:, 0], span, size, integer, box.periodic)
 
     @property
     def movable(self) -> Any:
@@ -59,7 +59,7 @@ class Site(NamedTuple):
 
 
 class Jacobian(NamedTuple):
-    columns: Any  # (outputs, n): the derivative by each variable, times its `Site.size`
+    columns: Any  # (outputs, n): the derivative by each variable, times its `BoundedPoint.size`
     errors: Any  # of each column, as a share of its length
 
 
@@ -83,7 +83,12 @@ class _Ladder(NamedTuple):
 
 
 def differences(
-    measure: Measure, site: Site, values: Any, wanted: Any, eps: float, most_calls: float = np.inf
+    measure: Measure,
+    site: BoundedPoint,
+    values: Any,
+    wanted: Any,
+    eps: float,
+    most_calls: float = np.inf,
 ) -> tuple[Jacobian, Any]:
     """The `wanted` columns, from points inside the bounds, and the evaluations that they took.
 
@@ -143,13 +148,17 @@ def differences(
     return Jacobian(xp.where(stepped[None], np.nan, columns), errors), ladder.calls
 
 
-def _slopes(measure: Measure, site: Site, values: Any, step: Any, active: Any) -> tuple[Any, Any]:
+def _slopes(
+    measure: Measure, site: BoundedPoint, values: Any, step: Any, active: Any
+) -> tuple[Any, Any]:
     """Return the columns, and how far their two sides differ, as a share of their length."""
     columns, gaps = slopes(measure, site, values, step, active)
     return columns, length(gaps) / length(columns)
 
 
-def slopes(measure: Measure, site: Site, values: Any, step: Any, active: Any) -> tuple[Any, Any]:
+def slopes(
+    measure: Measure, site: BoundedPoint, values: Any, step: Any, active: Any
+) -> tuple[Any, Any]:
     """Return the columns to second order, and the gaps between their two sides.
 
     Near a bound both points lie on one side.

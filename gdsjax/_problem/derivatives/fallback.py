@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdsjax._problem.box import Box
+from gdsjax._problem.variables.unit_box import Box
 
 _LEAST_SCALE = 1e-2  # of a variable's range, for one that is near zero
 

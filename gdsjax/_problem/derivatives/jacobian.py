@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import materialised
 from gdsjax._jax import Jaxpr
 from gdsjax._problem.derivatives import fallback
-from gdsjax._problem.tracing.code import Code, abstract, attempted, derived
+from gdsjax._problem.tracing.code import Code, abstract, derived, or_else
 from gdsjax._problem.tracing.function import TracedFunction
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -33,7 +33,7 @@ def _derived(rule: Any, function: TracedFunction, x: Any) -> TracedFunction | No
     def make() -> Jaxpr:
         return jax.make_jaxpr(functools.partial(rule, code))(x, x, x, x, *map(abstract, operands))
 
-    return attempted(lambda: TracedFunction(operands, derived((code, rule), make, 4)), None)
+    return or_else(lambda: TracedFunction(operands, derived((code, rule), make, 4)), None)
 
 
 def _filled_columns(
@@ -48,7 +48,7 @@ def _filled_columns(
         forward = functools.partial(jax.jvp, residuals_at, (x,))
         residuals, columns = jax.vmap(forward, out_axes=(None, 0))((jnp.diag(lengths),))
     else:  # unless the linear map is stored, XLA repeats the model's sines for each column
-        residuals, along = stored(jax.linearize(residuals_at, x))
+        residuals, along = materialised(jax.linearize(residuals_at, x))
         columns = jax.vmap(along)(jnp.diag(lengths))
     # In units of the lengths, as the columns are.
     units = jnp.where(lengths > 0, lengths, 1)
@@ -56,7 +56,7 @@ def _filled_columns(
         lambda shift: residuals_at(jnp.clip(x + shift[:, 0] * units, below, above)),
         jnp.zeros_like(x)[:, None],
         (((below - x) / units)[:, None], ((above - x) / units)[:, None]),
-        *stored((residuals, columns)),
+        *materialised((residuals, columns)),
     )
     # What is still unknown has no value on either side, so no step could use it.
     columns = jnp.where(jnp.isfinite(columns), columns, 0)
@@ -69,7 +69,7 @@ def _model(
     """The sum of squares, J'r, J'J, a mark for each column of J, and the residuals' pattern."""
 
     residuals, columns = _filled_columns(code, x, lengths, below, above, *operands)
-    rows = stored(jnp.concatenate([columns, residuals[None]]))
+    rows = materialised(jnp.concatenate([columns, residuals[None]]))
     columns, residuals = rows[:-1], rows[-1]
     products = jnp.matmul(rows, rows.T, precision="highest")
     value = (residuals * residuals).sum()

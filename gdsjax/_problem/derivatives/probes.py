@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gdsjax._problem.space import Space, sample_points
+from gdsjax._problem.variables.space import Space, sample_points
 
 Linearised = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From a point to its values, and their Jacobian as `(values, n)`."""

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from gdsjax._jax import Jaxpr, Var, inner_jaxprs, opened
-from gdsjax._problem.tracing.code import Code, abstract, attempted
+from gdsjax._jax import Jaxpr, Var, inner_jaxprs, jaxpr_and_consts
+from gdsjax._problem.tracing.code import Code, abstract, or_else
 from gdsjax._problem.tracing.function import TracedFunction
 
 _STEPS = frozenset("lt le gt ge floor ceil round sign rem argmin argmax stop_gradient".split())  # noqa: SIM905
@@ -38,13 +38,13 @@ def _operations_on_x(function: TracedFunction, x: jax.ShapeDtypeStruct) -> froze
         return frozenset(_reached(closed, [True] + [False] * len(operands)))
 
     if code not in _known:
-        _known[code] = attempted(read, _STEPS | _KINKS | _WAVES)
+        _known[code] = or_else(read, _STEPS | _KINKS | _WAVES)
     return _known[code]
 
 
 def _reached(closed: Jaxpr, varying_inputs: list[bool]) -> Iterator[str]:
     """Name the operations on floats that depend on these inputs."""
-    jaxpr = opened(closed)[0]
+    jaxpr = jaxpr_and_consts(closed)[0]
     varying = {v for v, varies in zip(jaxpr.invars, varying_inputs, strict=True) if varies}
     for equation in jaxpr.eqns:
         name = equation.primitive.name
@@ -55,7 +55,7 @@ def _reached(closed: Jaxpr, varying_inputs: list[bool]) -> Iterator[str]:
         yield "floor" if name == "convert_element_type" and not floats else name
         for inner in inner_jaxprs(equation):
             # What a loop carries may come to depend on x, so every float of a body counts.
-            yield from _reached(inner, [*map(_is_float, opened(inner)[0].invars)])
+            yield from _reached(inner, [*map(_is_float, jaxpr_and_consts(inner)[0].invars)])
 
 
 def _is_float(variable: Any) -> bool:

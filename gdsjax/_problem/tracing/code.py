@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from gdsjax._arrays import is_traced
 from gdsjax._cache import Cache
-from gdsjax._jax import Jaxpr, Var, opened, run
+from gdsjax._jax import Jaxpr, Var, jaxpr_and_consts, run
 from gdsjax._problem.tracing.cost import Cost, estimate
 from gdsjax._problem.tracing.products import varying_variables, with_points_last
 from gdsjax._problem.tracing.replay import replay
@@ -88,7 +88,7 @@ def _shared(closed: Jaxpr, varying: int) -> tuple[Code, list[Any]]:
 
 def _as_it_is(closed: Jaxpr) -> tuple[Code, list[Any]]:
     """Code that serves one call. Only the tracers of a caller's transformation are operands."""
-    jaxpr, consts = opened(closed)
+    jaxpr, consts = jaxpr_and_consts(closed)
     count = len(closed.in_avals)
 
     def at(*inputs: Any) -> list[Array]:
@@ -119,7 +119,7 @@ def _would_be_narrowed(constant: Any) -> bool:
     return is_64_bits(constant) and abstract(constant).dtype != constant.dtype
 
 
-def attempted(read: Callable[[], Value], otherwise: Value) -> Value:
+def or_else(read: Callable[[], Value], otherwise: Value) -> Value:
     """For a reading of a trace that the function can run without."""
     try:
         return read()
@@ -128,14 +128,14 @@ def attempted(read: Callable[[], Value], otherwise: Value) -> Value:
 
 
 def _described(closed: Jaxpr, varying: int) -> Code:
-    jaxpr, consts = opened(closed)
-    batched = attempted(lambda: with_points_last(jaxpr, varying), jaxpr)
+    jaxpr, consts = jaxpr_and_consts(closed)
+    batched = or_else(lambda: with_points_last(jaxpr, varying), jaxpr)
     return _code(closed, *(functools.partial(run, j, consts) for j in (jaxpr, batched)))
 
 
 def _code(closed: Jaxpr, single: AtPoint, batched: AtPoint) -> Code:
-    jaxpr, _ = opened(closed)
-    has_64_bits = attempted(lambda: survey(closed).has_64_bits, False)
+    jaxpr, _ = jaxpr_and_consts(closed)
+    has_64_bits = or_else(lambda: survey(closed).has_64_bits, False)
 
     def typed(function: AtPoint, *inputs: Any) -> list[Array]:
         with keeping_types(has_64_bits):
@@ -143,15 +143,15 @@ def _code(closed: Jaxpr, single: AtPoint, batched: AtPoint) -> Code:
 
     single, batched = (functools.partial(typed, function) for function in (single, batched))
     # JAX 0.8 can mix up the points as it writes a batch to a ref.
-    several = None if attempted(lambda: survey(closed).writes_refs, False) else batched
+    several = None if or_else(lambda: survey(closed).writes_refs, False) else batched
     return Code(
         at=single,
         evaluate=jax.jit(
             functools.partial(_evaluate, single, several), static_argnums=0, inline=True
         ),
         shapes=tuple(output.shape for output in closed.out_avals),
-        cost=attempted(lambda: estimate(jaxpr), _UNKNOWN_COST),
-        depends_on_x=attempted(lambda: _depends_on_x(jaxpr), True),
+        cost=or_else(lambda: estimate(jaxpr), _UNKNOWN_COST),
+        depends_on_x=or_else(lambda: _depends_on_x(jaxpr), True),
     )
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from gdsjax._jax import Equation, Jaxpr, Var, inner_jaxprs, opened
+from gdsjax._jax import Equation, Jaxpr, Var, inner_jaxprs, jaxpr_and_consts
 
 _LIVE_TEMPORARIES = 4  # arrays of the largest size that are taken to be alive at once
 _WHILE_ITERATIONS = 100  # a guess, since the count depends on the data
@@ -43,7 +43,7 @@ def estimate(jaxpr: Jaxpr) -> Cost:
 def _of_equation(equation: Any) -> Cost:
     arrays = [v.aval for v in equation.outvars if hasattr(v.aval, "shape")]
     sizes = [math.prod(array.shape) for array in arrays]
-    inner = together([estimate(opened(part)[0]) for part in inner_jaxprs(equation)])
+    inner = together([estimate(jaxpr_and_consts(part)[0]) for part in inner_jaxprs(equation)])
     own = (_LIVE_TEMPORARIES * s * a.dtype.itemsize for s, a in zip(sizes, arrays, strict=True))
     return Cost(
         max([inner.memory, *own]),

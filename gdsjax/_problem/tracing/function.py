@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from gdsjax._jax import Jaxpr, opened, run
-from gdsjax._problem.layout import Constants, Layout, split
-from gdsjax._problem.tracing.code import Code, abstract, attempted, code_of
+from gdsjax._jax import Jaxpr, jaxpr_and_consts, run
+from gdsjax._problem.functions.returned_values import as_values, is_boolean, shape_of
+from gdsjax._problem.tracing.code import Code, abstract, code_of, or_else
 from gdsjax._problem.tracing.cost import Cost
 from gdsjax._problem.tracing.data import check_args, check_closed_over
 from gdsjax._problem.tracing.overflow import check_overflow
 from gdsjax._problem.tracing.refusals import explained
 from gdsjax._problem.tracing.survey import survey
-from gdsjax._problem.values import as_values, is_boolean, shape_of
+from gdsjax._problem.variables.layout import Constants, Layout, split
 
 _KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 
@@ -95,12 +95,12 @@ def trace(
 
     vector = jax.ShapeDtypeStruct((layout.n,), layout.dtype)
     closed = _jaxpr(name, flat, vector, *[_KEY] * keyed, *types)
-    jaxpr, consts = opened(closed)
+    jaxpr, consts = jaxpr_and_consts(closed)
     code, operands = code_of(closed, 1 + keyed)
     check_closed_over(name, consts)
     check_overflow(name, closed, [None] * (1 + keyed) + given)
     original = Partial(functools.partial(_original, jaxpr), list(consts), given)
-    found = attempted(lambda: survey(closed), None)
+    found = or_else(lambda: survey(closed), None)
     kinds = (True, False) if found is None else (found.has_rules, found.has_64_bits)
     return Trace(
         TracedFunction([*given, *operands], code), original, any(booleans), *kinds, shapes[0]
@@ -123,7 +123,7 @@ def _jaxpr(name: str, function: Callable[..., Any], *types: Any) -> Jaxpr:
         if (message := explained(name, error)) is None:
             raise
         raise UntraceableError(message) from error
-    jaxpr, consts = opened(closed)
+    jaxpr, consts = jaxpr_and_consts(closed)
     if not any(isinstance(constant, jax.Ref) for constant in consts):
         return closed
     # Points are evaluated in no set order, so each gets refs of its own, with the present values.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gdsjax._arrays import default_int, is_traced
-from gdsjax._jax import Jaxpr, Literal, opened
+from gdsjax._jax import Jaxpr, Literal, jaxpr_and_consts
 from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._problem.tracing.survey import CALLS
 from gdsjax._warnings import warn
@@ -57,7 +57,7 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 
 def check_overflow(name: str, closed: Jaxpr, inputs: Sequence[Any]) -> None:
     """Warn if it happens. `inputs` has None for those that differ from point to point."""
-    if default_int() != np.int32 or not any(map(_is_data, (*opened(closed)[1], *inputs))):
+    if default_int() != np.int32 or not any(map(_is_data, (*jaxpr_and_consts(closed)[1], *inputs))):
         return
     reached: list[float] = []
     with contextlib.suppress(Exception), np.errstate(all="ignore"):  # the function runs regardless
@@ -75,7 +75,7 @@ def _is_data(value: Any) -> bool:
 
 def _follow(closed: Jaxpr, inputs: Sequence[Any], reached: list[float]) -> list[Any]:
     """The outputs that are known, with None for the others. Overflows are added to `reached`."""
-    jaxpr, consts = opened(closed)
+    jaxpr, consts = jaxpr_and_consts(closed)
     known = {v: c for v, c in zip(jaxpr.constvars, consts, strict=True) if _is_data(c)}
     known.update(zip(jaxpr.invars, inputs, strict=True))
 

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from gdsjax._arrays import stored
+from gdsjax._arrays import materialised
 from gdsjax._jax import Jaxpr, Var
 
-_LARGEST_MATRIX = 2**14  # it is transposed in every tick, which a larger one may not repay
+_LARGEST_MATRIX = 2**14  # it is transposed in every iteration, which a larger one may not repay
 _VECTOR_TIMES_MATRIX = (((0,), (0,)), ((), ()))
 _MATRIX_TIMES_VECTOR = (((1,), (0,)), ((), ()))
 
@@ -51,4 +51,4 @@ def _rewritten(equation: Any, varying: set[Any]) -> Any:
 
 def _transposed_product(vector: Array, matrix: Array, **settings: Any) -> Array:
     # Unless the transpose is stored, XLA folds it back into the product.
-    return lax.dot_general(stored(matrix.T), vector, _MATRIX_TIMES_VECTOR, **settings)
+    return lax.dot_general(materialised(matrix.T), vector, _MATRIX_TIMES_VECTOR, **settings)

@@ -8,14 +8,23 @@ from typing import Any
 import jax
 from jax import lax
 
-from gdsjax._jax import Equation, Jaxpr, Literal, bind, is_sequential_vmap, opened, run, scan_counts
+from gdsjax._jax import (
+    Equation,
+    Jaxpr,
+    Literal,
+    bind,
+    is_sequential_vmap,
+    jaxpr_and_consts,
+    run,
+    scan_counts,
+)
 from gdsjax._problem.tracing.survey import GUARD, SCAN_SETTINGS, bodies, changes, is_lifted, survey
 
 Body = functools.partial[list[Any]]  # of `replay`, with a jaxpr and its constants
 
 
 def replay(closed: Jaxpr, constants: Sequence[Any], *inputs: Any) -> list[Any]:
-    jaxpr, _ = opened(closed)
+    jaxpr, _ = jaxpr_and_consts(closed)
     unused = iter(constants)
     values = {variable: next(unused) for variable in jaxpr.constvars}
     values.update(zip(jaxpr.invars, inputs, strict=True))
@@ -69,7 +78,7 @@ def _sequential(arguments: list[Any], body: Body) -> list[Any]:
     """A rule for `vmap` is called later, so it cannot close over the constants."""
     closed, constants = body.args
     traced = jax.make_jaxpr(functools.partial(replay, closed))(constants, *arguments)
-    call = functools.partial(run, *opened(traced))
+    call = functools.partial(run, *jaxpr_and_consts(traced))
     return jax.custom_batching.sequential_vmap(call)(*constants, *arguments)
 
 

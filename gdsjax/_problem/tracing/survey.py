@@ -24,7 +24,7 @@ from gdsjax._jax import (
     inner_jaxprs,
     is_jaxpr,
     is_sequential_vmap,
-    opened,
+    jaxpr_and_consts,
     scan_counts,
 )
 
@@ -131,7 +131,7 @@ def survey(jaxpr: Jaxpr) -> Survey:
 
 def _read(closed: Jaxpr) -> Survey:
     detach(closed)
-    jaxpr, consts = opened(closed)
+    jaxpr, consts = jaxpr_and_consts(closed)
     constants, inputs = list(consts), [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: number for number, variable in enumerate(inputs)}
 

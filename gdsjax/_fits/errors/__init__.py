@@ -1,0 +1,1 @@
+"""The standard errors and the covariance of a fit, and the reasons to doubt them."""

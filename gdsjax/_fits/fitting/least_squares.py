@@ -1,0 +1,126 @@
+"""A global fit, with its errors."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdsjax._arrays import is_traced, without_gradient
+from gdsjax._fits.errors.analysis import marked_if_empty, with_errors
+from gdsjax._fits.fit import Fit
+from gdsjax._fits.fitting import black_box
+from gdsjax._fits.fitting.method import with_method
+from gdsjax._fits.fitting.nan_data import has_traced_nan, refuse_nan_in_data
+from gdsjax._fits.fitting.residuals import check_residuals, sum_of_squares
+from gdsjax._fits.fitting.traced import traced_residuals
+from gdsjax._fits.fitting.weighting import Weighting
+from gdsjax._front.arguments import AUTO, MARQUARDT, as_max_evals, is_named
+from gdsjax._front.call import Call, open_call
+from gdsjax._front.options import Options
+from gdsjax._problem.derivatives.differences import MOST_RUNGS
+from gdsjax._problem.functions.has_aux import with_aux
+from gdsjax._problem.functions.wrappers import BlackBox
+from gdsjax._problem.problem import DerivedObjective, as_args
+
+_DIFFERENCES_SHARE = 10  # at most one evaluation in so many is kept for more than one step
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    bounds: Any,
+    args: Any = (),
+    *,
+    sigma: Any = None,
+    where: Any = None,
+    loss: str = "linear",
+    f_scale: float | jax.Array = 1.0,
+    absolute_sigma: bool = False,
+    **options: Any,
+) -> Fit:
+    """Find the global minimum of a sum of squares, with standard errors and a covariance.
+
+    Args:
+        residuals: `residuals(x, *args)` returns an array or a pytree of arrays, real or complex.
+            It is written in JAX, or wrapped in `blackbox`.
+        bounds: As for `minimize`. No starting guess is needed.
+        args: Further arguments of `residuals`.
+        sigma: Each residual's standard deviation: a number, or an array or pytree that
+            broadcasts to the residuals. For a vector of m, an `(m, m)` array is their covariance.
+        where: Booleans of the same kind. Only residuals where it is true count, and the others
+            may be NaN.
+        loss: `"linear"`, or against outliers `"soft_l1"`, `"huber"`, `"cauchy"` or `"arctan"`,
+            as in SciPy's `least_squares`.
+        f_scale: The size of a residual, after division by `sigma`, at which that loss sets in.
+        absolute_sigma: `sigma` is the true scatter, and not only relative weights. Otherwise
+            the covariance is scaled by the residuals' variance, as in SciPy's `curve_fit`.
+        options: The keywords of `minimize`. `method` may also be `"marquardt"`, which `"auto"`
+            takes where it can tell that the residuals are smooth.
+    """
+    Options.check_names("least_squares", options)
+    check_residuals(residuals)
+    weighting, absolute = Weighting.of(sigma, where, loss, f_scale), bool(absolute_sigma)
+    named = is_named(method := options.get("method"), MARQUARDT)
+    if chooses := method is None or named or is_named(method, AUTO):
+        options.pop("method", None)
+    settings, args = Options(**options).checked(), as_args(residuals, args)
+    given, (residuals, settings) = residuals, settings.without_aux("residuals", residuals)
+    with open_call(_objective(residuals, weighting), bounds, args, settings) as call:
+        source, tried = call.problem.source, 0
+        if isinstance(residuals, BlackBox):
+            call, weighting, tried = black_box.weighted(call, residuals, weighting)
+        else:
+            call, weighting = _ending_early_without_data(call), source.weighting
+        tried += refuse_nan_in_data(residuals, args, call.problem)
+        call, budget = _with_budget(call, tried)
+        if call.file and not is_traced(weighting):
+            call = call._replace(marks=weighting.digests())
+        if chooses:
+            call = with_method(call, source and source.vector, named)
+        task = call.task()
+        result = call.run(task)
+        if isinstance(residuals, BlackBox):
+            after = black_box.BlackBoxResiduals(call, residuals, weighting, budget - result.nfev)
+            fit = with_errors(call.problem, result, after, weighting, absolute)
+            fit = dataclasses.replace(fit, nfev=fit.nfev + tried + after.calls)
+        else:
+            fit = with_errors(call.problem, result, None, without_gradient(weighting), absolute)
+        if settings.has_aux:
+            fit = with_aux(given, args, call.problem, fit)
+        fit = marked_if_empty(call.problem, fit)
+    return call.handed_back(task, fit)
+
+
+def _ending_early_without_data(call: Call) -> Call:
+    """Under `vmap`, keep a fit whose data is all masked or NaN from holding up the others."""
+    problem, where = call.problem, call.problem.source.weighting.where
+    space = problem.space
+    if is_traced(where):
+        space = space._replace(valid=space.valid & where.any())
+    return call._replace(problem=problem._replace(space=space, has_nan=has_traced_nan(problem)))
+
+
+def _objective(residuals: Any, weighting: Weighting) -> Callable[..., Any]:
+    """Build the function that the search minimises.
+
+    A black box gets its weights later, once the shape of its residuals can be found.
+    """
+    if isinstance(residuals, BlackBox):
+        return sum_of_squares(residuals, Weighting())
+    return DerivedObjective(residuals, functools.partial(traced_residuals, residuals, weighting))
+
+
+def _with_budget(call: Call, tried: int) -> tuple[Call, float]:
+    """Keep some of a black box's evaluations for its Jacobian. Return all that are left too."""
+    if not call.problem.functions.is_blackbox or call.options.max_evals is None:
+        return call, np.inf
+    budget = call.options.max_evals - tried
+    searched = as_max_evals(budget - _kept_for_differences(call.problem.layout.n, budget))
+    return call._replace(options=call.options._replace(max_evals=searched)), budget
+
+
+def _kept_for_differences(n: int, budget: int) -> int:
+    """The residuals at the fit, and two points for each variable and length of step."""
+    return 1 + 2 * n * min(max(budget // (_DIFFERENCES_SHARE * 2 * n), 1), MOST_RUNGS)

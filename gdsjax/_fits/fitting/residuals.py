@@ -1,0 +1,96 @@
+"""A function that returns residuals: as one vector, and as their sum of squares."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gdsjax._arrays import is_array
+from gdsjax._fits.fitting.weighting import Weighting
+from gdsjax._problem.functions.wrappers import BlackBox, Noisy, require_callable
+
+
+def flattened(residuals: Any, xp: Any, leading: int = 0) -> Any:
+    """Real numbers along the last axis, after `leading` others. A masked value is 0."""
+    parts = []
+    for leaf in jax.tree.leaves(residuals):
+        if isinstance(leaf, np.ma.MaskedArray):
+            leaf = leaf.filled(0)
+        array = np.asarray(leaf) if isinstance(leaf, str) else xp.asarray(leaf)
+        if not is_array(array):
+            raise TypeError(f"residuals returned {leaf!r}: it must return arrays of numbers.")
+        array = array.reshape(*array.shape[:leading], -1) if array.size else None
+        if array is not None:
+            parts += [array.real, array.imag] if xp.iscomplexobj(array) else [array]
+    if not parts:
+        raise ValueError(f"residuals returned {residuals!r}: it must return at least one number.")
+    widest = max((part.dtype for part in parts if part.dtype.kind == "f"), default=float)
+    return xp.concatenate([part.astype(widest) for part in parts], -1)
+
+
+def _vector(
+    fun: Callable[..., Any], weighting: Weighting, in_jax: bool, leading: int, *arguments: Any
+) -> Any:
+    xp = jnp if in_jax else np
+    return _weighted(flattened(fun(*arguments), xp, leading), weighting, xp)
+
+
+def _weighted(flat: Any, weighting: Weighting, xp: Any) -> Any:
+    if weighting.is_plain:
+        return flat
+    for weights in (weighting.sigma, weighting.where):
+        if weights is not None and len(weights) != flat.shape[-1]:
+            if xp is np and not np.isfinite(flat).any():  # a black box may fail with a single NaN
+                return np.full((*flat.shape[:-1], len(weights)), np.nan)
+            raise ValueError(
+                f"residuals returned {flat.shape[-1]} numbers, but the fit's sigma or where is "
+                f"for {len(weights)}. It must always return the same shape."
+            )
+    with np.errstate(all="ignore"):
+        return weighting.applied(flat, xp)
+
+
+def _squares(*arguments: Any) -> Any:
+    return (_vector(*arguments) ** 2).sum(-1)
+
+
+def _squares_of_several(
+    fun: Callable[..., Any], weighting: Weighting, in_jax: bool, leading: int, *arguments: Any
+) -> Any:
+    xp = jnp if in_jax else np
+    flat = flattened(fun(*arguments), xp, leading)
+    return flat[..., 0] if flat.shape[-1] == 1 else (_weighted(flat, weighting, xp) ** 2).sum(-1)
+
+
+def _wrapped(outer: Callable[..., Any], residuals: Any, weighting: Weighting) -> Any:
+    """Wrap the residuals in a function of what they return.
+
+    A black box stays one, and can still be pickled.
+    """
+    if isinstance(residuals, BlackBox):
+        inner = functools.partial(outer, residuals.fun, weighting, False, int(residuals.vectorized))
+        return dataclasses.replace(residuals, fun=inner)
+    return functools.partial(outer, residuals, weighting, True, 0)
+
+
+def check_residuals(residuals: Any) -> None:
+    require_callable("residuals", residuals)
+    if isinstance(residuals, Noisy):
+        raise TypeError("residuals is noisy, so it has no Jacobian: use gdsjax.minimize.")
+
+
+def as_vector(residuals: Any, weighting: Weighting) -> Any:
+    return _wrapped(_vector, residuals, weighting)
+
+
+def sum_of_squares(residuals: Any, weighting: Weighting, or_objective: bool = False) -> Any:
+    """Turn residuals into their sum of squares.
+
+    With `or_objective`, a function that returns one number is the sum already.
+    """
+    check_residuals(residuals)
+    return _wrapped(_squares_of_several if or_objective else _squares, residuals, weighting)

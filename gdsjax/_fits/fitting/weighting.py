@@ -1,0 +1,182 @@
+"""How much each residual counts: `sigma`, `where`, `loss` and `f_scale`."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gdsjax._arrays import is_array, is_traced, namespace
+from gdsjax._fits.fitting.losses import LINEAR, ROBUST
+from gdsjax._fits.fitting.sigma_matrix import whitener
+from gdsjax._host.checkpoints.identity import digest
+from gdsjax._problem.precision import ENABLE_X64
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """`sigma` and `where` are as the user gave them, until `matched` makes them vectors.
+
+    A covariance becomes the matrix that makes the residuals independent, each of variance 1.
+    """
+
+    sigma: Any = None
+    where: Any = None
+    f_scale: Any = None  # None for the linear loss
+    loss: str = field(default=LINEAR, metadata={"static": True})
+
+    @staticmethod
+    def of(sigma: Any, where: Any, loss: Any, f_scale: Any) -> "Weighting":
+        if not isinstance(loss, str) or (loss != LINEAR and loss not in ROBUST):
+            known = ", ".join(map(repr, (LINEAR, *ROBUST)))
+            raise ValueError(f"loss is {loss!r}: it must be one of {known}.")
+        scale = namespace(f_scale).asarray(f_scale)
+        is_number = scale.shape == () and scale.dtype.kind in "iuf"
+        if not is_number or not (is_traced(scale) or 0 < scale < np.inf):
+            raise ValueError(f"f_scale is {f_scale!r}: it must be one finite number above 0.")
+        return Weighting(sigma, where, None if loss == LINEAR else scale, loss)
+
+    @property
+    def is_per_residual(self) -> bool:
+        return self.sigma is not None or self.where is not None
+
+    @property
+    def is_plain(self) -> bool:
+        return not self.is_per_residual and self.loss == LINEAR
+
+    def without_loss(self) -> "Weighting":
+        return Weighting(self.sigma, self.where)
+
+    def matched(self, shapes: Any, dtype: np.dtype) -> "Weighting":
+        """With an entry for each number of the flat residuals, whose leaves have `shapes`."""
+        sigma, where, f_scale = self.sigma, self.where, self.f_scale
+        if where is not None:
+            where = _flat("where", where, shapes)
+            if where.dtype != bool:
+                raise TypeError(f"where holds {where.dtype}: it must hold True and False.")
+            if not is_traced(where) and not where.any():
+                raise ValueError("where is False everywhere, so no residual counts.")
+        if _is_covariance(sigma, shapes):
+            sigma = whitener(_array("sigma", sigma), where, shapes, dtype)
+        elif sigma is not None:
+            sigma = _flat("sigma", sigma, shapes)
+            if sigma.dtype.kind not in "iuf":
+                raise TypeError(f"sigma holds {sigma.dtype}: it must hold real numbers.")
+            sigma = sigma if where is None else namespace(sigma, where).where(where, sigma, 1)
+            sigma = _positive("sigma", sigma, dtype)
+        if f_scale is not None:
+            f_scale = _positive("f_scale", f_scale, dtype)
+        return replace(self, sigma=sigma, where=where, f_scale=f_scale)
+
+    def applied(self, residuals: Any, xp: Any) -> Any:
+        """Flat residuals as the vector whose plain sum of squares is the objective."""
+        if self.where is not None:  # first, so that a NaN stays out of the derivatives
+            residuals = xp.where(xp.broadcast_to(self.where, residuals.shape), residuals, 0)
+        if self.sigma is not None and self.sigma.ndim == 2:
+            precisely = {} if xp is np else {"precision": "highest"}
+            residuals = xp.matmul(residuals, self.sigma.T, **precisely)
+        elif self.sigma is not None:
+            residuals = residuals / xp.broadcast_to(self.sigma, residuals.shape)
+        if self.loss == LINEAR:
+            return residuals
+        floats, size = np.finfo(residuals.dtype), xp.abs(residuals / self.f_scale)
+        least = float(floats.eps) ** 0.5  # below this every loss is the square
+        # The root of 0 would have no derivative.
+        root = xp.sqrt(ROBUST[self.loss].value(xp, xp.clip(size, least, float(floats.max) / 8)))
+        robust = xp.where(residuals < 0, -root, root) * self.f_scale
+        return xp.where((size < least) | xp.isinf(residuals), residuals, robust)
+
+    def digests(self) -> dict[str, str | None]:
+        """Hash the weights.
+
+        For a checkpoint. A file that has none was saved with the defaults.
+        """
+        parts = {"sigma": self.sigma, "where": self.where, "f_scale": self.f_scale}
+        named = {name: None if part is None else digest(part) for name, part in parts.items()}
+        return named | {"loss": None if self.loss == LINEAR else self.loss}
+
+
+def _is_covariance(sigma: Any, shapes: Any) -> bool:
+    if sigma is None or isinstance(sigma, dict) or len(getattr(shapes, "shape", ())) != 1:
+        return False
+    return _array("sigma", sigma).shape == shapes.shape * 2
+
+
+def _positive(name: str, values: Any, dtype: np.dtype) -> Any:
+    """Check that a value is above zero.
+
+    A traced value that is not positive cannot raise, so it leaves the fit without a value.
+    """
+    with np.errstate(over="ignore"):
+        narrow = values.astype(dtype)
+    good = (narrow >= np.finfo(dtype).tiny) & (narrow < np.inf)
+    if is_traced(good):
+        return jnp.where(good, narrow, np.nan)
+    if not good.all():
+        value = values.flat[good.argmin()]
+        if 0 < value < np.inf:
+            raise ValueError(
+                f"{name} holds {value}, which {dtype} cannot. Change the units, or {ENABLE_X64}."
+            )
+        raise ValueError(
+            f"{name} is {value} for residual {good.argmin()}: it must be finite and above 0. "
+            "To leave a residual out, pass where=."
+        )
+    return narrow
+
+
+def _flat(name: str, given: Any, shapes: Any) -> Any:
+    parts = _broadcast(name, given, shapes)
+    return namespace(parts).concatenate(parts)
+
+
+def _broadcast(name: str, given: Any, shapes: Any) -> list[Any]:
+    """A vector for each leaf of `shapes`, and two for a complex one."""
+    if jax.tree_util.all_leaves([shapes]):
+        array = _array(name, given)
+        if not _fits(array.shape, shapes.shape):
+            raise ValueError(
+                f"{name} has shape {array.shape}, which does not broadcast to the residuals' "
+                f"{shapes.shape}. Give one value, or one for each residual."
+            )
+        flat = namespace(array).broadcast_to(array, shapes.shape).ravel()
+        return [flat] * (2 if jnp.issubdtype(shapes.dtype, jnp.complexfloating) else 1)
+    kinds, structure = _children(shapes)
+    if jax.tree_util.all_leaves([given]):
+        array, leaves = _array(name, given), jax.tree.leaves(shapes)
+        # Residuals that come as a list may be meant as the rows of one array.
+        by_row = isinstance(shapes, list | tuple) and array.shape[:1] == (len(kinds),)
+        by_row &= not all(_fits(array.shape, leaf.shape) for leaf in leaves)
+        parts = list(array) if by_row else [array] * len(kinds)
+    else:
+        parts, own = _children(given)
+        are_lists = isinstance(given, list | tuple) and isinstance(shapes, list | tuple)
+        if own != structure and not (are_lists and len(parts) == len(kinds)):
+            raise ValueError(
+                f"{name} has the structure {own}, and the residuals have {structure}. Give it "
+                "theirs, or one value for all."
+            )
+    pairs = [pair for pair in zip(parts, kinds, strict=True) if pair[1] is not None]
+    return [flat for part, kind in pairs for flat in _broadcast(name, part, kind)]
+
+
+def _children(tree: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
+
+
+def _fits(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
+    pairs = zip(shape[::-1], wanted[::-1], strict=False)
+    return len(shape) <= len(wanted) and all(own in (1, other) for own, other in pairs)
+
+
+def _array(name: str, given: Any) -> Any:
+    if isinstance(given, np.ma.MaskedArray):
+        given = given.filled(0)
+    try:
+        if is_array(array := namespace(given).asarray(given)):
+            return array
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{name} holds {given!r}: the residuals there are an array, so it must be too.")

@@ -1,0 +1,1 @@
+"""`profile`: the global minimum with one variable held, and its intervals."""

@@ -1,0 +1,155 @@
+"""What a profile returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdsjax._arrays import is_array, is_traced, namespace
+from gdsjax._fits.profiles.crossing import Crossing, crossing, crossing_in_logs
+from gdsjax._fits.profiles.quantile import squared_quantile
+from gdsjax._problem.precision import ENABLE_X64
+from gdsjax._result import as_html, as_text, show
+from gdsjax._warnings import warn
+
+_TOLERANCE = 0.01  # of the way from an interval's end to the minimum, or to the bound if nearer
+_ROUNDINGS = 4
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Profile:
+    """The global minimum with one variable held at each of many values.
+
+    Attributes:
+        values: Where the variable was held.
+        fun: The minimum at each. It is infinite where nothing was feasible.
+        x: Its point at each, along a leading axis.
+        minimum: The least of these and of the result's value.
+        limits: The variable's bounds.
+        variable: Its name.
+        best: Its value at `minimum`.
+    """
+
+    values: Any
+    fun: Any
+    x: Any
+    minimum: Any
+    limits: tuple[Any, Any]
+    variable: str = field(metadata={"static": True})
+    logarithmic: bool = field(default=False, metadata={"static": True})
+    whole: bool = field(default=False, metadata={"static": True})  # nothing lies between its values
+    best: Any = None
+    _unit_rise: Any = None  # of a fit: see its `FitDetails`
+    _freedom: Any = None
+
+    def interval(self, rise: Any = None, *, level: Any = None) -> tuple[Any, Any]:
+        """The lowest and the highest value at which `fun` is within `rise` of the minimum.
+
+        For the profile of a `Fit`, a confidence `level` such as 0.95 can set the rise: by the
+        F-test, as in lmfit's `conf_interval`, or with `absolute_sigma` by the chi-square.
+        It interpolates between the values, and warns if an end may be off by more than 1%.
+        """
+        if (rise is None) == (level is None):
+            raise TypeError("interval needs either a rise or a level, as in interval(level=0.95).")
+        if level is not None:
+            rise = self._rise_at(level)
+        if not is_traced(rise) and not (np.ndim(rise) == 0 and rise >= 0):
+            raise ValueError(f"rise is {rise!r}: it must be one number, 0 or more.")
+        if not is_array(self.values) or self.values.ndim != 1:
+            raise TypeError(f"The values of {self.variable} are not one row of numbers: read .fun.")
+        xp = namespace(self.values, self.fun, self.minimum, self.best, rise)
+        values, funs = xp.asarray(self.values), xp.asarray(self.fun)
+        best = values[funs.argmin()] if self.best is None else xp.asarray(self.best)
+        with np.errstate(invalid="ignore"):
+            heights = xp.sqrt(funs - xp.asarray(self.minimum))
+        if self.best is not None and not self.whole:
+            values, heights = xp.append(values, best), xp.append(heights, xp.zeros_like(heights[0]))
+        order, height = xp.argsort(values), xp.sqrt(xp.asarray(rise, heights.dtype))
+        # Closer values cannot mend rounding, so that advice must not follow.
+        is_rounded = not is_traced((funs, self.minimum, rise)) and self._warn_if_rounded(rise)
+        ends = []
+        for step, limit in zip((1, -1), self.limits, strict=True):
+            inwards = order[::step]
+            if self.logarithmic and not self.whole:
+                end = crossing_in_logs(values[inwards], heights[inwards], height, best, limit)
+            else:
+                end = crossing(values[inwards], heights[inwards], height, best, limit, self.whole)
+            if not (is_rounded or is_traced((end, limit))):
+                self._warn_if_unsure(end, best, limit)
+            ends.append(end.value)
+        return ends[0], ends[1]
+
+    def _rise_at(self, level: Any) -> Any:
+        if self._unit_rise is None:
+            raise ValueError(
+                "level needs the profile of a Fit, since only least_squares knows what fun means. "
+                "Pass a rise: for 95% it is 3.84 of a chi-square, or 1.92 of a log likelihood."
+            )
+        if not is_traced(level) and not (np.ndim(level) == 0 and 0 < level < 1):
+            raise ValueError(f"level is {level!r}: it must be between 0 and 1, such as 0.95.")
+        if np.ndim(self._freedom):
+            raise TypeError("This is a batch of profiles: call interval under jax.vmap.")
+        if not is_traced(self._freedom) and self._freedom < 1:
+            raise ValueError(
+                "The fit has no degrees of freedom, so the scatter of its residuals is unknown. "
+                "Give it sigma and absolute_sigma=True, or pass a rise."
+            )
+        xp = namespace(level, self._unit_rise, self._freedom)
+        rise = xp.asarray(self._unit_rise) * squared_quantile(level, self._freedom)
+        return xp.where((self._freedom >= 1) & (level > 0) & (level < 1), rise, np.nan)[()]
+
+    def _warn_if_rounded(self, rise: Any) -> bool:
+        """Warn if `fun` is too large to show the rise, and return whether it is.
+
+        The search picks points that were rounded down, so a wrong curve can look smooth.
+        """
+        funs = np.asarray(self.fun)
+        with np.errstate(over="ignore"):
+            narrow = funs.astype(np.float32)
+        # A black box's values are kept in float64, whatever it computes in.
+        dtype = narrow.dtype if not self.whole and (narrow == funs).all() else funs.dtype
+        spacing = np.spacing(np.abs(np.asarray(self.minimum, dtype)))
+        if not 0 < _TOLERANCE * float(rise) < spacing:
+            return False
+        wider = f", or {ENABLE_X64}" if funs.dtype == np.float32 else ""
+        warn(
+            f"The interval of {self.variable} is unsure: near {float(self.minimum):.7g}, {dtype} "
+            f"rounds fun to steps of {spacing:.2g}, too coarse for a rise of {float(rise):.3g}. "
+            f"Make each term of fun small at the minimum, as in a deviance{wider}."
+        )
+        return True
+
+    def _warn_if_unsure(self, end: Crossing, best: Any, limit: Any) -> None:
+        value = float(end.value)
+        scale = min(abs(value - float(best)), abs(value - float(limit)))
+        if end.is_last and not np.isclose(value, limit, 1e-6, 0):
+            warn(
+                f"The interval of {self.variable} goes on beyond {value:.7g}, where the "
+                "profile ends. Pass wider values."
+            )
+        elif end.error > max(_TOLERANCE * scale, _ROUNDINGS * np.spacing(abs(end.value))):
+            warn(
+                f"The interval of {self.variable} ends near {value:.7g}, but the profile's values "
+                f"leave that unsure by {float(end.error):.2g}. Pass closer values around it."
+            )
+
+    def _rows(self) -> dict[str, str]:
+        return {
+            "profile of": self.variable,
+            "minimum": show(self.minimum),
+            "values": show(self.values),
+            "fun": show(self.fun),
+        }
+
+    def __repr__(self) -> str:
+        return (
+            f"Profile({self.variable}, ...)" if not self._is_concrete() else as_text(self._rows())
+        )
+
+    def _repr_html_(self) -> str | None:
+        return as_html(self._rows()) if self._is_concrete() else None
+
+    def _is_concrete(self) -> bool:
+        return is_array(self.fun) and not is_traced(self.fun)

@@ -1,0 +1,117 @@
+"""One function of the user's, called on NumPy arrays."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdsjax._arrays import holds_tracers, is_traced
+from gdsjax._problem.functions.returned_values import as_values
+from gdsjax._problem.functions.wrappers import BlackBox
+from gdsjax._problem.tracing.cost import Cost
+from gdsjax._problem.variables.layout import Constants, Layout, Skeleton, split
+
+Operands = tuple[Constants, list[Any]]
+_WIDE = np.dtype(np.float64)
+
+
+class CaughtError(Exception):
+    """Carries an exception that the user asked to count as NaN."""
+
+    def __init__(self, error: BaseException) -> None:
+        super().__init__(error)
+        self.error = error
+
+
+@dataclass(frozen=True, eq=False)
+class Caller:
+    """It is sent to worker processes whole."""
+
+    name: str
+    blackbox: BlackBox
+    layout: Layout
+    args: tuple[Any, ...] | Skeleton  # the user's very objects, unless some are traced
+    scalar: bool
+
+    def raw(self, row: np.ndarray, key: Any, operands: Operands) -> Any:
+        """What the function returns at one point."""
+        if self.blackbox.vectorized:
+            returned = self._raw_rows(row[None], None if key is None else key[None], operands)
+            return (
+                jax.tree.map(lambda leaf: leaf[0], returned)
+                if isinstance(returned, dict | tuple)
+                else returned[0]
+            )
+        arrays = self.layout.arrays(row, operands[0])
+        # A NumPy scalar can be a key of a dict or a cache, and an array without axes cannot.
+        x = self.layout.fill([array if array.shape else array[()] for array in arrays], True)
+        return self._call(x, key, operands)
+
+    def one(self, row: np.ndarray, key: Any, operands: Operands) -> Any:
+        value = self.raw(row, key, operands)
+        return value if self.scalar and isinstance(value, float) else self.checked(value)
+
+    def many(self, rows: np.ndarray, keys: Any, operands: Operands) -> np.ndarray:
+        """One row of values for each point."""
+        if self.blackbox.vectorized:
+            returned = self._raw_rows(rows, keys, operands)
+            return as_values(self.name, returned, np, _WIDE, False).reshape(len(rows), -1)
+        keys = [None] * len(rows) if keys is None else keys
+        values = [self.one(row, key, operands) for row, key in zip(rows, keys, strict=True)]
+        return np.reshape(values, (len(rows), -1))
+
+    def checked(self, value: Any) -> np.ndarray:
+        return as_values(self.name, value, np, _WIDE, self.scalar)
+
+    def _raw_rows(self, rows: np.ndarray, keys: Any, operands: Operands) -> Any:
+        constants = operands[0]
+        repeated = constants._replace(passed=[np.stack([a] * len(rows)) for a in constants.passed])
+        values = self._call(
+            self.layout.build(np.ascontiguousarray(rows), repeated, True), keys, operands
+        )
+        if not self.scalar and len(rows) == 1 and isinstance(values, dict | tuple):
+            return values  # a pytree of residuals
+        if np.shape(values)[:1] != (len(rows),) or (self.scalar and np.size(values) != len(rows)):
+            raise ValueError(
+                f"{self.name} returned shape {np.shape(values)} for {len(rows)} points: "
+                "with vectorized=True it must return one value for each row."
+            )
+        return values
+
+    def _call(self, x: Any, key: Any, operands: Operands) -> Any:
+        args = self.args.fill(operands[1]) if isinstance(self.args, Skeleton) else self.args
+        try:
+            return self.blackbox.fun(x, *(() if key is None else (key.copy(),)), *args)
+        except self.blackbox.catch as error:
+            raise CaughtError(error) from None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BlackBoxFunction:
+    operands: Operands
+    caller: Caller = field(metadata={"static": True})
+    outputs: int = field(default=1, metadata={"static": True})
+    cost = Cost()
+
+
+def host(
+    name: str,
+    blackbox: BlackBox,
+    layout: Layout,
+    constants: Constants,
+    args: tuple[Any, ...],
+    *,
+    scalar: bool,
+) -> BlackBoxFunction:
+    kept, tracers = split(args, is_traced) if holds_tracers(args) else (args, [])
+    return BlackBoxFunction((constants, tracers), Caller(name, blackbox, layout, kept, scalar))
+
+
+def on_host(tree: Any) -> Any:
+    def converted(array: Any) -> Any:
+        is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+        return array if is_key else np.asarray(array)
+
+    return jax.tree.map(converted, tree)

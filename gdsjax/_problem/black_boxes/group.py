@@ -1,0 +1,203 @@
+"""Black boxes that are called at one point after another, so that they can share a simulation."""
+
+import functools
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from gdsjax._arrays import is_traced
+from gdsjax._problem.black_boxes.callback import call_back
+from gdsjax._problem.black_boxes.function import BlackBoxFunction, Caller, CaughtError, on_host
+from gdsjax._problem.black_boxes.workers import Workers, worker_count
+from gdsjax._problem.functions.constraints import Guard
+from gdsjax._problem.precision import as_user, users_x64
+
+_COUNTED = "gdsjax: catch counted this as NaN, but no point had a finite value."
+
+
+def was_counted_as_nan(error: BaseException) -> bool:
+    """Whether a run raised this only because it found no finite value."""
+    return _COUNTED in getattr(error, "__notes__", ())
+
+
+@dataclass
+class Cutoff:
+    """When to leave a batch unfinished, and what became of it."""
+
+    deadline: float = math.inf  # of time.monotonic()
+    done: np.ndarray | None = None  # the points that were evaluated, if some were not
+    interrupted: bool = False
+
+
+class Points(NamedTuple):
+    """Along the first axis."""
+
+    x: Any
+    keys: Any
+    wanted: Any  # the objective is to be called here
+
+    def part(self, where: Any) -> "Points":
+        return Points(*(None if array is None else array[where] for array in self))
+
+
+@dataclass(frozen=True)
+class _Callers:
+    """All that a worker needs for a whole run. It gives a row of values for each point."""
+
+    callers: tuple[Caller, ...]
+    outputs: tuple[int, ...]
+    x64: bool
+    caught: list[BaseException] = field(default_factory=list)  # the last, if any
+
+    @functools.cached_property
+    def vectorized(self) -> bool:
+        return any(caller.blackbox.vectorized for caller in self.callers)
+
+    def __call__(self, points: Points, members: Sequence[Any]) -> tuple[Any, list[BaseException]]:
+        """In a worker, which also hands back what it has caught."""
+        self.caught.clear()
+        with as_user(self.x64):
+            if self.vectorized:
+                return self.together(points, members), self.caught
+            return [self.at(points, i, members) for i in range(len(points.x))], self.caught
+
+    def at(self, points: Points, i: int, members: Sequence[Any]) -> list[Any]:
+        row, wanted, values = points.x[i], points.wanted[i], []
+        for caller, outputs, (operands, guard) in zip(
+            self.callers, self.outputs, members, strict=True
+        ):
+            key = points.keys[i] if caller.scalar and points.keys is not None else None
+            try:
+                found = caller.one(row, key, operands) if wanted or not caller.scalar else np.nan
+            except CaughtError as caught:
+                self.caught[:], found = (
+                    [caught.error],
+                    np.full(() if caller.scalar else outputs, np.nan),
+                )
+            if caller.scalar:
+                values.append(found)
+            else:
+                values.extend(_sized(caller, outputs, found))
+                wanted = wanted and (guard is None or guard.holds(np.reshape(found, (-1, 1)))[0])
+        return values
+
+    def together(self, points: Points, members: Sequence[Any]) -> np.ndarray:
+        wanted, columns = points.wanted, []
+        for caller, outputs, (operands, guard) in zip(
+            self.callers, self.outputs, members, strict=True
+        ):
+            found = np.full((len(wanted), outputs), np.nan)
+            if not caller.scalar:
+                found = self._many(caller, outputs, points._replace(keys=None), operands)
+                wanted = wanted if guard is None else wanted & guard.holds(found.T)
+            elif wanted.any():
+                found[wanted] = self._many(caller, outputs, points.part(wanted), operands)
+            columns.append(found)
+        return np.concatenate(columns, 1)
+
+    def _many(self, caller: Caller, outputs: int, points: Points, operands: Any) -> np.ndarray:
+        """If a batch raises, its points are tried one by one, to lose only the failures."""
+        count = len(points.x)
+        if count == 1 or caller.blackbox.vectorized:
+            try:
+                return _sized(caller, outputs, caller.many(points.x, points.keys, operands))
+            except CaughtError as caught:
+                self.caught[:] = [caught.error]
+            if count == 1:
+                return np.full((1, outputs), np.nan)
+        singles = (points.part(slice(i, i + 1)) for i in range(count))
+        return np.concatenate([self._many(caller, outputs, single, operands) for single in singles])
+
+
+def _sized(caller: Caller, outputs: int, values: Any) -> np.ndarray:
+    if values.shape[-1] != outputs:
+        raise ValueError(
+            f"{caller.name} returned {values.shape[-1]} values, and {outputs} at another point: "
+            "it must always return as many."
+        )
+    return values
+
+
+class BlackBoxGroup:
+    """`positions` are those of its functions among the objective and the constraints."""
+
+    def __init__(self, positions: Sequence[int], functions: Sequence[BlackBoxFunction]) -> None:
+        self.positions, self._first = tuple(positions), True
+        callers = tuple(function.caller for function in functions)
+        self._callers = _Callers(callers, tuple(f.outputs for f in functions), users_x64())
+        count = max(worker_count(caller.blackbox.workers) for caller in callers)
+        self._workers = Workers(count, self._callers) if count > 1 else None
+
+    @property
+    def caught(self) -> list[BaseException]:
+        return self._callers.caught
+
+    def __call__(
+        self,
+        members: Sequence[tuple[Any, Guard | None]],
+        points: Points,
+        block: int,
+        cutoff: Cutoff | None,
+    ) -> list[Any]:
+        """For each function's operands and guard, its values as `(outputs, points)`."""
+        outputs = self._callers.outputs
+        if is_traced((members, points)):
+            table = jax.ShapeDtypeStruct((sum(outputs), len(points.x)), points.x.dtype)
+            values: Any = call_back(
+                functools.partial(self._table, block, None), table, members, points
+            )
+        else:
+            values = self._table(block, cutoff, members, points)
+        ends = np.cumsum(outputs)
+        return [values[end - size : end] for size, end in zip(outputs, ends, strict=True)]
+
+    def _table(self, block: int, cutoff: Cutoff | None, members: Any, points: Points) -> np.ndarray:
+        members, points = on_host((members, points))
+        values = np.full((len(points.x), sum(self._callers.outputs)), np.nan)
+        done = np.zeros(len(values), bool)
+        deadline = math.inf if cutoff is None else cutoff.deadline
+        try:
+            with as_user(self._callers.x64):
+                for where, found in self._pieces(members, points, block, deadline):
+                    values[where], done[where] = found, True
+        except KeyboardInterrupt:
+            if cutoff is None:
+                raise
+            cutoff.interrupted = True
+        for error in self.caught:
+            if not was_counted_as_nan(error):
+                error.add_note(_COUNTED)
+        if cutoff is not None and (cutoff.interrupted or not done.all()):
+            cutoff.done = done
+        with np.errstate(over="ignore"):
+            return values.T.astype(points.x.dtype)
+
+    def _pieces(
+        self, members: Any, points: Points, block: int, deadline: float
+    ) -> Iterator[tuple[Any, Any]]:
+        """Places in the batch and their values. The first piece is evaluated however late it is."""
+        callers, count = self._callers, len(points.x)
+        size = math.ceil(count / math.ceil(count / block))
+        if self._first and size == points.x.shape[1] > 1:
+            size -= 1  # in a square batch, a function that takes points in columns would not fail
+        self._first = False
+        if self._workers is not None:
+            for where, values, caught in self._workers.map(
+                points, members, size, not callers.vectorized, deadline
+            ):
+                callers.caught[:] = caught or callers.caught
+                yield where, values
+            return
+        for first in range(0, count, size if callers.vectorized else 1):
+            if callers.vectorized:
+                where = slice(first, first + size)
+                yield where, callers.together(points.part(where), members)
+            else:
+                yield first, callers.at(points, first, members)
+            if time.monotonic() >= deadline:
+                return

@@ -1,0 +1,1 @@
+"""The objective and the constraints: how they are declared, checked and evaluated."""

@@ -1,0 +1,186 @@
+"""The objective and the constraints, as functions of the searched variables."""
+
+import pickle
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from gdsjax._arrays import is_traced, namespace
+from gdsjax._problem.black_boxes.function import BlackBoxFunction
+from gdsjax._problem.black_boxes.group import BlackBoxGroup, Cutoff, Points
+from gdsjax._problem.black_boxes.workers import worker_count
+from gdsjax._problem.functions.constraints import Guard
+from gdsjax._problem.tracing.cost import Cost, together
+from gdsjax._problem.tracing.function import TracedFunction
+
+Function = TracedFunction | BlackBoxFunction
+_OBJECTIVE = 0  # its position; the constraints follow
+
+
+class FitModel(NamedTuple):
+    """Of a fit, with the points along the last axis. See `derivatives.jacobian`."""
+
+    gradient: Any
+    hessian: Any
+    marks: Any
+    pattern: Any
+
+
+class Measured(NamedTuple):
+    values: Any  # (points,)
+    constraints: Any  # (m, points), or None
+    gradients: Any = None  # (n, points): the objective's, for a method that wants them
+    differenced: Any = None  # (points,): JAX's gradients were not finite, and differences stand in
+    model: FitModel | None = None  # for a method that wants the Jacobian
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Functions:
+    """Made by `assemble`, or empty where the caller does the evaluating."""
+
+    objective: Function | None = None
+    constraints: tuple[Function, ...] = ()
+    guards: tuple[Guard | None, ...] = ()  # one for each constraint
+    pull_backs: tuple[TracedFunction, ...] = ()  # likewise, for a method that wants gradients
+    local_model: TracedFunction | None = None  # of a fit, for a method that wants the Jacobian
+    normals: tuple[TracedFunction, ...] = ()  # likewise, of each constraint
+    # Of the value of each constraint that was given, even an empty one.
+    shapes: tuple[tuple[int, ...], ...] = field(default=(), metadata={"static": True})
+    # In the order of their calls: the position of a traced function, or a group of hosted ones.
+    stages: tuple[int | BlackBoxGroup, ...] = field(default=(), metadata={"static": True})
+
+    @property
+    def hosted(self) -> bool:
+        return any(isinstance(stage, BlackBoxGroup) for stage in self.stages)
+
+    @property
+    def is_seen(self) -> bool:
+        """Whether the user's Python runs at each evaluation, and so can count them."""
+        return self.hosted or self.cost.calls_back
+
+    @property
+    def is_blackbox(self) -> bool:
+        return isinstance(self.objective, BlackBoxFunction)
+
+    @property
+    def caught(self) -> list[BaseException]:
+        """The last exception that each group has counted as NaN."""
+        return [
+            error
+            for stage in self.stages
+            if isinstance(stage, BlackBoxGroup)
+            for error in stage.caught
+        ]
+
+    @property
+    def workers(self) -> int | None:
+        """How many points a black box evaluates at once; None for a JAX objective."""
+        if not isinstance(self.objective, BlackBoxFunction):
+            return None
+        return worker_count(self.objective.caller.blackbox.workers)
+
+    @property
+    def cost(self) -> Cost:
+        every = (
+            self.objective,
+            *self.constraints,
+            *self.pull_backs,
+            *self.normals,
+            self.local_model,
+        )
+        return together([function.cost for function in every if function is not None])
+
+    def only_objective(self) -> "Functions":
+        return assemble(self.objective) if self.constraints else self
+
+    def only_constraints(self) -> "Functions":
+        return assemble(None, self.constraints, self.guards)
+
+    def measure(self, points: Any, keys: Any, block: int, cutoff: Cutoff | None = None) -> Measured:
+        """Evaluate `points`, of shape `(n, count)`. Only a noisy objective has `keys`."""
+        members: Any = (self.objective, *self.constraints)
+        guards = (None, *self.guards)
+        found: dict[int, Any] = {}
+        gradients: list[Any] = []
+        for stage in self.stages:
+            holds = [guards[at].holds(found[at]) for at in found if guards[at] is not None]  # type: ignore[union-attr]
+            wanted = namespace(holds).stack(holds).all(0) if holds else None
+            if isinstance(stage, BlackBoxGroup):
+                wanted = np.ones(points.shape[1], bool) if wanted is None else wanted
+                rows = Points(_rows(points), None if keys is None else _rows(keys), wanted)
+                own = [(members[at].operands, guards[at]) for at in stage.positions]
+                found.update(zip(stage.positions, stage(own, rows, block, cutoff), strict=True))
+            elif stage == _OBJECTIVE:
+                found[stage], *gradients = _where_wanted(
+                    members[stage], points, keys, block, wanted
+                )
+            else:
+                found[stage] = members[stage](points, None, block)
+        values = found.pop(_OBJECTIVE, None)
+        parts = [found[at] for at in sorted(found)]
+        constraints = namespace(parts).concatenate(parts) if parts else None
+        return Measured(None if values is None else values.reshape(-1), constraints, *gradients)
+
+    def constraint_gradients(self, points: Any, weights: Any, block: int) -> Any:
+        """The gradient of a weighted sum of the constraints' values, with no Jacobian."""
+        ends = np.cumsum([constraint.outputs for constraint in self.constraints])
+        parts = zip(self.pull_backs, jnp.split(weights, ends[:-1]), strict=True)
+        return sum(pull_back.all([points, part], block)[0] for pull_back, part in parts)
+
+
+def _rows(array: Any) -> Any:
+    return namespace(array).asarray(array).T
+
+
+def _where_wanted(function: Any, points: Any, keys: Any, block: int, wanted: Any) -> Any:
+    """Evaluate the objective at the wanted points only.
+
+    A batch cannot skip a point, so a wanted one takes its place.
+    """
+    others = [] if keys is None else [keys]
+    if wanted is None:
+        return function.all([points, *others], block)
+    xp = namespace(function, points, wanted)
+    points = xp.asarray(points)
+
+    def evaluated() -> Any:
+        allowed = xp.where(wanted[None], points, points[:, wanted.argmax(), None])
+        values, *gradients = function.all([allowed, *others], block)
+        return [xp.where(wanted, values, np.nan), *gradients]
+
+    def skipped() -> Any:
+        return [xp.full((*s, len(wanted)), np.nan, points.dtype) for s in function.code.shapes]
+
+    if is_traced(wanted):
+        return lax.cond(wanted.any(), evaluated, skipped)
+    return evaluated() if wanted.any() else skipped()
+
+
+def assemble(
+    objective: Function | None,
+    constraints: Sequence[Function] = (),
+    guards: Sequence[Guard | None] = (),
+) -> Functions:
+    """Guards come before the objective, and the other constraints after it."""
+    members: Any = (objective, *constraints)
+    first = [at for at, guard in enumerate(guards, 1) if guard is not None]
+    rest = [at for at, f in enumerate(members) if f is not None and at not in first]
+    hosted = [at for at in first + rest if isinstance(members[at], BlackBoxFunction)]
+
+    def group_of(positions: list[int]) -> BlackBoxGroup:
+        return BlackBoxGroup(positions, [members[at] for at in positions])
+
+    stages: list[int | BlackBoxGroup]
+    try:
+        shared = [group_of(hosted)] if hosted else []
+        stages = [*(at for at in first if at not in hosted), *shared]
+        stages += [at for at in rest if at not in hosted]
+    except pickle.PicklingError:  # one that asked for no workers may be unable to go to them
+        stages = [group_of([at]) if at in hosted else at for at in first + rest]
+    return Functions(objective, tuple(constraints), tuple(guards), stages=tuple(stages))

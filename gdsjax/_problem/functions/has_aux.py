@@ -1,0 +1,70 @@
+"""`has_aux`: a function returns a pair, of which the search sees only the first part."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdsjax._arrays import holds_tracers, is_traced
+from gdsjax._problem.black_boxes.function import CaughtError, host, on_host
+from gdsjax._problem.functions.wrappers import BlackBox, Noisy, require_callable
+from gdsjax._problem.precision import as_user, users_x64
+from gdsjax._problem.problem import Problem
+from gdsjax._problem.variables.starts import best_vector
+from gdsjax._result import Result
+
+
+def without_aux(name: str, fun: Any) -> Callable[..., Any]:
+    """Return a function of the same kind that gives only the value."""
+    require_callable(name, fun)
+    if isinstance(fun, BlackBox | Noisy):
+        return dataclasses.replace(fun, fun=without_aux(name, fun.fun))
+    return functools.partial(_value, fun, name)
+
+
+def _value(fun: Callable[..., Any], name: str, *arguments: Any) -> Any:
+    pair = fun(*arguments)
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise TypeError(
+            f"{name} returned a {type(pair).__name__}, but with has_aux=True it must return a "
+            "pair, (value, aux)."
+        )
+    return pair[0]
+
+
+def with_aux(fun: Any, args: tuple[Any, ...], problem: Problem, result: Result) -> Any:
+    """Call `fun` once more, at the result. A black box's call counts in `nfev`."""
+    inner, keys = fun, list[Any]()
+    if isinstance(fun, Noisy):
+        inner, keys = fun.fun, [np.zeros(2, np.uint32)]
+    if not isinstance(inner, BlackBox):
+        keys = [jax.random.wrap_key_data(key, impl="threefry2x32") for key in keys]
+        return dataclasses.replace(result, aux=inner(result.x, *keys, *args)[1])
+    if is_traced(result.fun) or holds_tracers(args):
+        raise TypeError(
+            "has_aux cannot be used with a blackbox under jit or vmap, since the form of aux is "
+            "not known. Write the function with jax.numpy, or call it yourself at result.x."
+        )
+    pair: list[Any] = []
+
+    def noting(*arguments: Any) -> Any:
+        pair[:] = inner.fun(*arguments)
+        return pair[0]
+
+    noted = dataclasses.replace(inner, fun=noting)
+    hosted = host("fun", noted, problem.layout, problem.space.constants, args, scalar=False)
+    try:
+        with as_user(users_x64()):
+            point, key = best_vector(problem.layout, result), keys[0] if keys else None
+            hosted.caller.raw(point, key, on_host(hosted.operands))
+    except CaughtError:
+        pair[:] = None, None
+    aux = jax.tree.map(_only_row, pair[1]) if inner.vectorized else pair[1]
+    return dataclasses.replace(result, aux=aux, nfev=result.nfev + 1)
+
+
+def _only_row(leaf: Any) -> Any:
+    return leaf[0] if np.shape(leaf)[:1] == (1,) else leaf

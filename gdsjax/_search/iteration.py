@@ -1,0 +1,151 @@
+"""One iteration of one island: `ask` for points, and `tell` their values. Every way to run uses these.
+
+With `light=True`, the code for rare work is left out: new executions, the archive and other turns.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from gdsjax._arrays import materialised, when
+from gdsjax._methods.archive import Outcome
+from gdsjax._methods.base import OPENING, POLL, Context, Derivatives, Restart
+from gdsjax._problem.functions.evaluate import Measured
+from gdsjax._problem.variables.unit_box import Box
+from gdsjax._search import lagrangian, noise, opening
+from gdsjax._search.evaluation import Batch, as_evaluations, noting_derivatives
+from gdsjax._search.island import Island
+from gdsjax._search.record import Record, improved
+from gdsjax._search.stopping import take_in
+from gdsjax._search.task import Task
+
+
+def ask(task: Task, island: Island, light: bool = False) -> Batch:
+    """Return the points of the next iteration."""
+    place, keys = Partial(Box.place, task.space.box), None
+    context = _context(task, island, island.clock.iteration, light)
+    opens = _may_open(task, light)
+    if task.plan.turn == OPENING:
+        points = opening.random_points(task, island)
+    else:
+        points = task.plan.solver.ask(island.lanes, context, place, island.stream)
+        if opens:
+            is_opening = island.clock.iteration < opening.iterations(task)
+            points = jnp.where(is_opening, opening.random_points(task, island), points)
+    if island.tournament is not None:
+        points, keys = noise.with_entrants(island.tournament, place, points, island.stream)
+    points = opening.with_starts(task, island, materialised(points), opens)
+    return Batch(points, keys, island.penalty if task.plan.has_derivatives else None)
+
+
+def tell(
+    task: Task, island: Island, points: Array, measured: Measured, light: bool = False
+) -> Island:
+    """Take in the values of those points."""
+    batch = Record.of(points, measured, task.limits)
+    measured, iteration = measured._replace(values=batch.value), island.clock.iteration + 1
+    island = island._replace(clock=island.clock._replace(iteration=iteration))
+    if island.tournament is None:
+        island = island._replace(record=improved(island.record, batch))
+    island = noting_derivatives(island, measured)
+    if task.plan.turn == OPENING:
+        island = opening.told(task, island, batch, measured)
+    elif _may_open(task, light):
+        is_opening = iteration <= opening.iterations(task)
+        island = lax.cond(is_opening, opening.told, _step, task, island, batch, measured)
+    else:
+        island = _step(task, island, batch, measured, light)
+    best = island.record.feasible_value()
+    # Under noise the record is an estimate, which goes up and down.
+    steady = island.archive.values.min() if task.plan.noisy else best
+    return island._replace(
+        stream=island.stream.next(),
+        evidence=island.evidence.noting(iteration, steady, task.plan.difficulty),
+        log=island.log.after(iteration, best),
+    )
+
+
+def next_turn(task: Task, island: Island) -> Array:
+    """Return whose turn the next iteration is."""
+    turn = task.plan.solver.situation(island.lanes).turn
+    return jnp.where(island.clock.iteration < opening.iterations(task), OPENING, turn)
+
+
+def _step(
+    task: Task, island: Island, batch: Record, measured: Measured, light: bool = False
+) -> Island:
+    """Tell the method its values, and begin new executions where some have ended."""
+    plan, context = task.plan, _context(task, island, island.clock.iteration - 1, light)
+    evaluations, record = as_evaluations(task, island, batch, measured), island.archive.values.min()
+    lanes, outcome = plan.solver.tell(island.lanes, context, evaluations, record, island.stream)
+    if plan.spec.can_defer_restart and plan.stride > 1:
+        is_last = False if context.is_last_in_stride is None else context.is_last_in_stride
+        outcome = outcome._replace(ended=outcome.ended & is_last)
+    evidence, flat = island.evidence.watching(evaluations.merits, outcome)
+    if plan.spec.derivatives == Derivatives.JACOBIAN:
+        flat &= outcome.value > 0  # nothing lies below a perfect fit
+    island = island._replace(lanes=lanes, evidence=evidence)
+    if island.tournament is not None:
+        best, iteration = island.archive.best()[0], island.clock.iteration
+        tournament, champion = noise.judged(
+            island.tournament, island.record, batch, outcome.point, best, iteration
+        )
+        island = island._replace(tournament=tournament, record=champion)
+    if light and plan.spec.can_defer_restart:
+        return island
+    again = None
+    if island.penalty is not None and task.limits is not None and _may_poll(task):
+        penalty, outcome, again = lagrangian.conclude(
+            island.penalty, task.limits, outcome, evaluations, island.stream
+        )
+        island = island._replace(penalty=penalty)
+    return _renewed(task, island, context, outcome, again, flat)
+
+
+def _renewed(
+    task: Task, island: Island, context: Context, outcome: Outcome, again: Array | None, flat: Array
+) -> Island:
+    """Archive the executions that have ended, and begin new ones."""
+    solver, ended = task.plan.solver, outcome.ended & outcome.polled
+
+    def turn_over(parts: tuple[Any, ...]) -> tuple[Any, ...]:
+        lanes, archive, evidence, queue = parts
+        archive, evidence = take_in(archive, evidence, outcome, flat)
+        if _may_poll(task):
+            lanes = solver.restart(lanes, context, Restart(ended, archive, again), island.stream)
+            if queue is not None:
+                free = ended & jnp.logical_not(solver.situation(lanes).busy)
+                lanes, queue = opening.from_queue(task, island, lanes, queue, free)
+        return lanes, archive, evidence, queue
+
+    parts: tuple[Any, ...] = (island.lanes, island.archive, island.evidence, island.queue)
+    # Most iterations end no execution.
+    anything = (outcome.ended if again is None else outcome.ended | again).any()
+    parts = turn_over(parts) if task.plan.side_by_side else when(anything, turn_over, parts)
+    return island._replace(lanes=parts[0], archive=parts[1], evidence=parts[2], queue=parts[3])
+
+
+def _may_poll(task: Task) -> bool:
+    return task.plan.turn in (None, POLL)
+
+
+def _may_open(task: Task, light: bool) -> bool:
+    return opening.exists(task) and task.plan.turn in (None, OPENING) and not light
+
+
+def _context(task: Task, island: Island, iteration: Array, light: bool) -> Context:
+    """Return what the method knows in this iteration."""
+    stride, budget = task.plan.stride, task.budget
+    left = (budget.iteration - iteration).astype(task.plan.layout.dtype)
+    left = jnp.where(task.stops_itself | (budget.laps > 0), jnp.inf, left)
+    context = task.context
+    confirmed = context.stops_itself & island.evidence.is_confirmed
+    context = replace(
+        context, iterations_left=left, stride=stride, is_confirmed=confirmed, known=island.archive
+    )
+    if stride == 1:
+        return context
+    return replace(context, is_last_in_stride=None if light else iteration % stride == stride - 1)
