@@ -1,4 +1,4 @@
-"""Compiles plain calls for an A100 with XLA's own compiler, and counts what an iteration would launch.
+"""Compiles plain calls for an A100 with XLA, and counts what an iteration would launch.
 
 make gpu-check    # needs no GPU, and takes no timings
 """
@@ -91,7 +91,7 @@ def work(program: dict, name: str) -> np.ndarray:
 
 
 def stride_and_iteration(program: dict, light_iterations: int) -> tuple[np.ndarray, np.ndarray]:
-    """The work of the innermost open-ended loop around the light iterations, and of one of those."""
+    """The work of the innermost open-ended loop, and of one light iteration in it."""
     loops = {
         re.search(r"body=%([\w.-]+)", rest)[1]: (name, rest)
         for name, body in program.items()

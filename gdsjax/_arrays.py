@@ -20,7 +20,7 @@ Tree = TypeVar("Tree")
 
 
 def is_array(value: Any) -> bool:
-    """Whether JAX can take this as an array; arrays of strings or objects are not."""
+    """Return whether JAX can take this as an array; arrays of strings or objects are not."""
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.kind in "biufc"
     return isinstance(value, jax.Array)
@@ -31,7 +31,10 @@ def is_traced(tree: Any) -> bool:
 
 
 def loose_leaves(args: Any) -> list[Any]:
-    """Of a black box's arguments, which need not be a pytree: a dict's keys may not sort."""
+    """List the leaves of a black box's arguments.
+
+    They need not be a pytree: a dict's keys may not sort.
+    """
     try:
         return jax.tree.leaves(args)
     except (TypeError, ValueError, RecursionError):
@@ -64,14 +67,17 @@ def default_int() -> np.dtype:
 
 
 def clipped(array: Any, low: Any, high: Any) -> Any:
-    """`clip` in two instructions. XLA's takes ten on a CPU, to allow for limits that are NaN."""
+    """Clip an array in two instructions.
+
+    XLA's `clip` takes ten on a CPU, to allow for limits that are NaN.
+    """
     xp = namespace(array, low, high)
     raised = xp.where(array < low, low, array)
     return xp.where(raised > high, high, raised)
 
 
 def length(array: Any, axis: int = 0) -> Any:
-    """The Euclidean norm, without the squares that could overflow or vanish."""
+    """Return the Euclidean norm, without the squares that could overflow or vanish."""
     xp = namespace(array)
     peak = xp.abs(array).max(axis, keepdims=True, initial=0)
     scaled = array / xp.where(peak > 0, peak, 1)
@@ -79,7 +85,7 @@ def length(array: Any, axis: int = 0) -> Any:
 
 
 def repeat_while(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`lax.while_loop` for a traced state, and Python's loop for one in NumPy."""
+    """Run `lax.while_loop` on a traced state, or Python's loop on one in NumPy."""
     if is_traced(state):
         return lax.while_loop(going, step, state)
     while going(state):
@@ -92,7 +98,7 @@ def _same(tree: Tree) -> Tree:
 
 
 def materialised(tree: Tree, view: Callable[[Tree], Tree] = _same) -> Tree:
-    """`view(tree)`, with `tree` computed once and written to memory.
+    """Return `view(tree)`, with `tree` computed once and written to memory.
 
     XLA on a CPU fuses cheap operations into every consumer, even one that is `n` times larger,
     and the result no longer vectorises. Each copy also takes time to compile. It drops a plain
@@ -110,7 +116,10 @@ def materialised(tree: Tree, view: Callable[[Tree], Tree] = _same) -> Tree:
 
 
 def when(condition: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`step(state)` if `condition` holds. A `cond` would copy the state that it leaves alone."""
+    """Apply `step` to the state if `condition` holds.
+
+    A `cond` would copy the state that it leaves alone.
+    """
 
     def once(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
         return jnp.bool_(False), step(carry[1])
@@ -119,7 +128,10 @@ def when(condition: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
 
 
 def switch(index: Array, branches: Sequence[Callable[..., Tree]], *operands: Any) -> Tree:
-    """`lax.switch`, but under `vmap` a branch that no member takes is not run, except the first."""
+    """Run one branch, as `lax.switch` does.
+
+    Under `vmap`, a branch that no member takes is skipped, unless it is the first.
+    """
     # A rule for vmap cannot close over arrays, so the branches' own become operands too.
     traces = [jax.make_jaxpr(branch, return_shape=True)(*operands) for branch in branches]
     jaxprs, consts = zip(*(jaxpr_and_consts(closed) for closed, _ in traces), strict=True)

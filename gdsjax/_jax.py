@@ -34,12 +34,15 @@ def is_jaxpr(value: Any) -> bool:
 
 
 def jaxpr_and_consts(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
-    """What has the variables and equations, and the values of its `constvars`."""
+    """Split a jaxpr into its open form and the values of its `constvars`."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
 def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
-    """JAX's own helper for this has moved between releases."""
+    """List the jaxprs in an equation's parameters.
+
+    JAX's own helper for this has moved between releases.
+    """
     return [value for value in jax.tree.leaves(equation.params) if is_jaxpr(value)]
 
 
@@ -49,7 +52,7 @@ def run(jaxpr: Jaxpr, consts: Sequence[Any], *inputs: Any) -> list[Any]:
 
 
 def bind(equation: Equation, inputs: Sequence[Any], **changes: Any) -> Sequence[Any]:
-    """One equation on new inputs. If this breaks, follow JAX's own `eval_jaxpr`."""
+    """Apply one equation to new inputs. If this breaks, follow JAX's own `eval_jaxpr`."""
     primitive = equation.primitive
     params: Any = primitive.get_bind_params(equation.params | changes)
     functions, params = params if isinstance(params, tuple) else ((), params)  # a pair before 0.10
@@ -80,7 +83,7 @@ def detach(closed: Jaxpr) -> None:
 
 
 def expanded(equation: Equation) -> Jaxpr | None:
-    """The trace of what an equation computes, for those that hold it as Python code.
+    """Trace what an equation computes, if it holds that as Python code.
 
     These are Lineax's solves, also under `vmap`, and JAX's `custom_root` and its like. With None
     the equation is kept whole, which is right, but compiles again in every call.
@@ -99,14 +102,17 @@ def expanded(equation: Equation) -> Jaxpr | None:
 
 
 def is_sequential_vmap(equation: Equation) -> bool:
-    """A wrong False only costs a compilation in every call."""
+    """Return whether this is a `sequential_vmap`.
+
+    A wrong False only costs a compilation in every call.
+    """
     rule = equation.params.get("rule")
     owner = getattr(rule, "__module__", None), getattr(rule, "__qualname__", None)
     return owner == ("jax._src.custom_batching", "sequential_vmap.<locals>.rule")
 
 
 def scan_counts(params: dict[str, Any]) -> tuple[int, int] | None:
-    """How many of a scan's inputs are constants, and how many are carried.
+    """Return how many of a scan's inputs are constants, and how many are carried.
 
     With None a scan is kept whole, which is right, but a new number in it compiles again.
     """
@@ -126,7 +132,10 @@ def _all_plain(params: dict[str, Any]) -> bool:
 
 
 def on_device(array: Any, device: jax.Device | None = None) -> Any:
-    """`jax.device_put`, in a fifth of the time. If the shortcut breaks, that serves by itself."""
+    """Put an array on a device, in a fifth of `jax.device_put`'s time.
+
+    If the shortcut breaks, that function serves by itself.
+    """
     if isinstance(array, jax.Array):
         return array
     array = np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))
@@ -160,7 +169,7 @@ def embedded_constants() -> contextlib.AbstractContextManager[Any]:
 
 @functools.cache
 def loads_callbacks() -> bool:
-    """Whether a saved program can be given its Python callbacks again, which JAX 0.8 cannot do."""
+    """Return whether a saved program can be given its Python callbacks. In JAX 0.8 it cannot."""
     try:
         from jax._src.lib import xla_client
 
@@ -189,7 +198,10 @@ class Executable:
 
     @staticmethod
     def from_bytes(data: bytes, device: jax.Device, callbacks: list[Any]) -> "Executable":
-        """Each callback gets a context, the buffers of its inputs, and those of its outputs."""
+        """Load a saved program.
+
+        Each callback gets a context, the buffers of its inputs, and those of its outputs.
+        """
         from jax._src.lib import xla_client
 
         devices = xla_client.DeviceList((device,))
@@ -212,7 +224,10 @@ def trace_state() -> Any:
 
 
 def is_batched(tree: Any) -> bool:
-    """Whether `vmap` is the innermost transformation of a leaf. A wrong False only costs time."""
+    """Return whether `vmap` is the innermost transformation of a leaf.
+
+    A wrong False only costs time.
+    """
     return any(type(leaf).__name__ == "BatchTracer" for leaf in jax.tree.leaves(tree))
 
 

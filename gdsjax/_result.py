@@ -174,12 +174,12 @@ class Result:
 
     @property
     def method(self) -> str:
-        """The name of the method that searched, which `method="auto"` may have chosen."""
+        """Return the name of the method that searched, which `method="auto"` may have chosen."""
         return METHOD_NAMES[int(np.max(self._method, initial=0))]
 
     @property
     def message(self) -> str:
-        """`status` as a sentence that says what to try after a failure."""
+        """Put `status` as a sentence that says what to try after a failure."""
         if isinstance(self.status, Tracer):
             return "The status is traced; read the message outside the transformation."
         codes, successes = np.ravel(self.status).tolist(), np.ravel(self.success).tolist()

@@ -41,7 +41,7 @@ def convergence(
     minimum: float | None = None,
     **line: Any,
 ) -> Axes:
-    """The best value against the evaluations.
+    """Draw the best value against the evaluations.
 
     Args:
         result: One result, a list, a dict whose keys label them, or a result of `vmap`.
@@ -76,7 +76,7 @@ def landscape(
     variables: Sequence[str | int] | None = None,
     resolution: int = 200,
 ) -> Axes:
-    """The objective over one or two variables. Any others are held at the result's values.
+    """Draw the objective over one or two variables. Any others are held at the result's values.
 
     Args:
         fun: The objective, as given to `minimize`.
@@ -120,7 +120,10 @@ def landscape(
 
 
 def minima(result: Result, ax: Axes | None = None) -> Axes:
-    """The distinct minima, coloured by value: points in 1-D and 2-D, and otherwise a line each."""
+    """Draw the distinct minima, coloured by value.
+
+    They are points in one or two variables, and otherwise a line each.
+    """
     labels, points, values = _table(_single(result))
     if not values.size:
         raise ValueError(f"result holds no minimum. {result.message}")
@@ -148,7 +151,7 @@ def minima(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def profile(curve: Profile, ax: Axes | None = None, *, rise: float | None = None) -> Axes:
-    """The minimum against the held variable.
+    """Draw a profile: the minimum against the held variable.
 
     Args:
         curve: What `gdsjax.profile` returned.
@@ -195,7 +198,7 @@ def _single(result: Result) -> Result:
 
 
 def _table(result: Result) -> tuple[list[str], Any, Any]:
-    """The variables' labels, then the minima as rows, then their values."""
+    """Return the variables' labels, then the minima as rows, then their values."""
     used = np.isfinite(result.minima.fun)
     leaves = [pair for pair in jax.tree.leaves_with_path(result.minima.x) if is_array(pair[1])]
     labels = [
@@ -228,7 +231,10 @@ def _samples(space: Space, base: np.ndarray, i: int, resolution: int) -> np.ndar
 
 
 def _contours(ax: Axes, grid: Sequence[np.ndarray], values: np.ma.MaskedArray) -> None:
-    """Levels at quantiles, denser near the bottom: steep walls would otherwise hide the valleys."""
+    """Draw contours at quantiles.
+
+    They are denser near the bottom, since steep walls would hide the valleys.
+    """
     if not values.count():
         raise ValueError("fun has no finite value on this slice: choose other variables.")
     levels = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, _CONTOURS) ** 1.5))

@@ -79,6 +79,6 @@ def _length(path: Any, leaf: Any) -> int:
 
 
 def _sliceable(leaf: Any) -> Any:
-    """A slice of a JAX array would compile a program for each length."""
+    """Move a JAX array to NumPy. Slicing it in JAX would compile a program for each length."""
     leaf = jax.random.key_data(leaf) if _is_key(leaf) else leaf
     return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf

@@ -63,7 +63,10 @@ class Fit(Result):
 
     @property
     def correlation(self) -> Any:
-        """In the order of `covariance`. It is NaN for a variable that has no ordinary error."""
+        """Return the correlations, in the order of `covariance`.
+
+        They are NaN for a variable that has no ordinary error.
+        """
         xp = namespace(self._basis.factor, self.missing)
         factor, known = xp.asarray(self._basis.factor), xp.asarray(self.missing) == 0
         products = xp.clip((factor[..., None] * factor[..., None, :]).sum(-3), -1, 1)

@@ -24,7 +24,7 @@ _WIDE_RANGE, _LOWEST_SHARE = 1000, 0.01
 
 
 def advice_on(problem: Problem, task: Task, result: Result) -> int:
-    """The flags of `Advice`."""
+    """Return the flags of `Advice`."""
     cut_short = result.status in (Status.MAX_EVALS, Status.MAX_TIME, Status.INFEASIBLE)
     if not (cut_short and result.agreement and result.agreement[0] < LEAST_CONFIRMATIONS):
         return 0

@@ -52,7 +52,7 @@ def as_method(method: Any) -> Method:
 
 
 def as_number(name: str, value: Any) -> Any:
-    """A Python number, or a tracer."""
+    """Check that a value is a number, and return it as Python's or as a tracer."""
     if is_array(value) and value.shape == ():
         if is_traced(value):
             return value

@@ -59,7 +59,7 @@ class Search:
 
     @property
     def batch_size(self) -> int:
-        """How many points each `ask` returns."""
+        """Return how many points each `ask` returns."""
         return self._task.plan.batch
 
     @without_switches()
@@ -69,7 +69,7 @@ class Search:
         return _state_of(self._stepper(None))
 
     def ask(self, state: SearchState) -> Any:
-        """The next points, along a leading axis. Asking twice gives the same ones."""
+        """Return the next points, along a leading axis. Asking twice gives the same ones."""
         layout, points = self._task.plan.layout, self._checked(state).points
         rows = points.T if is_traced(points) else np.asarray(points).T
         arrays = layout.stacked(rows, self._task.space.constants)
@@ -77,7 +77,10 @@ class Search:
 
     @without_switches()
     def tell(self, state: SearchState, values: Any) -> SearchState:
-        """The state after the points of `ask(state)` have had these values. NaN means none."""
+        """Take in the values of the points of `ask(state)`, and return the next state.
+
+        NaN means that a point has no value.
+        """
         values = values if isinstance(values, Array) else namespace(values).asarray(values)
         if values.shape not in ((self.batch_size,), (self.batch_size, 1)):
             raise ValueError(
@@ -95,7 +98,7 @@ class Search:
 
     @without_switches()
     def result(self, state: SearchState) -> Result:
-        """The best so far."""
+        """Return the best result so far."""
         if under_transformation(self._task, self._checked(state)):
             return traced_report(self._task, state.islands, Status.RUNNING)
         return report(self._task, self._stepper(state), Status.RUNNING)
@@ -108,7 +111,7 @@ class Search:
         return state
 
     def _is_compiled_whole(self, *arguments: Any) -> bool:
-        """Whether a step is one compiled program.
+        """Return whether a step is one compiled program.
 
         Otherwise it takes the steps of a plain call of `minimize` on a CPU.
         """

@@ -102,7 +102,7 @@ class Call(NamedTuple):
         return is_one_point(self.problem.space) and not self.noisy
 
     def _cap(self, plan: Plan) -> int:
-        """The most evaluations that a call with no `max_evals` may make."""
+        """Return the most evaluations that a call with no `max_evals` may make."""
         starts = self.problem.space.starts
         given = 0 if starts is None else 2 * starts.x.shape[1]
         return default_cap(plan) + given if self.options.max_time is None else UNLIMITED
@@ -143,7 +143,7 @@ def open_call(fun: Callable[..., Any], bounds: Any, args: Any, options: Options)
 
 
 def run_traced(task: Task, problem: Problem, devices: Devices = None) -> tuple[Result, Island]:
-    """The run as part of the caller's program. Derivatives come from the optimum alone."""
+    """Run the search as part of the caller's program. Derivatives come from the optimum alone."""
     plan = task.plan
     if isinstance(plan.method, Adaptive) and not is_traced(task.budget):
         iterations = int(task.budget.exact())

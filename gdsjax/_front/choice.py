@@ -53,7 +53,7 @@ def _by_gradient(call: Call, problem: Problem) -> Call:
 
 
 def _is_smooth(problem: Problem, differentiated: Problem) -> bool:
-    """Whether the gradient describes the objective, by its trace and by samples."""
+    """Return whether the gradient describes the objective, by its trace and by samples."""
     functions, space, n = problem.functions, problem.space, problem.layout.n
     objective: Any = functions.objective
     x = jax.ShapeDtypeStruct((n,), problem.layout.dtype)

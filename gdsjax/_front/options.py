@@ -51,10 +51,9 @@ class Options(NamedTuple):
         """Return the function as the search sees it. A black box's last call leaves the budget."""
         if not self.has_aux:
             return fun, self
-        is_kept = is_blackbox(fun) and self.max_evals is not None
-        return without_aux(name, fun), self._replace(
-            max_evals=self.max_evals - 1
-        ) if is_kept else self
+        if is_blackbox(fun) and self.max_evals is not None:
+            return without_aux(name, fun), self._replace(max_evals=self.max_evals - 1)
+        return without_aux(name, fun), self
 
     @property
     def traceable(self) -> tuple[Any, ...]:

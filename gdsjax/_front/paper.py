@@ -78,7 +78,7 @@ def bgds(
     record: bool = False,
     **parameters: Any,
 ) -> Result:
-    """One execution of the basic algorithm (Algorithm 1, BGDS), from `x0` or a random point.
+    """Run the basic algorithm (Algorithm 1, BGDS) once, from `x0` or a random point.
 
     `parameters` are those of `GDS`. `nit` counts the passes through the paper's `while` loop.
     """
@@ -97,7 +97,7 @@ def gds(
     record: bool = False,
     **parameters: Any,
 ) -> Result:
-    """The complete algorithm (Algorithm 2): `N` executions, or as many as `max_evals` allows.
+    """Run the complete algorithm (Algorithm 2), for `N` executions or until `max_evals`.
 
     `parameters` are those of `GDS`. With neither limit it stops as `minimize` does. Open sides
     go through the paper's logistic map, which reaches about 17 in float32 and 37 in float64.

@@ -26,7 +26,10 @@ _thread = threading.local()
 
 
 def call_out(batch: Any, like: Tree) -> tuple[Array, Tree]:
-    """In a loop: return whether `batch` was evaluated, and its values in the form of `like`."""
+    """Evaluate `batch` from inside a loop.
+
+    Return whether it was evaluated, and its values in the form of `like`.
+    """
     if not loads_callbacks():  # slower iterations cost less than compiling in every process
         return jnp.bool_(False), like
     leaves, structure = jax.tree.flatten(like)

@@ -150,7 +150,10 @@ def _header(path: Path, payload: bytes) -> bytes:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Whether no one else can have written it. Windows keeps a user's cache private itself."""
+    """Return whether no one else can have written it.
+
+    Windows keeps a user's cache private itself.
+    """
     if not hasattr(os, "getuid"):
         return True
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)

@@ -29,12 +29,12 @@ from gdsjax._warnings import warn
 SAVE_SECONDS = 5.0
 _NO_GRADIENT = (
     "The gradient of fun was zero or not finite wherever it was tried, so method='gradient' could "
-    "only guess. Use the default method, 'adaptive', which needs no gradient."
+    "only guess. Use method='adaptive', which needs no gradient."
 )
 _NOT_FINITE = (
     "JAX's gradient of fun is not finite at the result, so differences stood in for it, which is "
     "slower and less precise. Look for a power, root or logarithm of 0, also in the branch of a "
-    "jnp.where that is not taken, or use the default method, 'adaptive'."
+    "jnp.where that is not taken, or use method='adaptive'."
 )
 _RAISED_INSIDE = (
     "gdsjax: if fun raised this, have it return NaN at such points instead, and the search will "
@@ -151,7 +151,7 @@ class _Driver:
         return in_numpy(result) if self.task.functions.is_blackbox else result
 
     def checked(self, halt: Status) -> Result:
-        """The final result, once the user has been told what is doubtful about it."""
+        """Warn of what is doubtful about the final result, and return it."""
         result, functions = self.result(halt), self.task.functions
         if result.status == Status.NO_FINITE_VALUE and functions.caught:
             raise functions.caught[-1]

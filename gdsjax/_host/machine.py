@@ -19,7 +19,7 @@ def default_device() -> jax.Device:
 
 
 def default_devices() -> list[jax.Device]:
-    """The one that `jax.default_device` names, or else every local one."""
+    """Return the device that `jax.default_device` names, or else every local one."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
 
@@ -38,7 +38,7 @@ def _cores(affinity: int | None) -> int:
 
 @functools.cache
 def memory_of(device: jax.Device) -> float:
-    """The memory of a device in bytes, as far as it tells."""
+    """Return the memory of a device in bytes, as far as it tells."""
     if device.platform != "cpu":
         try:
             return (device.memory_stats() or {}).get("bytes_limit", math.inf)
@@ -54,7 +54,10 @@ def memory_of(device: jax.Device) -> float:
 
 
 def is_short_of_maps() -> bool:
-    """Whether half of Linux's memory maps are taken. One compiled search can hold thousands."""
+    """Return whether half of Linux's memory maps are taken.
+
+    One compiled search can hold thousands.
+    """
     try:
         return 2 * Path(_MAPS).read_bytes().count(b"\n") > int(Path(_MOST_MAPS).read_text())
     except (OSError, ValueError):

@@ -48,7 +48,10 @@ def in_numpy(result: Result) -> Result:
 
 
 def _point(x: Any) -> Any:
-    """A choice's option stays the very object, though it may look like a pytree."""
+    """Convert `x` to NumPy.
+
+    A choice's option stays the very object, though it may look like a pytree.
+    """
 
     def is_option(node: Any) -> bool:
         return not any(isinstance(leaf, jax.Array) for leaf in loose_leaves(node))

@@ -117,7 +117,7 @@ def _suits_sqp(method: Method, problem: Problem, noisy: bool) -> bool:
 
 
 def is_long(task: Task) -> bool:
-    """Whether the call asks for so many quick iterations that the function is compiled into the loop."""
+    """Return whether the run is so long that the function is compiled into the loop."""
     plan, iterations = task.plan, int(task.budget.exact()) * task.plan.islands
     if task.functions.cost.calls_back or is_costly(task) or is_uneven(task):
         return False
@@ -129,13 +129,13 @@ def is_long(task: Task) -> bool:
 
 
 def is_costly(task: Task) -> bool:
-    """Whether an island's batch takes long enough to be shared among cores."""
+    """Return whether an island's batch takes long enough to be shared among cores."""
     plan, operations = task.plan, task.functions.cost.operations
     return (operations - _COPY_OPERATIONS * plan.layout.n) * plan.rows * plan.lanes >= _COSTLY_BATCH
 
 
 def is_uneven(task: Task) -> bool:
-    """Whether the function holds a solver, which takes far longer at some points than at others."""
+    """Return whether the function holds a solver, whose time differs widely between points."""
     return task.plan.block == 1 and task.functions.cost.looped >= _SOLVER_EQUATIONS
 
 
@@ -144,7 +144,7 @@ def is_accelerator(device: jax.Device) -> bool:
 
 
 def default_cap(plan: Plan) -> int:
-    """The most evaluations for a call with no budget.
+    """Return the most evaluations for a call with no budget.
 
     However many restarts an accelerator runs, each gets enough iterations.
     """
@@ -160,7 +160,7 @@ def _usual_restarts(most: float) -> int:
 
 
 def _affordable(budget: int, rows: int, n: int, side_by_side: bool) -> int:
-    """As many restarts as can each run long enough for a slow smoothing phase."""
+    """Count the restarts that can each run long enough for a slow smoothing phase."""
     return budget // (rows * _ITERATIONS_PER_VARIABLE[side_by_side] * min(n, _HARD_VARIABLES))
 
 
@@ -179,7 +179,7 @@ def _narrow_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None
 
 
 def _wide_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None) -> int:
-    """As many as fill an accelerator, by their numbers or by their work."""
+    """Count the restarts that fill an accelerator, by their numbers or by their work."""
     n, operations = problem.layout.n, max(problem.functions.cost.operations, 1)
     return _usual_restarts(
         min(
@@ -191,7 +191,7 @@ def _wide_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None) 
 
 
 def _most_lanes(restarts: int, poll_floats: int) -> int:
-    """The most restarts in one island.
+    """Return the most restarts in one island.
 
     Small polls are mostly overhead, which wider islands share, if enough islands remain.
     """
@@ -202,7 +202,7 @@ def _most_lanes(restarts: int, poll_floats: int) -> int:
 
 
 def _filling_lanes(spec: Spec, problem: Problem) -> int:
-    """How many lanes keep a core busy.
+    """Return how many lanes keep a core busy.
 
     At one point a lane, more lanes help a core only while an iteration is mostly overhead.
     """

@@ -33,7 +33,7 @@ _TREE_SUMS = "tree_reduction_rewriter"
 
 @functools.cache
 def _accepted() -> dict[str, Any]:
-    """The options for a CPU that this XLA accepts.
+    """Return the options for a CPU that this XLA accepts.
 
     XLA's options come and go between releases. One that has gone fails before any compiling.
     """
@@ -50,7 +50,7 @@ def _accepted() -> dict[str, Any]:
 
 
 def compiler_options(long_sums: bool = False) -> dict[str, Any]:
-    """XLA's options for compiling a search or an objective on a CPU."""
+    """Return xLA's options for compiling a search or an objective on a CPU."""
     options = dict(_accepted())
     if _PASSES_OFF in options and not long_sums:
         options[_PASSES_OFF] = f"{options[_PASSES_OFF]},{_TREE_SUMS}"
@@ -87,7 +87,10 @@ def cached(key: Hashable, make: Callable[[], Value], cost: Cost) -> Value:
 def program(
     function: Callable[..., Any], task: Task, outermost: bool = True, **options: Any
 ) -> Program:
-    """`function(task, ...)`. JAX takes compiler options only for an `outermost` program."""
+    """Compile `function(task, ...)`, or get it from the cache.
+
+    JAX takes compiler options only for an `outermost` program.
+    """
     cost = task.functions.cost
 
     def make() -> Program:
@@ -101,7 +104,7 @@ def program(
 
 
 def under_transformation(*inputs: Any) -> bool:
-    """Whether the call is being traced.
+    """Return whether the call is being traced.
 
     Under `jit` even an operation on constants gives a tracer.
     """

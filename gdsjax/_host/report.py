@@ -24,7 +24,7 @@ from gdsjax._search.task import Plan, Task
 
 
 def _exact_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]:
-    """nfev, nit and the history's nfev."""
+    """Count the evaluations, the iterations, and the evaluations at each point of the history."""
     iterations, per_iteration = clocks.exact(), plan.lanes * plan.rows
     nfev = sum(iterations.tolist()) * per_iteration + int(extra)
     marks = np.minimum(iterations[:, None], HISTORY_MARKS).sum(0) * per_iteration
@@ -33,7 +33,7 @@ def _exact_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]
 
 
 def _traced_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]:
-    """The same in JAX's default integers, where they saturate."""
+    """Count as `_exact_counts` does, in JAX's default integers, where the counts saturate."""
     dtype = default_int()
     largest = int(np.iinfo(dtype).max)
 
@@ -93,7 +93,7 @@ def _by_constraint(task: Task, rows: Any) -> tuple[Any, ...]:
 
 
 def _estimate(task: Task, records: Record, halt: Status) -> tuple[Any, Any]:
-    """The value of a noisy result, and the evaluations that it took."""
+    """Return the value of a noisy result, and the evaluations that it took."""
     best = best_record(records)
     no_time = halt == Status.MAX_TIME and task.functions.is_blackbox
     if halt in (Status.RUNNING, Status.INTERRUPTED) or no_time:
@@ -118,7 +118,7 @@ def report(task: Task, engine: Engine, halt: Status, extra: int = 0) -> Result:
 
 
 def traced_report(task: Task, group: Island, halt: Status) -> Result:
-    """`report` under a transformation."""
+    """Build the result of a run under a transformation."""
     estimate, draws = _estimate(task, group.record, halt) if task.plan.noisy else (None, 0)
     bare = task.bare()
     summary = program(summarise, bare, outermost=False)(bare, group, np.int32(halt), estimate)

@@ -1,7 +1,7 @@
 """Looks for a minimum that lies too near zero for the search to resolve.
 
 The search steps evenly across a range, while floats grow ever denser towards zero. So where a
-variable ends near zero, a ladder of values of all smaller sizes is tried.
+variable ends near zero, values of all smaller sizes are tried.
 """
 
 from typing import Any, NamedTuple
@@ -27,11 +27,11 @@ _LEAST_GAIN = 1e-3  # as a share of the value
 
 class SmallValues(NamedTuple):
     variables: np.ndarray
-    points: np.ndarray  # (n, variables, rungs): zeros and shakes of the others, then the rungs
+    points: np.ndarray  # (n, variables, sizes): zeros and shakes of the others, then the sizes
 
 
 def is_due(task: Task, status: Status) -> bool:
-    """Whether to try smaller values of variables that ended near zero.
+    """Return whether to try smaller values of variables that ended near zero.
 
     Only a run with no cap may make more calls that the user can see.
     """
@@ -84,11 +84,11 @@ def judge(task: Task, best: Record, tried: SmallValues, measured: Measured) -> N
     for page, (i, found) in enumerate(zip(tried.variables, pages, strict=True)):
         best_at, level = found.argmin(), min(float(best.value), *found[:2])
         beaten = level - found[best_at] > max(_OVER_NOISE * noise, _LEAST_GAIN * abs(level))
-        if beaten and best_at > 3:  # not the zeros, nor the two outermost rungs
+        if beaten and best_at > 3:  # not the zeros, nor the two largest sizes
             warn(
                 f"x{searched_names(task.plan.layout)[i]} ended at {best.x[i]:.3g}, but fun is "
-                f"lower near {tried.points[i, page, _SHAKES + best_at]:.3g}, which is finer than the "
-                "search resolves in so wide a range. Give it bounds of that size, or "
+                f"lower near {tried.points[i, page, _SHAKES + best_at]:.3g}, which is finer than "
+                "the search resolves in so wide a range. Give it bounds of that size, or "
                 "gdsjax.Real(low, high, log=True) with a positive low."
             )
             return

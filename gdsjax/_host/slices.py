@@ -20,7 +20,10 @@ class SliceLength:
         self.iterations = max(program.slice_length // _CAUTION, 1) if program else 1
 
     def of(self, ahead: int) -> int:
-        """The next slice. It stretches by up to a half, rather than leave a stub."""
+        """Choose the length of the next slice.
+
+        It stretches by up to a half, rather than leave a stub.
+        """
         return ahead if ahead <= self.iterations + self.iterations // 2 else self.iterations
 
     def note(self, iterations: int, seconds: float, complete: bool) -> None:

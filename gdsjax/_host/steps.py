@@ -98,7 +98,7 @@ class Steps:
     ) -> State:
         """Run up to `iterations` of the next turn. The result is in NumPy.
 
-        `measured` is for the first iteration, and the loop calls out for others. With None it only asks.
+        `measured` is for the first, and the loop calls out for the others. With None it only asks.
         """
         signals = np.array(state.signals)
         signals[LEFT], signals[ASKED] = iterations, measured is not None
@@ -200,7 +200,10 @@ class Steps:
             return self._programs[name]
 
     def _loaded_or_compiled(self, name: str) -> Callable[[list[Any]], list[Any]]:
-        """This runs in a new thread, so the settings of a caller's `with` do not reach it."""
+        """Load a program from the disk, or compile and save it.
+
+        This runs in a new thread, so the settings of a caller's `with` do not reach it.
+        """
         description = f"{name} of {self._description}"
         callbacks = [callback_for(self.batch)] if name in _LOOPS and loads_callbacks() else []
         if (loaded := disk.load(description, self.device, callbacks)) is not None:

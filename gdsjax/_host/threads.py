@@ -18,7 +18,10 @@ class Threads:
         self._pool = ThreadPoolExecutor(self._count - 1) if self._count > 1 else None
 
     def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """Each thread takes the next item that waits. This one does too, since to sleep is slow."""
+        """Apply `function` to the items, each in the next free thread.
+
+        The calling thread works too, since to sleep is slow.
+        """
         if self._pool is None:
             return [*map(function, items)]
         waiting, results = list(enumerate(items))[::-1], [None] * len(items)

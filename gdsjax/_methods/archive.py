@@ -47,7 +47,7 @@ class Archive(NamedTuple):
 
 
 def column(array: Array, index: Array) -> Array:
-    """`array[..., index]` for an index known to be in range, which is quicker to trace."""
+    """Return `array[..., index]` for an index that is in range, which is quicker to trace."""
     return lax.dynamic_index_in_dim(
         array, index, array.ndim - 1, keepdims=False, allow_negative_indices=False
     )
@@ -56,7 +56,7 @@ def column(array: Array, index: Array) -> Array:
 def near(
     points: Array, point: Array, periodic: Periodic = None, within: float = SAME_PLACE
 ) -> Array:
-    """Which columns of `points` are the same minimum as `point`."""
+    """Return which columns of `points` are the same minimum as `point`."""
     return jnp.abs(wrapped(points - point[:, None], periodic)).max(0) < within
 
 

@@ -76,7 +76,7 @@ class Standing(NamedTuple):
         return jax.tree.map(lambda array: array.at[index].get(mode="clip"), self)
 
     def spread(self, axis: int) -> "Standing":
-        """Along one axis of a matrix."""
+        """Lay the ranks along one axis of a matrix."""
         return jax.tree.map(lambda array: jnp.expand_dims(array, 1 - axis), self)
 
 
@@ -93,7 +93,7 @@ class UnitFitModel(NamedTuple):
 
 
 class Evaluations(NamedTuple):
-    """What an iteration has found, as `(rows, lanes)`. Nothing is NaN: the driver sends infinity."""
+    """What an iteration has found, as `(rows, lanes)`. Infinity stands for NaN."""
 
     merits: Array  # the values, with each lane's own penalty for the constraints
     standing: Standing  # without it, so that lanes and iterations can be compared
@@ -153,7 +153,7 @@ class Method(Protocol):
         """Begin the lanes at `start`. `from_user` marks a start that is the user's, not random."""
 
     def ask(self, lanes: Any, context: Context, place: Place, stream: Stream) -> Array:
-        """Propose points of shape `(n, rows * lanes)`. At the first iteration, row 0 is the start."""
+        """Propose points of shape `(n, rows * lanes)`. At first, row 0 is the start."""
 
     def tell(
         self, lanes: Any, context: Context, evaluations: Evaluations, record: Array, stream: Stream
@@ -168,7 +168,7 @@ class Method(Protocol):
 
 
 def choose(condition: Array, chosen: Tree, other: Tree) -> Tree:
-    """`where` over two pytrees. Leaves that are the same object cost nothing."""
+    """Apply `where` to two pytrees. Leaves that are the same object cost nothing."""
 
     def pick(a: Array, b: Array) -> Array:
         return a if a is b else lax.select(jnp.broadcast_to(condition, b.shape), a, b)
@@ -177,12 +177,12 @@ def choose(condition: Array, chosen: Tree, other: Tree) -> Tree:
 
 
 def in_columns(points: Array) -> Array:
-    """From `(n, rows, lanes)` to the shape that `ask` returns."""
+    """Reshape `(n, rows, lanes)` to the shape that `ask` returns."""
     return materialised(points, lambda points: points.reshape(len(points), -1))
 
 
 def first_minimum(values: Array) -> tuple[Array, Array]:
-    """The least value along the first axis, and the first index that holds it.
+    """Return the least value along the first axis, and the first index that holds it.
 
     Two plain reductions vectorise on a CPU, where the one behind `argmin` does not.
     """

@@ -1,7 +1,7 @@
 """Random numbers as a hash of a seed, the iteration and the position in the array.
 
-`jax.random` would cost more than the rest of an iteration, to compile and to run. This hash is a few
-integer operations that fuse into their consumer, and it gives the same bits on every device.
+`jax.random` would cost more than the rest of an iteration, to compile and to run. This hash is a
+few integer operations that fuse into their consumer, and it gives the same bits on every device.
 """
 
 import math
@@ -20,7 +20,7 @@ _LAST_SHIFT = 16
 
 
 def scramble(word: Array) -> Array:
-    """A bijection of 32-bit words in which every input bit affects every output bit."""
+    """Mix a 32-bit word, so that every input bit affects every output bit. It is a bijection."""
     for shift, multiplier in _ROUNDS:
         word = lax.bitwise_xor(word, lax.shift_right_logical(word, np.uint32(shift)))
         word = lax.mul(word, np.uint32(multiplier))
@@ -35,7 +35,7 @@ class Stream(NamedTuple):
 
     @staticmethod
     def of(key: Array, island: Array) -> "Stream":
-        """The stream of an island, from the two words of the user's key."""
+        """Make the stream of an island, from the two words of the user's key."""
         seed = scramble(scramble(key[1] + np.uint32(_GOLDEN)) + island.astype(jnp.uint32))
         return Stream(seed, scramble(seed ^ key[0]))
 
@@ -43,13 +43,13 @@ class Stream(NamedTuple):
         return Stream(self.counter + np.uint32(_GOLDEN), scramble(self.pulse + self.counter))
 
     def bits(self, purpose: int, shape: tuple[int, ...]) -> Array:
-        """Random words. Draws for different purposes are independent."""
+        """Draw random words. Draws for different purposes are independent."""
         position = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
         offset = np.uint32((purpose + 1) * _GOLDEN % _WORD)
         return scramble(scramble(position + offset) ^ self.pulse)
 
     def uniform(self, purpose: int, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-        """Numbers strictly between 0 and 1."""
+        """Draw numbers strictly between 0 and 1."""
         kept = min(jnp.finfo(dtype).nmant, 31)
         top = lax.shift_right_logical(self.bits(purpose, shape), np.uint32(32 - kept))
         return (top.astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-kept

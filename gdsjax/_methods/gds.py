@@ -1,4 +1,4 @@
-"""Global Direct Search (Baeyens, Herreros and Perán, 2016), as a machine that polls once an iteration.
+"""Global Direct Search (Baeyens, Herreros and Perán, 2016), with one poll in each iteration.
 
 The paper searches on φ(ξ) = f(frac(P ξ)). Tracking u = frac(P ξ) and the edge P Δ is the same
 search, but keeps every digit of u. docs/gds.md has the pseudocode and the other choices.
@@ -104,7 +104,7 @@ class GDS:
         return GDSState(zero + CENTRE, start, unknown, edge, zero, zero, ~from_user, start, unknown)
 
     def ask(self, lanes: GDSState, context: Context, place: Place, stream: Stream) -> Array:
-        """The vertices ξ + Δ e_i. Each differs from the centre in one coordinate."""
+        """Propose the vertices ξ + Δ e_i. Each differs from the centre in one coordinate."""
         n = len(lanes.centre)
         own = jnp.arange(n)[:, None] == jnp.arange(n + context.noisy)[None]
         moved, centre = materialised((place(self._moved(lanes, context)), place(lanes.centre)))
@@ -118,7 +118,7 @@ class GDS:
         record: Array,
         stream: Stream,
     ) -> tuple[GDSState, Outcome]:
-        """Lines 16 to 33 of Algorithm 1: from one poll to the operation before the next."""
+        """Go from one poll to the operation before the next (Algorithm 1, lines 16 to 33)."""
         n, values = len(lanes.centre), evaluations.merits
         least, axis = first_minimum(values[:n])
         polled = lanes.stage != CENTRE
@@ -146,7 +146,10 @@ class GDS:
     def restart(
         self, lanes: GDSState, context: Context, which: Restart, stream: Stream
     ) -> GDSState:
-        """Lines 5 to 12 of Algorithm 2. The lanes are independent, so the archive is not read."""
+        """Begin the next executions (Algorithm 2, lines 5 to 12).
+
+        The lanes are independent, so the archive is not read.
+        """
         ended, _, again, points = which
         if points is not None:
             stage, dependent = jnp.full_like(lanes.stage, CENTRE), jnp.zeros_like(ended)
@@ -187,7 +190,10 @@ class GDS:
         return (1 + stream.uniform(_EDGE_DRAW, (count,), like.dtype)) * max(self.P / 2, n)
 
     def _moved(self, lanes: GDSState, context: Context) -> Array:
-        """Coordinate i of vertex i. While the centre is measured, every vertex is the centre."""
+        """Return coordinate i of vertex i.
+
+        While the centre is measured, every vertex is the centre.
+        """
         edge = lanes.edge[None]
         if context.cell is not None:
             edge = jnp.copysign(jnp.maximum(jnp.abs(edge), context.cell), edge)
@@ -195,7 +201,7 @@ class GDS:
         return jnp.where((lanes.stage == CENTRE)[None], lanes.centre, moved)
 
     def _wrap(self, u: Array) -> Array:
-        """`frac`, for a box that is centred on zero."""
+        """Take the paper's `frac`, for a box that is centred on zero."""
         return u - jnp.floor(u + HALF_WIDTH)
 
 

@@ -14,7 +14,7 @@ Periodic = Array | None
 
 
 def if_periodic(periodic: Periodic, chosen: Any, other: Any) -> Any:
-    """`where`, for arrays whose first axis runs over the variables."""
+    """Apply `where` to arrays whose first axis runs over the variables."""
     if periodic is None:
         return other
     mask = periodic.reshape((-1,) + (1,) * (other.ndim - 1))
@@ -23,7 +23,7 @@ def if_periodic(periodic: Periodic, chosen: Any, other: Any) -> Any:
 
 
 def wrapped(unit: Any, periodic: Periodic, others: Any = None) -> Any:
-    """A point brought back into the box, or a difference taken the short way round.
+    """Bring a point back into the box, or take a difference the short way round.
 
     The variables that are not periodic take their values from `others`, or else stay as they are.
     """

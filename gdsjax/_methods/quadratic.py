@@ -12,7 +12,7 @@ _ROUNDINGS = 4
 
 
 def solve(matrix: Array, right: Array, free: Array) -> Array:
-    """`matrix @ x = right` in the `free` variables, for `(n, n, lanes)` semidefinite matrices.
+    """Solve `matrix @ x = right` in the `free` variables, for semidefinite `(n, n, lanes)`.
 
     A variable that is not free, or that depends on the earlier ones, is 0.
     """
@@ -45,7 +45,7 @@ def times(matrix: Array, vector: Array) -> Array:
 
 
 def bounded_step(hessian: Array, gradient: Array, lower: Array, upper: Array) -> Array:
-    """About the minimum of a quadratic, between limits that include 0.
+    """Find roughly the minimum of a quadratic, between limits that include 0.
 
     Variables that cross a limit are held there, and the others are solved for again.
     """

@@ -79,7 +79,7 @@ def as_args(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
 
 
 def accepts(fun: Callable[..., Any], *arguments: Any) -> bool:
-    """True also if its signature cannot be read."""
+    """Return whether `fun` can take these arguments, or its signature cannot be read."""
     try:
         signature = inspect.signature(fun)
     except (TypeError, ValueError):
@@ -203,7 +203,7 @@ def _constraint(
 
 
 def _first_value(hosted: BlackBoxFunction, space: Space) -> Any:
-    """At the first sample point where it raises nothing that the user has asked to catch."""
+    """Return the value at the first sample point where the function raises nothing."""
     *points, last = sample_points(space, _TRIED_POINTS if hosted.caller.blackbox.catch else 1).T
     for point in points:
         with contextlib.suppress(CaughtError):
@@ -220,7 +220,7 @@ def _call(hosted: BlackBoxFunction, point: np.ndarray) -> Any:
 
 
 def _faithful(traced: Callable[[], Trace], hosted: BlackBoxFunction, points: Any) -> Trace | None:
-    """The trace, if it gives what plain calls do. Tracing skips `except`, and `y.sort()`."""
+    """Return the trace, if it gives what plain calls do. Tracing skips `except`, and `y.sort()`."""
     try:
         plain = np.stack([hosted.caller.checked(_call(hosted, point)) for point in points.T], 1)
         candidate = traced()

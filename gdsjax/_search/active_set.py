@@ -35,7 +35,7 @@ def held_by_bounds(push: Array, stiffness: Array, gaps: Array) -> Array:
 
 
 def held(slope: Array, stiffness: Array, rows: LinearLimits, guess: Array) -> tuple[Array, Array]:
-    """Independent rows that are active, and their multipliers."""
+    """Find independent rows that are active, and their multipliers."""
     xp = namespace(slope, stiffness, rows, guess)
     rounding = _ROUNDING * float(np.finfo(slope.dtype).eps)
     scale = 1 / xp.sqrt(stiffness)
@@ -75,7 +75,9 @@ def held(slope: Array, stiffness: Array, rows: LinearLimits, guess: Array) -> tu
 def gaps_to_bounds(
     x: Array, lower: Array, upper: Array, touch: Array, periodic: Array | None = None
 ) -> tuple[Array, Array]:
-    """The direction of each variable's nearer bound, and the gap, which is 0 within `touch`.
+    """Return the direction of each variable's nearer bound, and the gap to it.
+
+    A gap within `touch` is 0.
 
     The ends of a periodic variable hold nothing, so its gap is infinite.
     """
@@ -93,7 +95,7 @@ def rows_of(
     jacobian: Array,
     limits: Limits,
 ) -> tuple[LinearLimits, Array]:
-    """The nearer bounds, and then the nearer limits of the constraints, with their directions."""
+    """List the nearer bounds, and then the nearer limits of the constraints, with directions."""
     xp = namespace(outwards, gaps, pinned, values, jacobian, limits)
     lower, upper, tol = (limit[:, 0] for limit in limits)
     normals = xp.where(pinned[None] | ~xp.isfinite(jacobian), 0, jacobian)

@@ -12,8 +12,8 @@ from gdsjax._arrays import namespace
 LAP = 2**29
 MAX_ITERATIONS = LAP * (2**31 - 1)
 
-# (from this iteration on, islands confer this often). Soon at first, so that little is spent after one
-# of them reaches the target, then seldom enough that it costs nothing.
+# (from this iteration on, islands synchronise this often). Soon at first, so that little is spent
+# after one of them reaches the target, then seldom enough that it costs nothing.
 _OFTEN = ((0, 16), (128, 32), (512, 128), (2048, 512), (8192, 2048))
 # Some of those iterations. Cores can take a millisecond to hear from each other.
 _SELDOM = ((0, 32), (32, 128), (128, 512), (512, 2048))
@@ -48,12 +48,12 @@ class Clock(NamedTuple):
         )
 
     def carried(self) -> "Clock":
-        """With room for another lap. `iteration` never falls back to the values that mark a start."""
+        """Carry whole laps over. `iteration` never falls back to the values that mark a start."""
         over = (self.iteration >= 2 * LAP).astype(np.int32)
         return Clock(self.laps + over, self.iteration - over * LAP)
 
     def until(self, end: "Clock") -> Any:
-        """The iterations left, but at most a lap."""
+        """Count the iterations left, up to one lap."""
         xp = namespace(self, end)
         laps = xp.minimum(xp.maximum(end.laps - self.laps, -1), 3)
         return xp.minimum(
@@ -61,7 +61,7 @@ class Clock(NamedTuple):
         )
 
     def latest(self) -> "Clock":
-        """Of one clock for each island, the one that is furthest on."""
+        """Pick the clock that is furthest on, of one for each island."""
         xp = namespace(self)
         laps = self.laps.max()
         return Clock(laps, xp.where(self.laps == laps, self.iteration, 0).max())
@@ -83,6 +83,6 @@ def at_sync(iteration: Any, often: Any = True) -> Any:
 
 
 def until_sync(iteration: Any, often: Any = True) -> Any:
-    """The iterations until the next meeting, at least one."""
+    """Count the iterations until the next synchronisation, which is at least one."""
     interval = _interval(iteration, often)
     return interval - iteration % interval

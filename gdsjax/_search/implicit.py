@@ -58,7 +58,10 @@ class _Active(NamedTuple):
 
 
 def differentiable(task: Task, originals: tuple[Any, ...], group: Island, result: Result) -> Result:
-    """`result`, with derivatives for `x` and `fun`. Its other floats get NaN, never zero."""
+    """Give the result's `x` and `fun` their derivatives.
+
+    Its other floats get NaN, never a false zero.
+    """
     box = task.space.box
     x = best_record(group.record).x
     span = lax.stop_gradient(box.span(x))
@@ -118,7 +121,7 @@ def _constraints(x: Array, parameters: _Parameters) -> Array:
 
 
 def _second(function: Callable[[Array, Any], Array], x: Array, other: Any, box: _Box) -> Any:
-    """The derivatives of the gradient in `x`, by `x` and by `other`, along a leading axis.
+    """Return the derivatives of the gradient in `x`, by `x` and by `other`, along a leading axis.
 
     An ODE solver's adjoint, or a rule that calls Python, may have none. Then differences serve.
     """
@@ -153,7 +156,7 @@ def _active(parameters: _Parameters, optimum: _Optimum) -> _Active:
     slope = jnp.where(pinned, 0, slope)
 
     def stiffness(function: Callable[[Array], Array], force: Array) -> Array:
-        """The curvature, and enough more that no step leaves the range."""
+        """Return the curvature, and enough more that no step leaves the range."""
         box = _Box(parameters.lower, parameters.upper, span)
         hessian, _ = _second(lambda x, _: function(x), x, None, box)
         return _finite(jnp.abs(jnp.diagonal(hessian)) + force / span)
@@ -213,7 +216,7 @@ def _sensitivity(
     }
 
     def moving(function: Callable[[Array, _Parameters], Array]) -> Callable[[Array, Any], Array]:
-        """As a function of the parameters that change. A bound carries its variable along."""
+        """Make it a function of the parameters that change. A bound carries its variable along."""
 
         def moved_function(x: Array, moved: dict[int, Array]) -> Array:
             new = jax.tree.unflatten(structure, [moved.get(at, a) for at, a in enumerate(leaves)])

@@ -1,6 +1,7 @@
-"""One iteration of one island: `ask` for points, and `tell` their values. Every way to run uses these.
+"""One iteration of one island: `ask` for points, and `tell` their values.
 
-With `light=True`, the code for rare work is left out: new executions, the archive and other turns.
+Every way to run uses these. With `light=True`, the code for rare work is left out: new executions,
+the archive and other turns.
 """
 
 from dataclasses import replace

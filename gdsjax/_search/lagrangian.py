@@ -46,7 +46,7 @@ class Penalty(NamedTuple):
 
 
 def _spread(values: Array) -> Array:
-    """The median distance from the median, along the last axis; 1 if that says nothing."""
+    """Return the median distance from the median, along the last axis; 1 if that says nothing."""
     values = jnp.where(jnp.isfinite(values), values, jnp.nan)
     distances = jnp.abs(values - jnp.nanmedian(values, -1, keepdims=True))
     spread = jnp.nanmedian(jnp.where(distances > 0, distances, jnp.nan), -1, keepdims=True)
@@ -60,7 +60,7 @@ def calibrated(penalty: Penalty, sample: Measured) -> Penalty:
 
 
 def _excess(penalty: Penalty, limits: Limits, constraints: Array) -> Array:
-    """How far the shifted constraints, of shape `(m, rows, lanes)`, pass their limits."""
+    """Return how far the shifted constraints, of shape `(m, rows, lanes)`, pass their limits."""
     scales = penalty.scales[..., None]
     shifted = constraints + penalty.shifts[:, None] * scales
     lower, upper = limits.lower[..., None], limits.upper[..., None]
@@ -80,12 +80,15 @@ def stiffness(penalty: Penalty) -> Array:
 
 
 def forces(penalty: Penalty, limits: Limits, constraints: Array) -> Array:
-    """The derivative of the merit by each constraint's value."""
+    """Return the derivative of the merit by each constraint's value."""
     return stiffness(penalty)[:, None] * _excess(penalty, limits, constraints)
 
 
 def violation(penalty: Penalty, limits: Limits, values: Array, constraints: Array) -> Array:
-    """The sum of the scaled excesses that pass their tolerance. A point with no value is worst."""
+    """Return the sum of the scaled excesses that pass their tolerance.
+
+    A point with no value is worst.
+    """
     lower, upper, tol = (limit[..., None] for limit in limits)
     excess = jnp.maximum(lower - constraints, constraints - upper)
     total = jnp.where(excess <= tol, 0, excess / penalty.scales[..., None]).sum(0)

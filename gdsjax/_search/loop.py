@@ -48,7 +48,7 @@ def each(task: Task, function: Callable[..., Any], *groups: Any) -> Any:
 
 
 def init(task: Task, positions: Array | None = None, numbers: Any = None) -> Island:
-    """All the islands, or those with these `numbers`."""
+    """Make all the islands, or those with these `numbers`."""
     numbers = jnp.arange(task.plan.islands, dtype=jnp.int32) if numbers is None else numbers
     return each(task, functools.partial(one.init, task), numbers, positions)
 
@@ -68,7 +68,7 @@ def stops_of(task: Task, island: Island) -> Stops:
 
 
 def halts(task: Task, stops: Stops) -> Array:
-    """Whether an island stops running.
+    """Return whether an island stops running.
 
     Among several islands, agreement is judged only once they have compared minima.
     """
@@ -97,7 +97,7 @@ def _no_iterations(task: Task, island: Island) -> Island:
 def advance(
     task: Task, group: Island, migrant: Migrant | None, iterations: Array
 ) -> tuple[Island, Stops]:
-    """The hot loop: run each island until it halts, or for `iterations` (one count, or one each).
+    """Run each island until it halts, or for `iterations` (one count, or one for each).
 
     A test costs an accelerator a wait for the host, and under vmap a copy of the whole state. There
     the loop takes strides: light iterations of a known count, and then one that does the rare work.
@@ -133,7 +133,10 @@ def advance(
 
 
 def migrant_of(task: Task, now: Any, archives: Any) -> Migrant | None:
-    """What the islands tell each other before this iteration. It takes NumPy or JAX arrays."""
+    """Return the minimum that the islands pass on before this iteration.
+
+    It takes NumPy or JAX arrays.
+    """
     # Noisy islands measure from champions of their own.
     if task.plan.islands == 1 or task.plan.noisy:
         return None
@@ -145,7 +148,7 @@ def migrant_of(task: Task, now: Any, archives: Any) -> Migrant | None:
 
 
 def _syncs_often(task: Task) -> Any:
-    """Whether the islands confer on the frequent schedule.
+    """Return whether the islands synchronise on the frequent schedule.
 
     Cores do so only to see if the run is over, which leaves the search as it is.
     """
@@ -153,7 +156,7 @@ def _syncs_often(task: Task) -> Any:
 
 
 def iterations_ahead(task: Task, clocks: Any, records: Any, stops: Stops) -> Any:
-    """How far the islands may run before they next confer: 0 once the run is over."""
+    """Count the iterations until the islands next synchronise. It is 0 once the run is over."""
     xp = namespace(task.budget, clocks, stops)
     clock = clocks.latest()
     iterations = clock.until(task.budget)
@@ -168,7 +171,7 @@ def iterations_ahead(task: Task, clocks: Any, records: Any, stops: Stops) -> Any
 
 
 def run(task: Task, advance: Advance = advance) -> Island:
-    """The whole run as one program, for use under a transformation."""
+    """Run the whole search as one program, for use under a transformation."""
     # Constants would be folded into the arithmetic, and round differently from a plain call's.
     task = lax.optimization_barrier(task)
 
@@ -186,7 +189,7 @@ def run(task: Task, advance: Advance = advance) -> Island:
 
 
 def ask(task: Task, group: Island) -> Batch:
-    """The points of every island as one batch, for a caller that evaluates them itself."""
+    """Return the points of every island as one batch, for a caller that evaluates them itself."""
     batches = each(task, lambda island: iteration.ask(task, island), group)
     return jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(a.shape[1], -1), batches)
 

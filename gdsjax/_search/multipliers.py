@@ -26,7 +26,7 @@ _NEGLIGIBLE = 1e-3  # of the objective's gradient
 
 
 def can_check(task: Task) -> bool:
-    """Whether the functions may be evaluated again, unseen and at little cost."""
+    """Return whether the functions may be evaluated again, unseen and at little cost."""
     unseen = not (task.functions.is_seen or task.plan.noisy)
     return task.limits is not None and unseen and task.plan.layout.n <= MOST_VARIABLES
 

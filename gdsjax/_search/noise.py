@@ -66,7 +66,7 @@ def with_entrants(
 
 
 def relative(tournament: Tournament, values: Array) -> Array:
-    """Values less the champion's on the same draw. Noise that only adds cancels exactly."""
+    """Subtract the champion's value on the same draw. Noise that only adds cancels exactly."""
     return values - _finite(values[-ROWS])[None] + tournament.level
 
 

@@ -1,4 +1,4 @@
-"""The iterations before the method's. They evaluate the user's starts, and scale the constraints."""
+"""The first iterations, which evaluate the user's starts and scale the constraints."""
 
 from typing import Any
 

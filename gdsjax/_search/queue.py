@@ -39,7 +39,7 @@ def iterations(task: Task) -> Any:
 
 
 def asked(task: Task, island: Array, iteration: Array, others: Array) -> Array:
-    """The starts of this iteration, and `others` where there are none."""
+    """Return the starts of this iteration, and `others` where there are none."""
     starts: Any = task.space.starts
     size = others.shape[1]
     numbers = _numbers(

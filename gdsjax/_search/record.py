@@ -82,7 +82,10 @@ class Log(NamedTuple):
 
 
 def with_points(records: Record, points: Record, islands: np.ndarray) -> Record:
-    """The islands' records, with points from outside the loop. `islands` says whose each is."""
+    """Update the islands' records with points from outside the loop.
+
+    `islands` says whose each is.
+    """
     best = best_index(points.value, points.infeasibility)
     island = islands[best]
     both = jax.tree.map(lambda own, new: np.stack([own[island], new[..., best]]), records, points)

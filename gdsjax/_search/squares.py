@@ -10,7 +10,7 @@ from gdsjax._problem.variables.unit_box import Box
 
 
 def lengths(box: Box, points: Array) -> Array:
-    """The unit in which the Jacobian is taken by each variable, so that it cannot overflow."""
+    """Return each variable's unit for the Jacobian, in which that cannot overflow."""
     spans = jnp.minimum(jax.vmap(box.span, 1, 1)(points), jnp.finfo(points.dtype).max)
     return jnp.where(spans > 0, spans, 0)
 

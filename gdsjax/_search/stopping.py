@@ -80,12 +80,12 @@ class Evidence(NamedTuple):
 
     @property
     def is_confirmed(self) -> Array:
-        """Whether the best minimum is plainly easy to find."""
+        """Return whether the best minimum is plainly easy to find."""
         share = AGREEING_SHARE * self.searches.astype(jnp.float32)
         return self.confirmations.astype(jnp.float32) >= jnp.maximum(share, LEAST_CONFIRMATIONS)
 
     def agreed(self, iteration: Array, n: int, patience: Array, tie_patience: float) -> Array:
-        """Whether the run may stop. `patience` scales the evidence that it needs."""
+        """Return whether the run may stop. `patience` scales the evidence that it needs."""
         first = jnp.minimum(self.ties, FIRST_TIES)
         wanted = CONFIRMATIONS_PER_TIE * first + CONFIRMATIONS_PER_LATER_TIE * (self.ties - first)
         listed = (self.untied >= wanted) | (self.ties >= _MOST_TIES)

@@ -49,7 +49,7 @@ def best_record(records: Record) -> Record:
 
 
 def fresh_estimate(task: Task, x: Any) -> Any:
-    """The mean of a noisy objective at `x`, over draws that the search has not seen."""
+    """Return the mean of a noisy objective at `x`, over draws that the search has not seen."""
     objective = task.functions.only_objective()
     stream = Stream.of(jnp.asarray(task.key), jnp.int32(_FINAL_STREAM))
     if not is_traced((task, x, stream)):
@@ -66,7 +66,7 @@ def fresh_estimate(task: Task, x: Any) -> Any:
 
 
 def _minima(task: Task, group: Island, best: Record) -> tuple[Array, Array]:
-    """The best point, then the archives' settled minima that differ from it and each other."""
+    """List the best point, and then the distinct settled minima of the archives."""
     archives, box = group.archive, task.space.box
     points = archives.points.swapaxes(0, 1).reshape(task.plan.layout.n, -1)
     # Under noise an archive's values are single draws, which rank nothing.
@@ -105,7 +105,7 @@ def _minima(task: Task, group: Island, best: Record) -> tuple[Array, Array]:
 
 
 def _ran_away(task: Task, group: Island, best: Record) -> Array:
-    """Whether a variable is at the far end of an open side, and no equal minimum lies elsewhere."""
+    """Return whether a variable ran to the end of an open side, with no equal minimum elsewhere."""
     box = task.space.box
     if box.tails is None:
         return jnp.bool_(False)

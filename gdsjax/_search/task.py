@@ -40,7 +40,7 @@ class Plan:
 
     @property
     def solver(self) -> Method:
-        """The method as the loop drives it."""
+        """Return the method as the loop drives it."""
         return WithSQP(self.method) if self.sqp else self.method
 
     @functools.cached_property
@@ -61,12 +61,12 @@ class Plan:
 
     @property
     def difficulty(self) -> int:
-        """The number of variables, as the stopping rule counts them."""
+        """Return the number of variables, as the stopping rule counts them."""
         return min(self.layout.n, _MOST_SQP_DIFFICULTY) if self.sqp else self.layout.n
 
     @property
     def batch(self) -> int:
-        """Points in an iteration."""
+        """Count the points in an iteration."""
         return self.islands * self.lanes * self.rows
 
     @property

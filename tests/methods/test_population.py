@@ -1,4 +1,4 @@
-"""The trader and the population, which share the default method's evaluations."""
+"""The trader and the population, which share the adaptive method's evaluations."""
 
 import jax
 import jax.numpy as jnp

@@ -56,8 +56,7 @@ def with_errors(
             errors = errors._replace(missing=missing)
             result = dataclasses.replace(result, success=result.success & ~spoiled)
         else:
-            pulling = linear._replace(values=pulls(linear.values, weighting))
-            review(layout, found, site, pulling, errors)
+            review(layout, found, site, _pulling(linear, weighting), errors)
             warn_of_rivals(layout, found, site, linear, errors, residuals.elsewhere)
             advice = int(advice)
     returned = returned if hosted else unflattened(returned, problem.source.shapes)
@@ -74,8 +73,12 @@ def _analysed(
     counted = padding.counted(site, linear, weighting, residuals.elsewhere, is_seen)
     constraints = _constraints_at(functions, site)
     errors = uncertainty(site, linear, counted, constraints, limits, weighting, absolute)
-    pulling = linear._replace(values=pulls(linear.values, weighting))
-    return returned, linear, errors, is_out_of_range(site, pulling)
+    return returned, linear, errors, is_out_of_range(site, _pulling(linear, weighting))
+
+
+def _pulling(linear: Linearisation, weighting: Weighting) -> Linearisation:
+    """Replace the residuals by their pulls, which a robust loss keeps small for outliers."""
+    return linear._replace(values=pulls(linear.values, weighting))
 
 
 def marked_if_empty(problem: Problem, fit: Fit) -> Fit:

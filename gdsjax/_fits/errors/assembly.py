@@ -21,7 +21,7 @@ from gdsjax._result import Missing, Result
 
 
 def _sources(layout: Layout, x: Any) -> list[np.ndarray | None]:
-    """For each leaf of `x`, the searched variable behind each entry: `n` if it is fixed."""
+    """Find the searched variable behind each entry of each leaf of `x`. A fixed entry gets `n`."""
     searched = {at: i for i, at in enumerate(layout.free or range(layout.n))}
     leaves, slots = layout.skeleton.structure.flatten_up_to(x), iter(layout.slots)
     sources: list[np.ndarray | None] = []
@@ -49,7 +49,7 @@ def assembled(
     weighting: Weighting,
     absolute: bool,
 ) -> Fit:
-    """Spreads the searched variables' errors over all that `ravel_pytree(x)` holds."""
+    """Build the `Fit`, with errors for all that `ravel_pytree(x)` holds."""
     layout, xp = problem.layout, namespace(found, result.maxcv)
     sources = _sources(layout, result.x)
     order = np.concatenate([source.ravel() for source in sources if source is not None])
@@ -57,7 +57,8 @@ def assembled(
     varies = missing != Missing.FIXED.value
     unbounded = (missing == Missing.UNDETERMINED.value) | (missing == Missing.NO_FREEDOM.value)
     errors = xp.where(varies & (missing != 0), np.nan, _padded(found.errors))
-    if is_traced(result.maxcv):  # its derivative is NaN, as these must be, and never zero
+    if is_traced(result.maxcv):
+        # Errors are not differentiable. The NaN tangent of maxcv stops `grad` from returning zero.
         maxcv = result.maxcv
         poison = xp.where(xp.isfinite(maxcv), maxcv - lax.stop_gradient(maxcv), 0)
         errors += poison

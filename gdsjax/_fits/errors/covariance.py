@@ -104,7 +104,7 @@ def uncertainty(
 def _along_constraints(
     constraints: Linearisation, active: Any, kept: Any, scales: Any
 ) -> tuple[Any, Any]:
-    """The projection onto the steps that keep to the active limits, and what they pin down."""
+    """Project onto the steps that keep to the active limits, and find what those pin down."""
     xp = namespace(constraints, active, kept, scales)
     columns, blur = constraints.jacobian
     normals = xp.where(active[:, None] & kept[None] & xp.isfinite(columns), columns, 0)
@@ -122,7 +122,10 @@ def _along_constraints(
 def _held(
     site: BoundedPoint, fit: Linearisation, constraints: Linearisation | None, limits: Limits | None
 ) -> tuple[Any, Any]:
-    """The variables that a bound holds, and the active constraints. Lengths are in sizes."""
+    """Find the variables that a bound holds, and the active constraints.
+
+    Lengths are in units of `site.size`.
+    """
     xp, dtype = namespace(site, fit, constraints, limits), site.x.dtype
     touch = TOUCHING * float(np.finfo(dtype).eps) * site.span
     outwards, gaps = gaps_to_bounds(site.x, site.lower, site.upper, touch, site.periodic)

@@ -79,7 +79,7 @@ def _joined(leaves: list[Any]) -> Any:
 
 
 def _point(fit: Any, vector: Any) -> Any:
-    """`fit.x`, with the real variables that are not fixed taken from `vector`."""
+    """Return `fit.x`, with the real variables that are not fixed taken from `vector`."""
     structure: Any
     errors, structure = jax.tree.flatten(fit.stderr)
     leaves, taken = structure.flatten_up_to(fit.x), 0
@@ -132,7 +132,7 @@ def _columns(flat: Callable[[Any], Any], site: BoundedPoint, in_jax: bool, xp: A
 
 
 def _steps(flat: Callable[[Any], Any], site: BoundedPoint, doubted: Any, xp: Any) -> Any:
-    """Which outputs change over a long move of each `doubted` variable, as at a change point."""
+    """Find the outputs that a long move of each `doubted` variable changes, as at a step."""
     if xp is np and not doubted.any():
         return np.False_
     up, down = (xp.where(doubted, sign * site.longest_step, 0) for sign in (1, -1))
@@ -145,7 +145,7 @@ def _steps(flat: Callable[[Any], Any], site: BoundedPoint, doubted: Any, xp: Any
 
 
 def _like(value: Any, errors: Any, dtype: np.dtype) -> Any:
-    """`errors` in the structure and the types of `value`. A whole number has none."""
+    """Put `errors` in the structure and the types of `value`. A whole number has no error."""
     xp, taken = namespace(errors), 0
 
     def take(leaf: Any) -> Any:

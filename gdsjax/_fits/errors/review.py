@@ -23,7 +23,7 @@ _LEAST_RESIDUAL = 30  # roots of the least float. Below that, the squares of som
 
 
 def is_out_of_range(site: BoundedPoint, fit: Linearisation) -> Any:
-    """Whether the squares overflow, or vanish before the search has resolved the variables."""
+    """Return whether the squares overflow, or vanish before the variables are resolved."""
     xp, floats = namespace(site, fit), np.finfo(site.x.dtype)
     size, floor = length(fit.values), (float(floats.tiny) * len(fit.values)) ** 0.5
     reach = xp.nan_to_num(length(fit.jacobian.columns) * (site.span / site.size)).max()

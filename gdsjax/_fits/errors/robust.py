@@ -19,14 +19,17 @@ _LEAST_SHARE = 0.25  # of dof, if that is fewer
 
 
 def pulls(residuals: Any, weighting: Weighting) -> Any:
-    """ψ: how hard each residual pulls at the fit. For the linear loss that is the residual."""
+    """Return ψ, which is how hard each residual pulls at the fit.
+
+    For the linear loss it is the residual.
+    """
     return residuals if weighting.loss == LINEAR else residuals * _weights(residuals, weighting)
 
 
 def scatter(
     residuals: Any, counted: Any, dof: Any, weighting: Weighting, absolute: bool
 ) -> tuple[Any, Any, Any]:
-    """The root of that variance, the mean of ψ', and whether too few residuals tell them."""
+    """Return the root of the variance, the mean of ψ', and whether there are too few inliers."""
     xp, dtype = namespace(residuals, counted, dof, weighting), residuals.dtype
     freedom, one = xp.maximum(dof, 1).astype(dtype), xp.ones((), dtype)
     if weighting.loss == LINEAR:
@@ -52,7 +55,7 @@ def _weights(residuals: Any, weighting: Weighting) -> Any:
 
 
 def _normal_pull(weighting: Weighting, dtype: np.dtype) -> Any:
-    """The root mean square of ψ, for standard normal residuals within `f_scale`."""
+    """Return the root mean square of ψ, for standard normal residuals within `f_scale`."""
     xp = namespace(weighting)
     sizes = xp.minimum(weighting.f_scale, _NORMAL_REACH) * _NODES.astype(dtype)
     density = xp.exp(-(sizes**2) / 2)

@@ -23,7 +23,10 @@ _WIDE = np.dtype(np.float64)
 
 
 def weighted(call: Call, residuals: BlackBox, weighting: Weighting) -> tuple[Call, Weighting, int]:
-    """The call with the weights in its objective, those weights, and the evaluations taken."""
+    """Put the weights into the call's objective.
+
+    Also return them, and the evaluations that this took.
+    """
     problem, functions = call.problem, call.problem.functions
     if is_traced((problem.space, weighting, call.options.traceable)) or holds_tracers(call.args):
         raise _transformed()
@@ -98,7 +101,7 @@ def _shapes(call: Call, residuals: BlackBox) -> tuple[Any, int]:
 
 
 def _is_allowed(call: Call, point: np.ndarray) -> bool:
-    """Whether the function may be called at a point.
+    """Return whether the function may be called at a point.
 
     A constraint may keep the function from being called where it does not hold.
     """

@@ -94,7 +94,7 @@ def least_squares(
 
 
 def _ending_early_without_data(call: Call) -> Call:
-    """Under `vmap`, keep a fit whose data is all masked or NaN from holding up the others."""
+    """Keep a fit whose data is all masked or NaN from holding up the others under `vmap`."""
     problem, where = call.problem, call.problem.source.weighting.where
     space = problem.space
     if is_traced(where):
@@ -122,5 +122,8 @@ def _with_budget(call: Call, tried: int) -> tuple[Call, float]:
 
 
 def _kept_for_differences(n: int, budget: int) -> int:
-    """The residuals at the fit, and two points for each variable and length of step."""
+    """Count the evaluations to keep for the Jacobian.
+
+    It takes one at the fit, and two for each variable and length of step.
+    """
     return 1 + 2 * n * min(max(budget // (_DIFFERENCES_SHARE * 2 * n), 1), MOST_RUNGS)

@@ -39,7 +39,7 @@ def refuse_nan_in_data(residuals: Any, args: tuple[Any, ...], problem: Problem) 
 
 
 def has_traced_nan(problem: Problem) -> Any:
-    """Whether data that cannot be looked at before the search holds a NaN."""
+    """Return whether data that cannot be looked at before the search holds a NaN."""
     operands = [a for a in jax.tree.leaves(problem.functions.objective) if is_traced(a)]
     found = [jnp.isnan(a).any() for a in operands if jnp.issubdtype(a.dtype, jnp.inexact)]
     return jnp.stack(found).any() if found else np.False_

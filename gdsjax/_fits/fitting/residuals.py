@@ -15,7 +15,10 @@ from gdsjax._problem.functions.wrappers import BlackBox, Noisy, require_callable
 
 
 def flattened(residuals: Any, xp: Any, leading: int = 0) -> Any:
-    """Real numbers along the last axis, after `leading` others. A masked value is 0."""
+    """Flatten residuals into real numbers along the last axis.
+
+    The first `leading` axes are kept, and a masked value is 0.
+    """
     parts = []
     for leaf in jax.tree.leaves(residuals):
         if isinstance(leaf, np.ma.MaskedArray):

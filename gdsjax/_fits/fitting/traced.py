@@ -48,7 +48,7 @@ class TracedResiduals(NamedTuple):
 
     @property
     def vector(self) -> TracedFunction:
-        """Its plain sum of squares is the objective."""
+        """Return the residuals whose plain sum of squares is the objective."""
         return self._weighted(self.weighting)
 
     @property
@@ -69,7 +69,7 @@ class TracedResiduals(NamedTuple):
         return self.flat.function if weighting.is_plain else self._then(_vector, weighting)
 
     def _then(self, step: Step, weighting: Weighting) -> TracedFunction:
-        """The weights are operands, so new ones compile nothing."""
+        """Apply `step` to the residuals. The weights are operands, so new ones compile nothing."""
         code, own = self.flat.function.code, self.flat.function.operands
         weights, structure = jax.tree.flatten(weighting)
         operands = [*own, *weights]
@@ -119,7 +119,7 @@ def _original(flat: Partial, weighting: Weighting, x: Array) -> Array:
 
 
 def unflattened(vector: Any, shapes: Any) -> Any:
-    """The inverse of `flattened`, as JAX's arrays."""
+    """Undo `flattened`, and return JAX's arrays."""
     taken = 0
 
     def take(shape: tuple[int, ...]) -> Any:

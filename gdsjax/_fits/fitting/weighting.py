@@ -50,7 +50,10 @@ class Weighting:
         return Weighting(self.sigma, self.where)
 
     def matched(self, shapes: Any, dtype: np.dtype) -> "Weighting":
-        """With an entry for each number of the flat residuals, whose leaves have `shapes`."""
+        """Give `sigma` and `where` an entry for each flat residual.
+
+        The residuals' leaves have `shapes`.
+        """
         sigma, where, f_scale = self.sigma, self.where, self.f_scale
         if where is not None:
             where = _flat("where", where, shapes)
@@ -71,7 +74,7 @@ class Weighting:
         return replace(self, sigma=sigma, where=where, f_scale=f_scale)
 
     def applied(self, residuals: Any, xp: Any) -> Any:
-        """Flat residuals as the vector whose plain sum of squares is the objective."""
+        """Turn flat residuals into the vector whose plain sum of squares is the objective."""
         if self.where is not None:  # first, so that a NaN stays out of the derivatives
             residuals = xp.where(xp.broadcast_to(self.where, residuals.shape), residuals, 0)
         if self.sigma is not None and self.sigma.ndim == 2:
@@ -133,7 +136,7 @@ def _flat(name: str, given: Any, shapes: Any) -> Any:
 
 
 def _broadcast(name: str, given: Any, shapes: Any) -> list[Any]:
-    """A vector for each leaf of `shapes`, and two for a complex one."""
+    """Broadcast to a vector for each leaf of `shapes`, or to two for a complex one."""
     if jax.tree_util.all_leaves([shapes]):
         array = _array(name, given)
         if not _fits(array.shape, shapes.shape):

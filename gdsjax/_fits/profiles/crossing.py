@@ -52,7 +52,7 @@ def crossing(values: Any, heights: Any, level: Any, best: Any, limit: Any, whole
 
 
 def crossing_in_logs(values: Any, heights: Any, level: Any, best: Any, limit: Any) -> Crossing:
-    """The same, for a variable that is searched on a logarithmic scale."""
+    """Find the crossing of a variable that is searched on a logarithmic scale."""
     xp = namespace(values, heights, level, best, limit)
     with np.errstate(all="ignore"):
         end = crossing(xp.log(values), heights, level, xp.log(best), xp.log(limit), False)
@@ -68,7 +68,7 @@ def _interpolated(ys: Any, xs: Any, x: Any) -> tuple[Any, Any]:
     xp = namespace(ys, xs, x)
 
     def bend(gaps: Any, is_monotonic: Any) -> tuple[Any, Any, Any]:
-        """What the nearest point on one side adds to the straight line."""
+        """Return what the nearest point on one side adds to the straight line."""
         third = xp.where(gaps >= _LEAST_GAP, gaps, np.inf).argmin()
         t = xs[third]
         added = (ys[third] - t) / (t * (t - 1)) * x * (x - 1)

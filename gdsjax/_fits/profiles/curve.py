@@ -45,7 +45,7 @@ class Profile:
     _freedom: Any = None
 
     def interval(self, rise: Any = None, *, level: Any = None) -> tuple[Any, Any]:
-        """The lowest and the highest value at which `fun` is within `rise` of the minimum.
+        """Return the lowest and the highest value at which `fun` is within `rise` of the minimum.
 
         For the profile of a `Fit`, a confidence `level` such as 0.95 can set the rise: by the
         F-test, as in lmfit's `conf_interval`, or with `absolute_sigma` by the chi-square.

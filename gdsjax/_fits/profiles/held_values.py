@@ -34,7 +34,10 @@ Scout = Callable[[Any, Any], Any]
 def held_values(
     problem: Problem, result: Result, slot: Slot, at: int, values: Any, scout: Scout
 ) -> Any:
-    """For the searched variable `at`, which lies in `slot`. A choice is held at its indices."""
+    """Choose the values at which to hold the searched variable `at`.
+
+    It lies in `slot`. A choice is held at its indices.
+    """
     if values is not None:
         return _checked_values(problem, slot, at, values)
     index = at if problem.layout.free is None else problem.layout.free[at]
@@ -43,7 +46,7 @@ def held_values(
 
 
 def _unit_rise(result: Result) -> Any:
-    """The rise at one standard error: a residual's variance, or 1 as for a chi-square."""
+    """Return the rise at one standard error: a residual's variance, or 1 as for a chi-square."""
     if not isinstance(result, Fit) or result._basis is None:
         return 1.0
     xp = namespace(result.fun, result._basis.unit_rise)
@@ -95,7 +98,7 @@ def _near_values(problem: Problem, result: Result, at: int, scout: Scout) -> Any
 
 
 def _error(problem: Problem, result: Result, slot: Any, index: int) -> Any:
-    """The variable's standard error, or NaN."""
+    """Return the variable's standard error, or NaN."""
     if not isinstance(result, Fit):
         return np.nan
     skeleton = problem.layout.skeleton

@@ -44,7 +44,7 @@ def profile(
     values: Any = None,
     **options: Any,
 ) -> Profile:
-    """The global minimum of `fun` with `variable` held at each of `values`.
+    """Find the global minimum of `fun` with `variable` held at each of `values`.
 
     A JAX function is searched at all the values in one compiled program. A second pass starts each
     from what its neighbours found, so a valley that any one sees is followed by all.

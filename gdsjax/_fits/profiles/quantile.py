@@ -13,7 +13,7 @@ _STEPS = 50
 
 
 def squared_quantile(level: Any, freedom: Any) -> Any:
-    """The quantile of F(1, `freedom`), which for infinite `freedom` is that of a chi-square.
+    """Return the quantile of F(1, `freedom`), which for infinite `freedom` is that of a chi-square.
 
     With t = √freedom tan θ, the density of θ is cos θ to the power `freedom` - 1. Its tail is
     convex, so Newton's steps from 0 rise to the root.

@@ -52,18 +52,21 @@ class Checkpoint:
 
     @property
     def method(self) -> str | None:
-        """The name of the class that a resumed run was searched by."""
+        """Return the name of the class that a resumed run was searched by."""
         return self._saved and self._saved.search["method"]
 
     @property
     def grid(self) -> tuple[int, int] | None:
-        """A resumed run keeps its islands and lanes, whatever the defaults would now be."""
+        """Return the saved numbers of islands and lanes.
+
+        A resumed run keeps them, whatever the defaults would now be.
+        """
         return self._saved and (self._saved.search["islands"], self._saved.search["lanes"])
 
     def restore(
         self, task: Task, args: Any, restarts: int | None, marks: dict[str, Any] | None = None
     ) -> Island | None:
-        """The saved islands, if there are any, once they are known to be this run's.
+        """Check that the file is this run's, and return its islands if it has any.
 
         `marks` are further things that must match, by name.
         """
@@ -108,7 +111,7 @@ class Checkpoint:
             write()
 
     def _same_method(self, saved: Saved, method: Any) -> bool:
-        """Whether the file has this method and these settings.
+        """Return whether the file has this method and these settings.
 
         A setting that the file lacks has its default.
         """

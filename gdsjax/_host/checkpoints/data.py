@@ -32,7 +32,10 @@ _MOST_BYTES = 2**28  # in an array of a black box, which is read again at every 
 
 
 def software() -> str:
-    """What made the traces. gdsjax is known by its source, which may change within a version."""
+    """Name the software that made the traces.
+
+    gdsjax is known by its source, which may change within a version.
+    """
     return f"jax {jax.__version__}, numpy {np.__version__}, gdsjax {SOURCE}"
 
 
@@ -63,7 +66,7 @@ class Data:
             self._watched = True
 
     def record(self, has_run: bool) -> dict[str, Any]:
-        """The digests to store in the file.
+        """Return the digests to store in the file.
 
         Until a black box has run, its data cannot be told from its state.
         """
@@ -82,7 +85,10 @@ class Data:
         }
 
     def _object(self, path: Path, what: str) -> None:
-        """What a black box changes in a worker is not seen here, so it may be mere state."""
+        """Raise or warn about data that has changed.
+
+        What a black box changes in a worker is not seen here, so it may be mere state.
+        """
         workers = [worker_count(caller.blackbox.workers) for caller in self._hosted.values()]
         if what in self._traced or max(workers) == 1:
             raise another_problem(path, f"{what} has changed")
@@ -93,7 +99,7 @@ class Data:
 
 
 def _of_trace(name: str, function: Any) -> Iterator[tuple[str, str]]:
-    """Digests of the operands, in any order and however often each appears."""
+    """Hash the operands, in any order and however often each appears."""
     operands = [
         leaf
         for leaf in jax.tree.leaves(function.operands)
@@ -112,7 +118,7 @@ def _of_trace(name: str, function: Any) -> Iterator[tuple[str, str]]:
 
 
 def _names_in(fun: Any) -> list[str]:
-    """The globals and attributes that a callable's code mentions."""
+    """Return the globals and attributes that a callable's code mentions."""
     if isinstance(fun, CodeType):
         return [*fun.co_names, *(name for inner in fun.co_consts for name in _names_in(inner))]
     if isinstance(fun, functools.partial):
@@ -124,7 +130,7 @@ def _names_in(fun: Any) -> list[str]:
 
 
 def _reached(where: str, value: Any, names: list[str], seen: set[int]) -> Iterator[tuple[str, str]]:
-    """Digests of the arrays that `value` leads to, by way of the attributes in `names`.
+    """Hash the arrays that `value` leads to, by way of the attributes in `names`.
 
     Single numbers and strings are left out: they are as often a starting time or a flag.
     """
@@ -144,7 +150,7 @@ def _reached(where: str, value: Any, names: list[str], seen: set[int]) -> Iterat
 
 
 def _numbers(value: Any) -> list[Any] | None:
-    """The content of an array, a pandas object, or a list of floats or arrays."""
+    """Return the content of an array, a pandas object, or a list of floats or arrays."""
     if type(value).__module__.partition(".")[0] == "pandas" and hasattr(value, "to_numpy"):
         columns = [column for _, column in value.items()] if value.ndim == 2 else [value]
         return [array for column in columns if is_array(array := column.to_numpy())]
@@ -162,7 +168,7 @@ def _numbers(value: Any) -> list[Any] | None:
 
 
 def _parts(value: Any, names: list[str]) -> dict[Any, Any]:
-    """What code that mentions `names` can get from `value`."""
+    """Return what code that mentions `names` can get from `value`."""
     if isinstance(value, functools.partial):
         return {"func": value.func, "args": value.args, **value.keywords}
     if isinstance(value, FunctionType):

@@ -77,7 +77,7 @@ def content(path: Path) -> bytes:
 
 
 def entries(data: bytes) -> Any:
-    """A mapping that unpacks each array only when it is asked for."""
+    """Return a mapping that unpacks each array only when it is asked for."""
     return np.load(io.BytesIO(data), allow_pickle=False)
 
 

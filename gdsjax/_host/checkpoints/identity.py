@@ -37,7 +37,10 @@ def digest(tree: Any, exact: bool = False) -> str:
 
 
 def identity(task: Task, args: Any) -> dict[str, Any]:
-    """What must match for a call to be the same run. The budget and the target need not."""
+    """Describe what must match for a call to be the same run.
+
+    The budget and the target need not.
+    """
     layout, space, box = task.plan.layout, task.space, task.space.box
     integer = None if box.cell is None else box.cell > 0
     kinds = [f"{name}: {digest(mask)}" for name, mask in (("log", box.log), ("integer", integer))]
@@ -72,7 +75,7 @@ def _constraints_at(task: Task, points: Any) -> np.ndarray:
 
 
 def changed_function(task: Task, group: Island, saved: Any, sampled: list[float]) -> str | None:
-    """Which function has changed, and how that shows. `saved` is the file's sample, if any."""
+    """Say which function has changed, and how that shows. `saved` is the file's sample, if any."""
     best = best_record(group.record)
     point, eps = best.x[:, None], float(np.finfo(best.value.dtype).eps)
     if task.limits is not None and group.penalty is not None:
@@ -105,7 +108,7 @@ def changed_function(task: Task, group: Island, saved: Any, sampled: list[float]
 
 
 def _differs(now: Any, saved: Any, tolerance: Any, again: Callable[[], Any]) -> bool:
-    """Whether a function now gives another value than the saved one.
+    """Return whether a function now gives another value than the saved one.
 
     A function that does not repeat itself, such as a measurement, cannot be checked.
     """

@@ -35,11 +35,11 @@ class Engine:
         raise NotImplementedError
 
     def advance(self, iterations: int) -> int:
-        """Meet, run a slice, and return the most iterations for the next: 0 once the run is over."""
+        """Run a slice, and return the most iterations for the next: 0 once the run is over."""
         raise NotImplementedError
 
     def gather(self, *fields: str) -> Any:
-        """All the islands, or a tuple of some of their fields, in NumPy."""
+        """Return all the islands, or a tuple of some of their fields, in NumPy."""
         raise NotImplementedError
 
     def packed(self) -> list[Any]:
@@ -59,7 +59,7 @@ class Engine:
 
 
 class OnHost(Engine):
-    """Keeps each island packed, in NumPy, and holds their synchronisations itself."""
+    """Keeps each island packed, in NumPy, and synchronises them itself."""
 
     def load(self, saved: Island | None) -> None:
         steps, numbers = self.steps, range(self.task.plan.islands)
@@ -77,7 +77,7 @@ class OnHost(Engine):
         return picked(self.steps.packing.unpack(self.packed()), fields)
 
     def synchronised(self) -> list[State]:
-        """The islands, once they have heard of the best minimum if that is due."""
+        """Return the islands, after passing on the best minimum if that is due."""
         if len(self.states) > 1:
             group = self.gather()
             migrant = loop.migrant_of(self.task, group.clock.latest().iteration, group.archive)

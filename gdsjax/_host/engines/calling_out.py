@@ -5,7 +5,7 @@ A new function then compiles in a tenth of a second, and every iteration visits 
 
 import functools
 import time
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import jax
@@ -127,7 +127,8 @@ def _measuring(task: Task) -> Task:
         box, limits = task.space.box, task.limits
     space = Space(box, Constants(None, []), None, None)  # type: ignore[arg-type]
     plan = replace(task.plan, layout=task.plan.layout.plain())
-    return Task(plan, space, functions, limits, None, None, None, None, None, None)  # type: ignore[arg-type]
+    unread: Any = dict.fromkeys(field.name for field in fields(Task))
+    return replace(Task(**unread), plan=plan, space=space, functions=functions, limits=limits)
 
 
 def _pieces(task: Task) -> int:

@@ -40,7 +40,7 @@ class Cores(OnHost):
 
 
 def lies_elsewhere(task: Task) -> bool:
-    """Whether the function's data, and so its values, may lie on other devices than the search."""
+    """Return whether the function's data and values may lie on other devices than the search."""
     arrays = (leaf for leaf in jax.tree.leaves(task.functions) if isinstance(leaf, jax.Array))
     has_mesh = not jax.sharding.get_abstract_mesh().empty
     return has_mesh or any(array.devices() != {default_device()} for array in arrays)

@@ -21,7 +21,7 @@ _AXIS = "islands"
 
 @functools.lru_cache(maxsize=CACHED_PROGRAMS)
 def sharded(devices: tuple[jax.Device, ...]) -> loop.Advance:
-    """`loop.advance` with the islands spread over devices. No collective runs inside it."""
+    """Spread `loop.advance` over devices. No collective runs inside it."""
     mesh = _mesh(devices)
     split, shared = PartitionSpec(_AXIS), PartitionSpec()
 

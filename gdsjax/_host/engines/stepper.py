@@ -42,7 +42,7 @@ class Stepper(OnHost):
         self.states = told
 
     def advance(self, iterations: int) -> int:
-        """Run up to `iterations`, but no longer than a slice, since an iteration may take any time."""
+        """Run up to `iterations`, but no longer than a slice, since one may take any time."""
         functions, block = self.task.functions, self.task.plan.block
         if not iterations:
             self.states = [
@@ -66,7 +66,10 @@ class Stepper(OnHost):
         return self.ahead()
 
     def ahead(self) -> int:
-        """All islands stop as soon as one reaches the target, since evaluations are dear."""
+        """Count the iterations that may yet run.
+
+        All islands stop as soon as one reaches the target, since evaluations are dear.
+        """
         return 0 if self.states[1:] and self.stops().reached.any() else super().ahead()
 
     def _asked(self, state: State) -> State:

@@ -31,7 +31,7 @@ _VECTORS, _SCALARS = 5, 12  # in a lane
 
 @dataclass(frozen=True)
 class Adaptive:
-    """The default method. It needs no tuning; each part can be switched off to study it.
+    """The adaptive method. It needs no tuning; each part can be switched off to study it.
 
     Attributes:
         explore: Take the paper's long steps along the axes.
@@ -180,7 +180,10 @@ def _begun(
 def _by_turn(
     lanes: AdaptiveState, steps: tuple[Any, Any, Any], context: Context, *operands: Any
 ) -> Any:
-    """The step of the restarts, the trader or the population. One that is off never has a turn."""
+    """Run the step of the restarts, the trader or the population.
+
+    One that is off never has a turn.
+    """
     shared = lanes.turns
     if shared is None or context.is_last_in_stride is None:
         return steps[POLL](lanes, context, *operands)
@@ -195,12 +198,15 @@ def _by_turn(
 
 
 def _descending(lanes: AdaptiveState) -> Array:
-    """The values of the lanes, but not of those that smooth or screen, which are lucky draws."""
+    """Return the lanes' values, with infinity for those that smooth or screen.
+
+    Their values are lucky draws.
+    """
     return jnp.where(lanes.phase >= SMOOTH, jnp.inf, lanes.value)
 
 
 def _offers(lanes: AdaptiveState) -> Array:
-    """The values of the lanes that are stuck.
+    """Return the values of the lanes that are stuck.
 
     From any other, the trader would crawl down a valley that a learned frame crosses at once.
     """
@@ -214,7 +220,7 @@ def _trader(lanes: Any, context: Context) -> Trader:
 
 
 def _with_best_point(lanes: Any, context: Context, record: Array | None = None) -> Any:
-    """The turns, with a schedule that knows what the restarts and the trader have found."""
+    """Tell the schedule of the best point that the restarts and the trader have found."""
     shared, schedule = lanes.turns, lanes.turns.schedule
     if not context.constrained:  # where a lane's value includes its penalty
         value, lane = first_minimum(lanes.value)
@@ -240,7 +246,10 @@ def _making_way(lanes: Any, outcome: Outcome) -> Outcome:
 
 
 def _pace(lanes: Any) -> Array:
-    """The gain in an iteration of the trader's quickest rival: infinite if one is already ahead."""
+    """Return what the trader's quickest rival gains in an iteration.
+
+    It is infinite if one is already ahead.
+    """
     values, trader = _descending(lanes), lanes.turns.trader
     best = jnp.minimum(_offers(lanes).min(), jnp.inf if trader is None else trader.value)
     rivals = jnp.where(values - turns.RIVAL_ITERATIONS * lanes.pace <= best, lanes.pace, 0)

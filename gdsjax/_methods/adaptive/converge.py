@@ -52,7 +52,7 @@ def _dot(a: Array, b: Array) -> Array:
 
 
 def _differences(poll: Poll, context: Context) -> tuple[Array, Array, Array]:
-    """Slope and curvature along each edge, and which edges reach a point with no value."""
+    """Return the slope and curvature along each edge, and which edges meet no value."""
     curve = (poll.plus - poll.centre[None]) + (poll.minus - poll.centre[None])
     blocked = ~jnp.isfinite(curve)
     ignored = blocked if context.cell is None else blocked | (context.cell > 0)
@@ -61,7 +61,10 @@ def _differences(poll: Poll, context: Context) -> tuple[Array, Array, Array]:
 
 
 def _curvature(curve: Array, slope: Array) -> Array:
-    """The geometric mean over the convex edges; with none, a value that makes the step long."""
+    """Return the geometric mean of the curvature over the convex edges.
+
+    With none, return a value that makes the step long.
+    """
     convex = curve > 0
     count = convex.astype(curve.dtype).sum(0, keepdims=True)
     logs = jnp.log(jnp.where(convex, curve, 1)).sum(0, keepdims=True)
@@ -71,14 +74,17 @@ def _curvature(curve: Array, slope: Array) -> Array:
 
 
 def _equalising(curve: Array, curvature: Array, blocked: Array) -> Array:
-    """Half of the way to equal curvature on all edges: more would undo what BFGS has learned."""
+    """Return stretches that go half of the way to equal curvature.
+
+    More would undo what BFGS has learned.
+    """
     convex = jnp.clip(jnp.sqrt(jnp.sqrt(curvature / curve)), 1 / MOST_STRETCH, MOST_STRETCH)
     otherwise = jnp.where(curve < 0, CONCAVE_STRETCH, jnp.ones_like(curve))
     return jnp.where(curve > 0, convex, jnp.where(blocked, 1 / MOST_STRETCH, otherwise))
 
 
 def _secant_shear(step: Array, change: Array) -> Array:
-    """`a` such that multiplying the frame by `I + step a'` is the BFGS update of a unit Hessian."""
+    """Return `a` such that the frame times `I + step a'` is the BFGS update of a unit Hessian."""
     along, length = _dot(step, change), _dot(step, step)
     credible = (along > LEAST_SECANT * length) & (along < MOST_SECANT * length)
     credible &= along > LEAST_COSINE * jnp.sqrt(length * _dot(change, change))
@@ -141,7 +147,7 @@ def move(lanes: AdaptiveState, poll: Poll, context: Context, learn: bool) -> Qua
 def verdict(
     lanes: AdaptiveState, poll: Poll, promise: Array, size: Array, record: Array, context: Context
 ) -> tuple[Array, Array]:
-    """For lanes that have moved: whether the execution is over, and whether at a minimum."""
+    """Return whether each execution is over, and whether it is at a minimum."""
     eps = float(jnp.finfo(size.dtype).eps)
     flat = poll.spread <= _ROUNDING * eps * jnp.abs(lanes.value)
     tiny = ~(size > eps * (jnp.abs(lanes.base).max(0) + _NEAR_ZERO))

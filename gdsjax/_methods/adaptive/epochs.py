@@ -65,7 +65,7 @@ class Schedule(NamedTuple):
 
     @property
     def is_promising(self) -> Array:
-        """Whether the population is untried, or has lost at most once since it last won."""
+        """Return whether the population is untried, or has lost at most once since it last won."""
         return self.backoff <= FIRST_BACKOFF
 
     def offered(self, point: Array, value: Array) -> "Schedule":
@@ -102,7 +102,10 @@ def _shortest(batch: int) -> float:
 
 
 def is_due(schedule: Schedule, age: Array, context: Context, batch: int) -> Array:
-    """Whether an epoch begins. It never interrupts a value that is falling steeply towards zero."""
+    """Return whether an epoch begins.
+
+    It never interrupts a value that is falling steeply towards zero.
+    """
     budget = _budget(age, context, batch)
     due = (schedule.wait <= 0) | (budget.is_planned & ~schedule.has_begun)
     return due & (budget.left >= _shortest(batch)) & (schedule.descent < STEEP_DESCENT)
@@ -116,7 +119,7 @@ def planned(
     batch: int,
     stream: Stream,
 ) -> Population:
-    """The population, with the length and the region of its epoch once that begins."""
+    """Set the length and the region of an epoch that begins now."""
     budget = _budget(age, context, batch)
     usual = max(USUAL_EVALS_PER_VARIABLE * len(schedule.best) / batch, USUAL_ITERATIONS)
     narrowness, slowness = stream.uniform(_REGION_DRAW, (2,), age.dtype)

@@ -88,7 +88,7 @@ def _take(array: Array, index: Array) -> Array:
 
 
 def size(population: Population, count: int) -> tuple[Array, Array]:
-    """How many of the best members breed now, and how many did at first."""
+    """Return how many of the best members breed now, and how many did at first."""
     dtype, most = population.members.dtype, len(population.order)
     length = population.length.astype(dtype)
     first = jnp.clip(length * (count / GENERATIONS), 2 * LEAST_SIZE, most)
@@ -155,13 +155,16 @@ def is_sampling(population: Population, count: int) -> Array:
 
 
 def _ordinals(values: Array) -> Array:
-    """Integers in the order of the floats. A CPU finds the least of them many times sooner."""
+    """Map floats to integers in the same order.
+
+    A CPU finds the least of those many times sooner.
+    """
     bits = lax.bitcast_convert_type(values, np.dtype(f"i{values.dtype.itemsize}"))
     return jnp.where(bits < 0, np.iinfo(bits.dtype).min - bits, bits)
 
 
 def _first(standing: Standing, among: Array) -> Array:
-    """For each row of `among`, the first of the best. It is the last of all if the row is empty."""
+    """Find the first of the best in each row of `among`. An empty row gives the last of all."""
     for criterion in (standing.violation, standing.value):
         if criterion is not None:
             ordinals = _ordinals(criterion)[None]
@@ -210,13 +213,13 @@ def update(
 
 
 def best(population: Population) -> tuple[Array, Array]:
-    """Its point, and its value, which is infinite if it is infeasible."""
+    """Return the best member and its value, which is infinite if it is infeasible."""
     slot = population.order[0]
     return _take(population.members, slot), population.standing.taken(slot).feasible_value()
 
 
 def is_over(population: Population, count: int) -> Array:
-    """The epoch has run its length, or its members have one value."""
+    """Return whether the epoch has run its length, or its members all have one value."""
     last = _take(population.order, size(population, count)[0].astype(jnp.int32) - 1)
     worst, least = population.standing.taken(last).feasible_value(), best(population)[1]
     alike = worst - least <= _ROUNDING * jnp.finfo(least.dtype).eps * jnp.abs(least)

@@ -21,7 +21,10 @@ _CORNER = HALF_WIDTH - MARGIN
 
 
 def periods(point: Array, periodic: Periodic = None) -> Array:
-    """The whole periods in `point`. Taking them off changes nothing, except to save digits."""
+    """Return the whole periods in `point`.
+
+    Taking them off changes nothing, except to save digits.
+    """
     xp = namespace(point)
     whole = xp.floor(point * (1 / (4 * _MIRROR)) + 0.25) * (4 * _MIRROR)
     return whole if periodic is None else if_periodic(periodic, xp.round(point), whole)
@@ -35,7 +38,7 @@ def fold(point: Any, periodic: Periodic = None) -> Any:
 
 
 def unfold(point: Array, periodic: Periodic) -> Array:
-    """The point nearest the origin that folds onto `point`."""
+    """Return the point nearest the origin that folds onto `point`."""
     gap = jnp.maximum(HALF_WIDTH - jnp.abs(point), 0)
     rounded = _MIRROR - jnp.sqrt(4 * MARGIN * gap)
     return wrapped(point, periodic, jnp.where(gap < MARGIN, jnp.copysign(rounded, point), point))

@@ -24,7 +24,7 @@ def _identity(n: int) -> Array:
 
 
 def _mixer(like: Array) -> Array:
-    """An orthogonal, symmetric matrix that spreads each edge over all others (DCT-IV)."""
+    """Return an orthogonal, symmetric matrix that spreads each edge over all others (DCT-IV)."""
     n = len(like)
     if n > _LARGEST_CONSTANT:  # its entries are the cosines of only 8n angles
         cosines = jnp.asarray(
@@ -50,7 +50,7 @@ def floats(n: int) -> int:
 
 
 def along_axes(size: Array, n: int) -> Array:
-    """The paper's simplex: edges of one length, along the axes."""
+    """Return the paper's simplex: edges of one length, along the axes."""
     if n <= DENSE_LIMIT:
         return jnp.where(_identity(n), size[None, None], 0)
     return jnp.broadcast_to(size, (n, len(size)))
@@ -61,7 +61,10 @@ def diagonal(frame: Array) -> Array:
 
 
 def edges(frame: Array, turned: Array) -> Array:
-    """Every edge, as `(edges, n, lanes)`. A diagonal frame is turned here, as it cannot keep it."""
+    """Return every edge, as `(edges, n, lanes)`.
+
+    A diagonal frame is turned here, as it cannot keep a turn.
+    """
     if is_dense(frame):
         return frame
     axes = _identity(len(frame)).astype(frame.dtype)
@@ -69,7 +72,7 @@ def edges(frame: Array, turned: Array) -> Array:
 
 
 def combine(frame: Array, weights: Array, turned: Array) -> Array:
-    """The weighted sum of the edges."""
+    """Return the weighted sum of the edges."""
     if is_dense(frame):
         return (frame * weights[:, None]).sum(0)
     return frame * jnp.where(turned[None], mix(weights), weights)
@@ -83,10 +86,10 @@ def deform(frame: Array, stretch: Array, shear: Array, direction: Array) -> Arra
 
 
 def turn(frame: Array, turned: Array) -> Array:
-    """Other edges for the same shape, in the lanes that are `turned`."""
+    """Rotate the edges of the lanes that are `turned`, and keep their shape."""
     return jnp.where(turned[None, None], mix(frame), frame) if is_dense(frame) else frame
 
 
 def size(frame: Array) -> Array:
-    """The largest coordinate of any edge."""
+    """Return the largest coordinate of any edge."""
     return (materialised(jnp.abs(frame).max(0)) if is_dense(frame) else jnp.abs(frame)).max(0)

@@ -18,7 +18,7 @@ from gdsjax._methods.draws import Stream
 
 
 def line(noisy: bool) -> tuple[float, ...]:
-    """The multiples of the last step that a poll tries.
+    """Return the multiples of the last step that a poll tries.
 
     Under noise the base is measured again, as the last point of the line.
     """
@@ -26,7 +26,7 @@ def line(noisy: bool) -> tuple[float, ...]:
 
 
 def lengths(lanes: AdaptiveState, context: Context) -> Array:
-    """What each edge is multiplied by. Integers go on exploring while the reals converge."""
+    """Return the factor of each edge. Integers go on exploring while the reals converge."""
     multiples = jnp.where((lanes.phase == EXPLORE)[None], lanes.reach, 1)
     if context.cell is None:
         return multiples
@@ -35,7 +35,7 @@ def lengths(lanes: AdaptiveState, context: Context) -> Array:
 
 
 def points(lanes: AdaptiveState, context: Context, stream: Stream) -> Array:
-    """The points of a poll, unfolded, as `(n, rows * lanes)`."""
+    """Return the points of a poll, unfolded, as `(n, rows * lanes)`."""
     edges = frame.edges(lanes.frame, lanes.phase == SMOOTH) * lengths(lanes, context)[:, None]
     edges = edges.swapaxes(0, 1)
     beyond = jnp.asarray(line(context.noisy), edges.dtype) - 1

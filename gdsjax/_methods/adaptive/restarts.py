@@ -1,7 +1,7 @@
 """One iteration of the restarts.
 
-Every lane works out the move of each phase and keeps that of its own, so that an iteration is the same
-straight-line program for all.
+Every lane works out the move of each phase and keeps that of its own, so that an iteration is the
+same straight-line program for all.
 """
 
 import jax.numpy as jnp

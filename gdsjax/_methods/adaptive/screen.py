@@ -20,7 +20,7 @@ _POINT_DRAW = 9
 
 
 def suits(n: int, context: Context) -> bool:
-    """Whether the run has few variables, and values that can be compared as they are."""
+    """Return whether the run has few variables, and values that can be compared as they are."""
     return n <= MOST_VARIABLES and not (context.noisy or context.constrained or context.branchless)
 
 
@@ -35,9 +35,8 @@ def best(lanes: AdaptiveState, values: Array, stream: Stream) -> tuple[Array, Ar
     least, row = first_minimum(values)
     is_best = jnp.arange(len(values), dtype=jnp.int32)[:, None] == row[None]
     point = jnp.where(is_best[None], points(lanes, len(values), stream), 0).sum(1)
-    return jnp.where((least < lanes.value)[None], point, lanes.base), jnp.minimum(
-        least, lanes.value
-    )
+    point = jnp.where((least < lanes.value)[None], point, lanes.base)
+    return point, jnp.minimum(least, lanes.value)
 
 
 def is_over(lanes: AdaptiveState) -> Array:

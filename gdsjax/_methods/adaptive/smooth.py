@@ -1,4 +1,4 @@
-"""Smoothing: a wide simplex, turned at random in every iteration, follows the ranks of its vertices.
+"""Smoothing: a wide simplex, turned at random each time, follows the ranks of its vertices.
 
 It is an evolution strategy whose samples are the simplex and its rotation, so they are mirrored
 and orthogonal. A low learning rate averages many polls, as a large population would.
@@ -39,7 +39,7 @@ class Drift(NamedTuple):
 
 
 def _ranks(values: Array, among: Array) -> Array:
-    """The share of `among` that is better than each value. Ties count half."""
+    """Return the share of `among` that is better than each value. Ties count half."""
 
     def halves(own: Array, rivals: Array, axis: int) -> Array:
         points = jnp.where(rivals < own, 2, (rivals == own).astype(jnp.int32))
@@ -49,7 +49,10 @@ def _ranks(values: Array, among: Array) -> Array:
         return halves(values[None], among[:, None], 0)
 
     def along(values: Array, among: Array) -> Array:
-        """A CPU vectorises a sum that is too long to unroll only along the last axis."""
+        """Count with the rivals along the last axis.
+
+        Only there does a CPU vectorise a sum that is too long to unroll.
+        """
         rivals = materialised(among.T.ravel(), lambda flat: flat.reshape(among.shape[::-1]))
         return halves(materialised(values)[..., None], rivals[None], 2)
 
@@ -63,7 +66,10 @@ def calm(lanes: AdaptiveState, poll: Poll) -> Array:
 
 
 def _shape(poll: Poll, weights: Array) -> Array:
-    """The growth of each edge: those with good vertices, and with little curvature, lengthen."""
+    """Return the growth of each edge.
+
+    Those with good vertices, and with little curvature, lengthen.
+    """
     n = len(poll.plus)
     pairs = weights[:n] + weights[n:]
     curves = poll.plus + poll.minus

@@ -100,7 +100,7 @@ def smoothing_share(shares: Shares) -> Array:
 def _offspring(
     archive: Archive, known: Array, draws: _StartDraws, noise: Array, kind: Array
 ) -> Array:
-    """A point made from archived minima: one of them, a hop, a blend of two, or a kick."""
+    """Make a point from archived minima: one of them, a hop, a blend of two, or a kick."""
     slots = (jnp.stack([draws.parent, draws.towards, draws.away]) * known).astype(jnp.int32)
     anyone, towards, away = archive.points.at[:, slots].get(mode="clip").swapaxes(0, 1)
     parent = jnp.where((draws.from_best < FROM_BEST)[None], archive.best()[0][:, None], anyone)
@@ -182,7 +182,7 @@ def following(
 def checked(
     lanes: AdaptiveState, start: ExecutionStart, ended: Array, archive: Archive
 ) -> ExecutionStart:
-    """The lane that has just archived a new minimum tries it once more, along the axes.
+    """Have a lane that has just archived a new minimum try it once more, along the axes.
 
     A learned frame can flatten on a saddle, and then sees no way down.
     """
@@ -205,7 +205,7 @@ def converging(point: Array, periodic: Periodic) -> ExecutionStart:
 def handed_over(
     start: ExecutionStart, ended: Array, handover: Handover, periodic: Periodic
 ) -> tuple[ExecutionStart, Handover]:
-    """One of the lanes that have ended converges from the point that waits, if one does."""
+    """Have one lane that has ended converge from the point that waits, if one does."""
     free = ended & ~start.checking & handover.due
     taker = free & (jnp.arange(len(free)) == free.argmax())
     point = jnp.broadcast_to(handover.point[:, None], start.point.shape)
@@ -216,7 +216,7 @@ def handed_over(
 
 
 def resumed(lanes: AdaptiveState, start: ExecutionStart, again: Array) -> ExecutionStart:
-    """Lanes marked `again` converge once more from where they are."""
+    """Have the lanes marked `again` converge once more from where they are."""
     return choose(again, _in_place(lanes), start)
 
 

@@ -49,7 +49,7 @@ class AdaptiveState(NamedTuple):
 
     @property
     def young(self) -> Array:
-        """Whether a lone restart in few variables is in its first polls.
+        """Return whether a lone restart in few variables is in its first polls.
 
         A lone restart may be stopped at any moment, so it values new starts over last digits.
         """

@@ -46,7 +46,7 @@ class _TradeDraws(NamedTuple):
 
 
 def _steps(trader: Trader, context: Context, count: int, stream: Stream) -> tuple[Array, Array]:
-    """Steps as columns, in opposite pairs, and which of them change one variable."""
+    """Draw steps as columns, in opposite pairs, and say which change only one variable."""
     n, dtype = len(trader.point), trader.point.dtype
     drawn = stream.uniform(_STEP_DRAW, (len(_TradeDraws._fields), count // 2), dtype)
     draws = _TradeDraws(*jnp.concatenate([drawn, drawn], 1))

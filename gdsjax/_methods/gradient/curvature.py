@@ -62,7 +62,7 @@ def _with(rows: Array, vector: Array, slot: Array, axis: int = 0) -> Array:
 def learned(
     known: Curvature, step: Array, change: Array, slot: Array, usable: Array, bold: Array
 ) -> Curvature:
-    """With this pair in place of the oldest. One that is not convex leaves its slot empty."""
+    """Put this pair in place of the oldest. One that is not convex leaves its slot empty."""
     along = dot(step, change)
     convex = usable & (along > 0) & (along < jnp.inf)
     scale = lax.rsqrt(along)[None]
@@ -86,7 +86,7 @@ def learned(
 
 
 def newton(known: Curvature, slope: Array, free: Array) -> Array:
-    """The quasi-Newton step in the `free` variables, where alone `slope` is not zero."""
+    """Return the quasi-Newton step in the `free` variables, where alone `slope` is not zero."""
     first = _products(known.solver, _products(known.steps, materialised(slope)))
     plain = jnp.where(free, known.diagonal * (slope - _combined(known.changes, first)), 0)
     second = _combined(

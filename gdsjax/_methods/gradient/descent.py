@@ -1,6 +1,6 @@
 """One execution: projected L-BFGS, at one value and gradient an iteration.
 
-No lane waits for another's line search, since a step that fails is shortened for the next iteration.
+No lane waits for another's line search, since a step that fails is shortened and tried next.
 """
 
 from typing import NamedTuple

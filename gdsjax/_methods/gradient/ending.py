@@ -37,7 +37,7 @@ def distance(point: Array, other: Array, periodic: Periodic) -> Array:
 
 
 def _resolution(value: Array, walk: BasinWalk) -> Array:
-    """A difference that is too small to matter to the walk."""
+    """Return a difference that is too small to matter to the walk."""
     return jnp.minimum(OF_THE_GAP * walk.gap, ROUGHLY * jnp.abs(value))
 
 
@@ -47,7 +47,10 @@ def _returned(descent: LBFGSDescent, walk: BasinWalk, periodic: Periodic) -> Arr
 
 
 def is_home(descent: LBFGSDescent, walk: BasinWalk, periodic: Periodic) -> Array:
-    """By its place, or by its value, since a symmetry can move a minimum far."""
+    """Return whether a descent is back at the walk's minimum.
+
+    Its value counts as well as its place, since a symmetry can move a minimum far.
+    """
     value = descent.value
     alike = jnp.maximum(tolerance(value), _OF_THE_RESOLUTION * _resolution(value, walk))
     return _returned(descent, walk, periodic) | (jnp.abs(value - walk.value) <= alike)

@@ -44,7 +44,7 @@ class _HopDraws(NamedTuple):
 def hopped(
     descent: LBFGSDescent, walk: BasinWalk, archive: Archive, stream: Stream
 ) -> tuple[Array, BasinWalk]:
-    """Each lane's next start and its walk, were its execution to end now."""
+    """Return each lane's next start and its walk, were its execution to end now."""
     (n, count), dtype = descent.point.shape, descent.point.dtype
     draws = _HopDraws(*stream.uniform(_CHOICE_DRAW, (len(_HopDraws._fields), count), dtype))
     noise = stream.uniform(_POINT_DRAW, (n, count), dtype) - HALF_WIDTH
@@ -65,7 +65,7 @@ def hopped(
 
 
 def _after(descent: LBFGSDescent, walk: BasinWalk, archive: Archive, luck: Array) -> BasinWalk:
-    """The walk, once it has learned from the execution that has ended."""
+    """Update the walk from the execution that has ended."""
     value, iterations = descent.value, descent.age.astype(descent.value.dtype)
     rise, shaken = value - walk.value, walk.kind == SHAKE
     same = ending.is_home(descent, walk, archive.periodic)

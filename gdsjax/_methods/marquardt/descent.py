@@ -1,4 +1,4 @@
-"""One execution: the method of Levenberg and Marquardt within the box, at one Jacobian an iteration.
+"""One execution: Levenberg-Marquardt steps within the box, with one Jacobian for each.
 
 Linear variables are not damped. They are also solved for alone, at the start and wherever that
 would rescue a step, which comes close to variable projection (Golub and Pereyra 1973).

@@ -32,7 +32,10 @@ class Structure(NamedTuple):
 
     @property
     def linear(self) -> Array:
-        """As `(n, 1)`. Of two variables that multiply each other, only the first counts."""
+        """Mark the linear variables, as `(n, 1)`.
+
+        Of two that multiply each other, only the first counts.
+        """
         index = jnp.arange(len(self.point))
         alone = ~jnp.diagonal(self.coupled)
         earlier = alone[None] & (index[None] < index[:, None])
@@ -58,6 +61,6 @@ class Structure(NamedTuple):
         return choose(first, chosen, choose(self.probing, probed, self))
 
     def _tried(self, lanes: int) -> Array:
-        """As `(n, lanes)`: the variable that each lane moves in this iteration."""
+        """Mark the variable that each lane moves in this iteration, as `(n, lanes)`."""
         variables = jnp.arange(len(self.point), dtype=jnp.int32)
         return variables[:, None] == self.moved + jnp.arange(lanes, dtype=jnp.int32)[None]

@@ -60,7 +60,7 @@ def hopped(
     archive: Archive,
     stream: Stream,
 ) -> tuple[Array, TermWalk]:
-    """Each lane's next start and its walk, were its execution to end now."""
+    """Return each lane's next start and its walk, were its execution to end now."""
     (n, count), dtype = descent.point.shape, descent.point.dtype
     borrowing, which, whole = stream.uniform(_CHOICE_DRAW, (3, count), dtype)
     noise = stream.uniform(_POINT_DRAW, (n, count), dtype) - HALF_WIDTH

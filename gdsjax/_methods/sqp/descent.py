@@ -1,7 +1,7 @@
 """One execution of sequential quadratic programming, in one lane.
 
-The Hessian of the Lagrangian begins in every iteration from its measured diagonal, which recent steps
-then correct by Powell's damped BFGS update. A step stays within a radius.
+The Hessian of the Lagrangian begins in every iteration from its measured diagonal, which recent
+steps then correct by Powell's damped BFGS update. A step stays within a radius.
 """
 
 from typing import NamedTuple
@@ -39,7 +39,7 @@ class SQPLimits(NamedTuple):
     tol: Array
 
     def excess(self, constraints: Array) -> Array:
-        """For constraints along the last axis."""
+        """Return how far the constraints, along the last axis, pass their limits."""
         lower, upper = (jnp.broadcast_to(limit, constraints.shape) for limit in self[:2])
         return jnp.abs(constraints - jnp.clip(constraints, lower, upper))
 
@@ -93,7 +93,7 @@ class SQPDescent(NamedTuple):
 
     @property
     def eps(self) -> Array:
-        """The precision of the functions that the spacing suits."""
+        """Return the precision of the functions that the spacing suits."""
         return (2 * self.spacing) ** 3
 
     @property
@@ -186,7 +186,7 @@ def _hessian(descent: SQPDescent, scale: Array) -> Array:
 
 
 def _aimed(descent: SQPDescent, limits: SQPLimits, context: Context) -> SQPDescent:
-    """With the step of the quadratic program, which is solved in units of the radius."""
+    """Set the next step by the quadratic program, which is solved in units of the radius."""
     (values, gradients, _), base, radius = descent.here, descent.base, descent.radius
     eps, m = descent.eps, len(limits.tol)
     scale, sizes = _lengths(gradients[0]), _lengths(gradients[1:])

@@ -70,7 +70,7 @@ def _usual(points: Array, context: Context) -> Array:
 
 
 def beginning_at(descents: SQPState, where: Array, points: Array) -> SQPState:
-    """The lanes `where` begin at these columns, which owe nothing to chance."""
+    """Begin the lanes `where` at these columns, which do not count as random starts."""
     begun = jax.vmap(SQPDescent.at, (1, None))(points, descents.lanes.weights.shape[1])
     lanes = jax.vmap(choose)(where, begun, descents.lanes)
     return descents._replace(lanes=lanes, independent=descents.independent & ~where)

@@ -1,4 +1,4 @@
-"""The points of an iteration, and the derivatives that they give. All is for one lane, in the unit box.
+"""The points of one lane's iteration, in the unit box, and the derivatives that they give.
 
 As in a poll, there are four points along the last step and two along each axis.
 """
@@ -23,32 +23,38 @@ class LocalModel(NamedTuple):
 
 
 def movable(context: Context) -> Array:
-    """Which variables a descent may move. Integers stay as they are."""
+    """Return which variables a descent may move. Integers stay as they are."""
     real = context.width[:, 0] > 0
     return real if context.cell is None else real & (context.cell[:, 0] == 0)
 
 
 def finest_spacing(dtype: DTypeLike) -> float:
-    """The spacing that balances rounding against the bias of a central difference."""
+    """Return the spacing that balances rounding against the bias of a central difference."""
     return float(jnp.finfo(dtype).eps) ** (1 / 3) / 2
 
 
 def _offsets(centre: Array, spacing: Array) -> Array:
-    """As `(2, n)`. Near a bound both lie on the inner side."""
+    """Return the offsets of the differences, as `(2, n)`.
+
+    Near a bound both lie on the inner side.
+    """
     inwards = jnp.where(centre > 0, -spacing, spacing)
     cramped = jnp.abs(centre) + spacing > HALF_WIDTH
     return jnp.stack([inwards, jnp.where(cramped, 2 * inwards, -inwards)])
 
 
 def points(base: Array, step: Array, centre: Array, spacing: Array) -> Array:
-    """As `(n, rows)`. `centre` is the end of the step."""
+    """Return the points of an iteration, as `(n, rows)`. `centre` is the end of the step."""
     line = base[:, None] + step[:, None] * jnp.asarray(LINE[1:], base.dtype)[None]
     axes = (centre[:, None] + jnp.diag(offset) for offset in _offsets(centre, spacing))
     return jnp.concatenate([centre[:, None], line, *axes], 1)
 
 
 def local(table: Array, centre: Array, spacing: Array, context: Context) -> LocalModel:
-    """From the values at `points`, as `(1 + m, rows)`. One side serves if the other has none."""
+    """Estimate derivatives from the values at `points`, given as `(1 + m, rows)`.
+
+    One side serves if the other has no value.
+    """
     first, second = _offsets(centre, spacing)[:, None]
     near, far = jnp.split(table[:, len(LINE) :] - table[:, :1], 2, 1)
     near, far = near / first, far / second

@@ -29,7 +29,7 @@ class _Iterate(NamedTuple):
 def solved(
     hessian: Array, gradient: Array, normals: Array, below: Array, above: Array
 ) -> tuple[Array, Array]:
-    """The step, and a multiplier for each row of `normals` and then each variable.
+    """Solve for the step, and a multiplier for each row of `normals` and each variable.
 
     It keeps `normals @ step`, and then `step` itself, between `below` and `above`, which may be
     infinite. All should be of about size 1. A multiplier is positive where the upper limit binds.
@@ -65,7 +65,7 @@ def solved(
         mismatch = heights(it.step) + it.slack - it.excess - limits
 
         def direction(first: Array, second: Array) -> _Iterate:
-            """Towards `slack * force = first` and `excess * spare = second`."""
+            """Take Newton's step to `slack * force = first` and `excess * spare = second`."""
             loosen, exceed = first / it.force - it.slack, second / it.spare - it.excess
             shift = mismatch + loosen - exceed
             step = -cho_solve(factor, imbalance + pulled(stiffness * shift))

@@ -35,7 +35,7 @@ class Environment(NamedTuple):
 
 
 def is_users_file(file: str) -> bool:
-    """Whether this is source code that is neither Python's nor an installed package's."""
+    """Return whether this is source code that is neither Python's nor an installed package's."""
     return not (file.startswith(_STANDARD_LIBRARY) or any(part in file for part in _INSTALLED))
 
 
@@ -45,7 +45,7 @@ def is_users_module(module: Any) -> bool:
 
 
 def users_modules() -> dict[str, ModuleType]:
-    """Those that a worker would import for itself."""
+    """List the user's modules, which a worker would import for itself."""
     return {
         name: module
         for name, module in list(sys.modules.items())
@@ -54,7 +54,7 @@ def users_modules() -> dict[str, ModuleType]:
 
 
 def present() -> Environment:
-    """The environment of this process."""
+    """Return the environment of this process."""
     modules = {
         name: Module(str(module.__file__), dict(_variables(module)))
         for name, module in users_modules().items()
@@ -67,7 +67,10 @@ def present() -> Environment:
 
 
 def _variables(module: ModuleType) -> Iterator[tuple[tuple[str, str], bytes]]:
-    """What cannot be pickled, such as a lock, is left to the worker's own import."""
+    """Pickle a module's variables.
+
+    What cannot be pickled, such as a lock, is left to the worker's own import.
+    """
     import cloudpickle
 
     values = {("", name): value for name, value in vars(module).items()}
@@ -81,7 +84,7 @@ def _variables(module: ModuleType) -> Iterator[tuple[tuple[str, str], bytes]]:
 
 
 def adopt(callers: Environment) -> None:
-    """In a worker: take these over, also for the modules that it imports later."""
+    """Take over the caller's environment in a worker, also for modules that it imports later."""
     if callers.directory is not None:
         os.chdir(callers.directory)
     os.environ.clear()

@@ -35,7 +35,7 @@ class Caller:
     scalar: bool
 
     def raw(self, row: np.ndarray, key: Any, operands: Operands) -> Any:
-        """What the function returns at one point."""
+        """Return what the function returns at one point."""
         if self.blackbox.vectorized:
             returned = self._raw_rows(row[None], None if key is None else key[None], operands)
             return (
@@ -53,7 +53,7 @@ class Caller:
         return value if self.scalar and isinstance(value, float) else self.checked(value)
 
     def many(self, rows: np.ndarray, keys: Any, operands: Operands) -> np.ndarray:
-        """One row of values for each point."""
+        """Evaluate many points, with one row of values for each."""
         if self.blackbox.vectorized:
             returned = self._raw_rows(rows, keys, operands)
             return as_values(self.name, returned, np, _WIDE, False).reshape(len(rows), -1)

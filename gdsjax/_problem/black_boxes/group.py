@@ -21,7 +21,7 @@ _COUNTED = "gdsjax: catch counted this as NaN, but no point had a finite value."
 
 
 def was_counted_as_nan(error: BaseException) -> bool:
-    """Whether a run raised this only because it found no finite value."""
+    """Return whether a run raised this only because it found no finite value."""
     return _COUNTED in getattr(error, "__notes__", ())
 
 
@@ -59,7 +59,7 @@ class _Callers:
         return any(caller.blackbox.vectorized for caller in self.callers)
 
     def __call__(self, points: Points, members: Sequence[Any]) -> tuple[Any, list[BaseException]]:
-        """In a worker, which also hands back what it has caught."""
+        """Evaluate points in a worker, and also return the exceptions that it has caught."""
         self.caught.clear()
         with as_user(self.x64):
             if self.vectorized:
@@ -101,7 +101,10 @@ class _Callers:
         return np.concatenate(columns, 1)
 
     def _many(self, caller: Caller, outputs: int, points: Points, operands: Any) -> np.ndarray:
-        """If a batch raises, its points are tried one by one, to lose only the failures."""
+        """Evaluate a batch.
+
+        If it raises, its points are tried one by one, to lose only the failures.
+        """
         count = len(points.x)
         if count == 1 or caller.blackbox.vectorized:
             try:
@@ -144,7 +147,7 @@ class BlackBoxGroup:
         block: int,
         cutoff: Cutoff | None,
     ) -> list[Any]:
-        """For each function's operands and guard, its values as `(outputs, points)`."""
+        """Evaluate each function, with its operands and guard, as `(outputs, points)`."""
         outputs = self._callers.outputs
         if is_traced((members, points)):
             table = jax.ShapeDtypeStruct((sum(outputs), len(points.x)), points.x.dtype)
@@ -180,7 +183,10 @@ class BlackBoxGroup:
     def _pieces(
         self, members: Any, points: Points, block: int, deadline: float
     ) -> Iterator[tuple[Any, Any]]:
-        """Places in the batch and their values. The first piece is evaluated however late it is."""
+        """Yield places in the batch and their values.
+
+        The first piece is evaluated however late it is.
+        """
         callers, count = self._callers, len(points.x)
         size = math.ceil(count / math.ceil(count / block))
         if self._first and size == points.x.shape[1] > 1:

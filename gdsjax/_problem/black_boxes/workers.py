@@ -107,7 +107,7 @@ class Workers:
     def map(
         self, points: Any, members: Any, most: int, timed: bool, deadline: float
     ) -> Iterator[tuple[slice, Any, list[BaseException]]]:
-        """Pieces of at most `most` points as they end. `timed` ones are kept short."""
+        """Yield pieces of at most `most` points as they end. `timed` ones are kept short."""
         job = self._job
         pool, count, first = _pool(self._count), len(points.x), 0
         most = min(most, math.ceil(count / self._count))

@@ -54,7 +54,7 @@ class BoundedPoint(NamedTuple):
         return namespace(self).minimum(self.upper / 4 - self.lower / 4, self.span / 4)
 
     def inwards(self, step: Any) -> Any:
-        """`step`, away from the nearer bound."""
+        """Point `step` away from the nearer bound."""
         return namespace(self, step).where(self.x - self.lower < self.upper - self.x, step, -step)
 
 
@@ -90,7 +90,7 @@ def differences(
     eps: float,
     most_calls: float = np.inf,
 ) -> tuple[Jacobian, Any]:
-    """The `wanted` columns, from points inside the bounds, and the evaluations that they took.
+    """Find the `wanted` columns from points inside the bounds, and count the evaluations.
 
     `values` are those at the site, and `eps` is the precision that they are known to have at best.
     """
@@ -179,7 +179,10 @@ def slopes(
 
 
 def _where_active(measure: Measure, points: Any, values: Any, active: Any) -> Any:
-    """The values at `(n, 2, n)` points. Those of the other variables are the site's."""
+    """Evaluate the `active` variables' points, of shape `(n, 2, n)`.
+
+    The others get the site's values.
+    """
     n, xp = len(points), namespace(points, values, active)
     same = xp.broadcast_to(values[:, None, None], (len(values), 2, n))
     if xp is not np:

@@ -32,12 +32,12 @@ def _forward(function: Callable[[Array], Array], x: Array, *weights: Array) -> l
 
 
 def with_slope(name: str, traced: Trace, x: jax.ShapeDtypeStruct) -> TracedFunction:
-    """From a point to the objective's value and gradient."""
+    """Return a function from a point to the objective's value and gradient."""
     return _differentiated(name, traced, [x])
 
 
 def pull_back(name: str, traced: Trace, x: jax.ShapeDtypeStruct) -> TracedFunction:
-    """From a point, and a weight for each of a constraint's values, to their sum's gradient."""
+    """Return a function from a point and weights to the gradient of a constraint's weighted sum."""
     weights = jax.ShapeDtypeStruct((traced.function.outputs,), x.dtype)
     return _differentiated(name, traced, [x, weights])
 
@@ -51,13 +51,13 @@ def _differentiated(name: str, traced: Trace, inputs: list[Any]) -> TracedFuncti
         except Exception:
             raise TypeError(
                 f"{name} cannot be differentiated by JAX, so method='gradient' cannot search it. "
-                f"Give it a jax.custom_vjp, or use the default method, 'adaptive'. "
+                f"Give it a jax.custom_vjp, or use method='adaptive'. "
                 f"JAX says: {error}"
             ) from error
 
 
 def _by(rule: Rule, traced: Trace, inputs: list[Any]) -> TracedFunction:
-    """Differentiating takes many times as long as tracing, so it is done once for each code.
+    """Differentiate by `rule`, once for each code, since that takes many times as long as tracing.
 
     Code has dropped the user's own rules, so a function that has any is differentiated afresh.
     """

@@ -66,7 +66,7 @@ def _filled_columns(
 def _model(
     code: Code, x: Array, lengths: Array, below: Array, above: Array, *operands: Any
 ) -> list[Array]:
-    """The sum of squares, J'r, J'J, a mark for each column of J, and the residuals' pattern."""
+    """Return the sum of squares, J'r, J'J, a mark for each column, and the residuals' pattern."""
 
     residuals, columns = _filled_columns(code, x, lengths, below, above, *operands)
     rows = materialised(jnp.concatenate([columns, residuals[None]]))
@@ -85,7 +85,9 @@ def _model(
 
 
 def with_jacobian(function: TracedFunction, x: Any) -> TracedFunction | None:
-    """From a point and its variables' sizes to the values and columns. None if JAX cannot.
+    """Return a function from a point and its variables' sizes to the values and columns.
+
+    Return None if JAX cannot differentiate it.
 
     Forward mode takes memory in proportion to the data. The code has no rules of the user's for
     its derivatives, so it also goes through a `custom_vjp`.

@@ -47,7 +47,10 @@ def by_differences(
 
 
 def measured(function: Function, points: Any) -> Any:
-    """A plain call takes a JAX function's points one by one, so that one program serves."""
+    """Evaluate a function at some points.
+
+    A plain call takes a JAX function's one by one, so that one program serves.
+    """
     if not isinstance(function, TracedFunction):
         return assemble(None, [function], [None]).measure(points, None, _BLOCK).constraints
     if is_traced((function, points)):

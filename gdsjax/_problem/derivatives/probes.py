@@ -26,7 +26,7 @@ class _Sample(NamedTuple):
 
 
 def is_continuous(linearised: Linearised, space: Space) -> bool:
-    """Whether every variable has a derivative somewhere, and some segments show no step."""
+    """Return whether every variable has a derivative somewhere, and no segment shows a step."""
     points = sample_points(space, _MOST_SAMPLES, with_start=False).T
     has_slope, segments = np.asarray(space.box.half[:, 0] == 0), 0
     with np.errstate(all="ignore"):
@@ -42,7 +42,7 @@ def is_continuous(linearised: Linearised, space: Space) -> bool:
 
 
 def has_ripples(linearised: Linearised, space: Space) -> bool:
-    """Whether most derivatives go up and down many times on a way across the box."""
+    """Return whether most derivatives go up and down many times on a way across the box."""
     points = sample_points(space, _MOST_SAMPLES, with_start=False)
     # Each variable runs between the farthest of its samples, and every other one runs backwards.
     ends = np.stack([points.min(1), points.max(1)])
@@ -55,7 +55,7 @@ def has_ripples(linearised: Linearised, space: Space) -> bool:
 
 
 def has_kink(linearised: Linearised, space: Space) -> bool:
-    """Whether the gradient jumps, on the box's diagonal or between two random points.
+    """Return whether the gradient jumps, on the box's diagonal or between two random points.
 
     Follow the half in which it changes more. Only a jump does not shrink with the segment.
     """
@@ -82,7 +82,7 @@ def _sample(linearised: Linearised, x: np.ndarray) -> _Sample:
 
 
 def _has_step(linearised: Linearised, low: _Sample, high: _Sample) -> bool:
-    """Whether the values jump along a segment.
+    """Return whether the values jump along a segment.
 
     Follow the half whose change the derivatives explain less. Only a step survives that.
     """

@@ -18,7 +18,7 @@ _known: weakref.WeakKeyDictionary[Code, frozenset[str]] = weakref.WeakKeyDiction
 
 
 def may_step(function: TracedFunction, x: jax.ShapeDtypeStruct) -> bool:
-    """Whether x reaches an operation that can move the result without a derivative to show it."""
+    """Return whether x reaches an operation whose result can jump, unseen by derivatives."""
     return bool(_operations_on_x(function, x) & _STEPS)
 
 

@@ -48,7 +48,7 @@ class Limits(NamedTuple):
     tol: Any
 
     def violation(self, values: Any) -> tuple[Any, Any]:
-        """For `(m, points)` values: the largest excess, and the same but 0 within tolerance."""
+        """Return each point's largest excess, and the same but 0 within tolerance."""
         xp = namespace(self, values)
         with np.errstate(invalid="ignore"):
             excess = xp.abs(values - xp.clip(values, self.lower, self.upper))
@@ -186,7 +186,7 @@ def guard(reading: DeclaredConstraint, limits: Limits) -> Guard | None:
 
 
 def _wants_args(fun: Callable[..., Any]) -> bool:
-    """Whether a parameter after `x` lacks a default, or is `*args`."""
+    """Return whether a parameter after `x` lacks a default, or is `*args`."""
     if isinstance(fun, BlackBox):
         fun = fun.fun
     try:

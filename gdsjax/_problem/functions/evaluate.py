@@ -61,7 +61,7 @@ class Functions:
 
     @property
     def is_seen(self) -> bool:
-        """Whether the user's Python runs at each evaluation, and so can count them."""
+        """Return whether the user's Python runs at each evaluation, and so can count them."""
         return self.hosted or self.cost.calls_back
 
     @property
@@ -70,7 +70,7 @@ class Functions:
 
     @property
     def caught(self) -> list[BaseException]:
-        """The last exception that each group has counted as NaN."""
+        """Return the last exception that each group has counted as NaN."""
         return [
             error
             for stage in self.stages
@@ -80,7 +80,7 @@ class Functions:
 
     @property
     def workers(self) -> int | None:
-        """How many points a black box evaluates at once; None for a JAX objective."""
+        """Return how many points a black box evaluates at once; None for a JAX objective."""
         if not isinstance(self.objective, BlackBoxFunction):
             return None
         return worker_count(self.objective.caller.blackbox.workers)
@@ -128,7 +128,7 @@ class Functions:
         return Measured(None if values is None else values.reshape(-1), constraints, *gradients)
 
     def constraint_gradients(self, points: Any, weights: Any, block: int) -> Any:
-        """The gradient of a weighted sum of the constraints' values, with no Jacobian."""
+        """Return the gradient of a weighted sum of the constraints' values, with no Jacobian."""
         ends = np.cumsum([constraint.outputs for constraint in self.constraints])
         parts = zip(self.pull_backs, jnp.split(weights, ends[:-1]), strict=True)
         return sum(pull_back.all([points, part], block)[0] for pull_back, part in parts)

@@ -9,7 +9,7 @@ import numpy as np
 
 
 def as_values(name: str, value: Any, xp: ModuleType, dtype: np.dtype, scalar: bool) -> Any:
-    """One real number as a scalar or, for a constraint, any number of them as a vector."""
+    """Check a function's value, and return it as a scalar, or a constraint's as a vector."""
     if value is None or isinstance(value, dict | str) or (scalar and isinstance(value, tuple)):
         wanted = "one number" if scalar else "numbers"
         pair = " For a pair (value, aux), pass has_aux=True." if isinstance(value, tuple) else ""
@@ -30,7 +30,10 @@ def as_values(name: str, value: Any, xp: ModuleType, dtype: np.dtype, scalar: bo
 
 
 def shape_of(value: Any) -> tuple[int, ...]:
-    """Of what `as_values` has accepted. Parts of unequal shapes count as one vector."""
+    """Return the shape of a value that `as_values` has accepted.
+
+    Parts of unequal shapes count as one vector.
+    """
     if not isinstance(value, list | tuple):
         return np.shape(value)
     shapes = [*map(shape_of, value)]
@@ -40,7 +43,7 @@ def shape_of(value: Any) -> tuple[int, ...]:
 
 
 def is_boolean(value: Any) -> bool:
-    """Whether `value`, or any part of it, is True or False."""
+    """Return whether `value`, or any part of it, is True or False."""
     if isinstance(value, list | tuple):
         return any(map(is_boolean, value))
     return isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_

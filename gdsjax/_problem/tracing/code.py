@@ -39,7 +39,7 @@ class Code:
 
 
 def weight(cost: Cost) -> float:
-    """The memory that a program with this code holds, in ordinary programs."""
+    """Return the memory that a program with this code holds, in ordinary programs."""
     return 1 + cost.equations / _EQUATIONS_IN_A_PROGRAM
 
 
@@ -47,7 +47,7 @@ _codes = Cache(_CACHED_CODES)
 
 
 def code_of(closed: Jaxpr, varying: int) -> tuple[Code, list[Any]]:
-    """The code, and the operands that follow the trace's own inputs."""
+    """Return the code, and the operands that follow the trace's own inputs."""
     try:
         return _shared(closed, varying)
     except Exception:  # sharing only saves time, so it is never why a function does not run
@@ -55,7 +55,10 @@ def code_of(closed: Jaxpr, varying: int) -> tuple[Code, list[Any]]:
 
 
 def _shared(closed: Jaxpr, varying: int) -> tuple[Code, list[Any]]:
-    """Numbers are packed into one vector of each type, since every operand costs time in a call."""
+    """Return code that equal traces share, and its operands.
+
+    Numbers are packed into one vector of each type, since every operand costs time in a call.
+    """
     found = survey(closed)
     arrays: list[Any] = []
     wide: list[Any] = []
@@ -87,7 +90,10 @@ def _shared(closed: Jaxpr, varying: int) -> tuple[Code, list[Any]]:
 
 
 def _as_it_is(closed: Jaxpr) -> tuple[Code, list[Any]]:
-    """Code that serves one call. Only the tracers of a caller's transformation are operands."""
+    """Return code that serves one call.
+
+    Only the tracers of a caller's transformation are operands.
+    """
     jaxpr, consts = jaxpr_and_consts(closed)
     count = len(closed.in_avals)
 
@@ -99,28 +105,43 @@ def _as_it_is(closed: Jaxpr) -> tuple[Code, list[Any]]:
 
 
 def derived(key: Hashable, make: Callable[[], Jaxpr], varying: int) -> Code:
-    """The code that `key` stands for. Its first `varying` inputs differ from point to point."""
+    """Return the code that `key` stands for.
+
+    Its first `varying` inputs differ from point to point.
+    """
     return _codes.get((key, varying), lambda: _described(make(), varying), lambda c: weight(c.cost))
 
 
 def abstract(array: Any) -> jax.ShapeDtypeStruct:
-    """Without sharding or weak type, so that data from NumPy and from JAX share a program."""
+    """Return an array's shape and type.
+
+    Sharding and weak type are dropped, so that data from NumPy and from JAX share a program.
+    """
     dtype = jax.dtypes.canonicalize_dtype(array.dtype, allow_extended_dtype=True)
     return jax.ShapeDtypeStruct(array.shape, dtype)
 
 
 def keeping_types(has_64_bits: bool) -> contextlib.AbstractContextManager[Any]:
-    """A function may enable x64 for a part of itself, which JAX would narrow as it runs a trace."""
+    """Enable x64 if the trace needs it.
+
+    A function may enable it for a part of itself, which JAX would narrow as it runs the trace.
+    """
     return jax.enable_x64(True) if has_64_bits else contextlib.nullcontext()
 
 
 def _would_be_narrowed(constant: Any) -> bool:
-    """As an operand. So it stays in the code, and a new value compiles again."""
+    """Return whether JAX would narrow a constant as an operand.
+
+    It then stays in the code, and a new value compiles again.
+    """
     return is_64_bits(constant) and abstract(constant).dtype != constant.dtype
 
 
 def or_else(read: Callable[[], Value], otherwise: Value) -> Value:
-    """For a reading of a trace that the function can run without."""
+    """Return `read()`, or `otherwise` if it raises.
+
+    This is for readings of a trace that the function can run without.
+    """
     try:
         return read()
     except Exception:
@@ -163,7 +184,7 @@ def _depends_on_x(jaxpr: Jaxpr) -> bool:
 def _evaluate(
     single: AtPoint, batched: AtPoint | None, block: int, inputs: list[Array], operands: list[Any]
 ) -> list[Array]:
-    """Inputs and outputs have the points along their last axis. `block` are taken at a time."""
+    """Evaluate points along the last axis, `block` at a time."""
     if block > 1 and batched is not None:
         # Not all that JAX can compile has a rule for vmap. Under jit, a failure leaves nothing.
         with contextlib.suppress(Exception):

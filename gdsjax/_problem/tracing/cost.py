@@ -29,7 +29,7 @@ class Cost(NamedTuple):
 
 
 def together(costs: Sequence[Cost]) -> Cost:
-    """Of functions that run one after another."""
+    """Add up the costs of functions that run one after another."""
     memory, operations, equations, long_sums, calls_back, looped = zip(Cost(), *costs, strict=True)
     return Cost(
         max(memory), sum(operations), sum(equations), any(long_sums), any(calls_back), sum(looped)

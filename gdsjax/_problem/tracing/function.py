@@ -46,7 +46,7 @@ class TracedFunction:
         return self.code.cost
 
     def __call__(self, points: Array, keys: Array | None, block: int) -> Array:
-        """Values along the last axis, for `points` of shape `(n, count)`, `block` at a time."""
+        """Evaluate `points` of shape `(n, count)`, `block` at a time."""
         return self.all([points] if keys is None else [points, keys], block)[0]
 
     def all(self, inputs: list[Array], block: int) -> list[Array]:
@@ -108,7 +108,10 @@ def trace(
 
 
 def _type_of(array: Any) -> jax.ShapeDtypeStruct:
-    """A Python number that `jit` has made an array must still yield to the types that it meets."""
+    """Return an argument's type.
+
+    A Python number that `jit` has made an array must still yield to the types that it meets.
+    """
     return abstract(array).update(weak_type=getattr(array, "weak_type", False))
 
 

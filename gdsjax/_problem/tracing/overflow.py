@@ -74,7 +74,10 @@ def _is_data(value: Any) -> bool:
 
 
 def _follow(closed: Jaxpr, inputs: Sequence[Any], reached: list[float]) -> list[Any]:
-    """The outputs that are known, with None for the others. Overflows are added to `reached`."""
+    """Return the outputs that are known, with None for the others.
+
+    Overflows are added to `reached`.
+    """
     jaxpr, consts = jaxpr_and_consts(closed)
     known = {v: c for v, c in zip(jaxpr.constvars, consts, strict=True) if _is_data(c)}
     known.update(zip(jaxpr.invars, inputs, strict=True))

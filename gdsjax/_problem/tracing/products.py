@@ -19,7 +19,7 @@ _MATRIX_TIMES_VECTOR = (((1,), (0,)), ((), ()))
 
 
 def varying_variables(jaxpr: Jaxpr, inputs: int) -> set[Any]:
-    """Those that may depend on the first `inputs` inputs."""
+    """Find the variables that may depend on the first `inputs` inputs."""
     varying = set(jaxpr.invars[:inputs])
     for equation in jaxpr.eqns:
         if any(isinstance(v, Var) and v in varying for v in equation.invars):
@@ -29,7 +29,7 @@ def varying_variables(jaxpr: Jaxpr, inputs: int) -> set[Any]:
 
 
 def with_points_last(jaxpr: Jaxpr, inputs: int) -> Jaxpr:
-    """The same function. Its first `inputs` inputs differ from point to point."""
+    """Rewrite the products of a function whose first `inputs` inputs differ between points."""
     varying = varying_variables(jaxpr, inputs)
     return jaxpr.replace(eqns=[_rewritten(equation, varying) for equation in jaxpr.eqns])
 

@@ -13,7 +13,7 @@ _PANDAS = re.compile(
 
 
 def explained(name: str, error: Exception) -> str | None:
-    """The message for the user, or None for an error that is the function's own."""
+    """Return the message for the user, or None for an error that is the function's own."""
     if not isinstance(error, (*_NEEDS_NUMBERS, TypeError, ValueError)):
         return None
     untraceable = isinstance(error, _NEEDS_NUMBERS) or _assigns_or_converts(error)
@@ -30,7 +30,10 @@ def _passed_through_pandas(error: Exception) -> bool:
 
 
 def _assigns_or_converts(error: Exception) -> bool:
-    """NumPy wraps JAX's error when a tracer is stored in an array; JAX has none for `x[i] = v`."""
+    """Return whether a tracer was stored in an array.
+
+    NumPy then wraps JAX's error, and JAX has none of its own for `x[i] = v`.
+    """
     return isinstance(error.__cause__, jax.errors.JAXTypeError) or "immutable" in str(error)
 
 

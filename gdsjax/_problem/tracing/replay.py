@@ -50,7 +50,7 @@ def replay(closed: Jaxpr, constants: Sequence[Any], *inputs: Any) -> list[Any]:
 
 
 def _check_types(equation: Any, outputs: Sequence[Any]) -> None:
-    """A loop that is built again may promote what it carries, and is then another function."""
+    """Raise if a loop that is built again promotes what it carries, which changes the function."""
     for variable, output in zip(equation.outvars, outputs, strict=True):
         old, new = variable.aval, jax.typeof(output)
         if getattr(old, "dtype", None) != getattr(new, "dtype", None):
@@ -75,7 +75,10 @@ def _apply(equation: Equation, arguments: list[Any], inner: list[Body]) -> Seque
 
 
 def _sequential(arguments: list[Any], body: Body) -> list[Any]:
-    """A rule for `vmap` is called later, so it cannot close over the constants."""
+    """Build a `sequential_vmap` again.
+
+    Its rule is called later, so it cannot close over the constants.
+    """
     closed, constants = body.args
     traced = jax.make_jaxpr(functools.partial(replay, closed))(constants, *arguments)
     call = functools.partial(run, *jaxpr_and_consts(traced))

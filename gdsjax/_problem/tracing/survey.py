@@ -72,7 +72,7 @@ class Survey(NamedTuple):
 
 
 def bodies(equation: Equation, expansion: Jaxpr | None) -> tuple[Jaxpr, ...]:
-    """The jaxprs of a call, loop or branch that can be built again around new constants."""
+    """Return the jaxprs of a call, loop or branch that can be built again around new constants."""
     name, params = equation.primitive.name, equation.params
     if expansion is not None:
         return (expansion,)
@@ -90,7 +90,7 @@ def bodies(equation: Equation, expansion: Jaxpr | None) -> tuple[Jaxpr, ...]:
 
 
 def changes(equation: Equation) -> dict[str, Any]:
-    """The parameters that are replaced, in an equation without bodies."""
+    """Return the parameters that are replaced, in an equation without bodies."""
     name, params = equation.primitive.name, equation.params
     if name == "pure_callback" and params["vmap_method"] is None:  # which vmap refuses
         return {"vmap_method": "sequential"}
@@ -104,7 +104,7 @@ def is_64_bits(array: Any) -> bool:
 
 
 def is_lifted(atom: Any, equation: Equation | None = None) -> bool:
-    """Whether a literal becomes an operand. Whole numbers are mostly indices and sizes."""
+    """Return whether a literal becomes an operand. Whole numbers are mostly indices and sizes."""
     if not isinstance(atom, Literal):
         return False
     kind: Any = atom.aval
@@ -168,7 +168,7 @@ def _read(closed: Jaxpr) -> Survey:
 
 
 def _settings(equation: Equation) -> Hashable:
-    """Of an equation with bodies: all that is used to build it again."""
+    """Return all that is needed to build an equation with bodies again."""
     name, params = equation.primitive.name, equation.params
     if name == "scan":
         return scan_counts(params), *(params[setting] for setting in SCAN_SETTINGS)
@@ -203,7 +203,7 @@ def _parameter(value: Any, name: str = "") -> Hashable:
 
 
 def content(value: Any) -> Hashable:
-    """What stands for a constant in a key. One that cannot be read equals no other."""
+    """Return what stands for a constant in a key. One that cannot be read equals no other."""
     if isinstance(value, Tracer) or (
         isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
     ):

@@ -63,7 +63,7 @@ def check(
 
 
 def representable(low: Any, high: Any, integer: np.ndarray, dtype: np.dtype) -> tuple[Any, Any]:
-    """The bounds in `dtype`, rounded inwards so that no point can fall outside the originals."""
+    """Round the bounds inwards to `dtype`, so that no point can fall outside the originals."""
 
     def inwards(side: Any, sign: int) -> Any:
         xp = namespace(side)

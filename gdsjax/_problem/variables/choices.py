@@ -38,7 +38,10 @@ class ChoiceOptions:
         return ChoiceOptions(path, tuple(listed), _stacked(listed), ordered)
 
     def picked(self, index: Any, as_objects: bool) -> Any:
-        """The options at `index`, which may have axes. Only `as_objects` is sure to keep them."""
+        """Return the options at `index`, which may have axes.
+
+        Only `as_objects` is sure to keep them.
+        """
         if not is_traced(index) and (as_objects or self.table is None):
             if not np.ndim(index):
                 return self.objects[int(index)]
@@ -54,7 +57,7 @@ class ChoiceOptions:
         return jnp.asarray(self.table)[index]
 
     def index(self, name: str, value: Any) -> Any:
-        """Of the option that `value` is."""
+        """Return the index of the option that `value` is."""
         for at, option in enumerate(self.objects):
             if option is value:
                 return at
@@ -77,7 +80,7 @@ class ChoiceOptions:
 
 
 def description(option: Any) -> str:
-    """The same in every process, so without addresses."""
+    """Describe an option without addresses, so that the text is the same in every process."""
     shown = np.asarray(option).tolist() if is_array(option) else option
     return _ADDRESS.sub("", repr((shown, getattr(shown, "__dict__", None))))
 

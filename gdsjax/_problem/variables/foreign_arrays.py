@@ -10,7 +10,7 @@ from gdsjax._problem.variables.kinds import Bounds
 
 
 def plain(name: str, value: Any) -> Any:
-    """With lists for iterators, and NumPy's arrays for those of pandas and its like."""
+    """Turn iterators into lists, and the arrays of pandas and its like into NumPy's."""
     if isinstance(value, Iterator | ValuesView):
         value = list(value)
     if isinstance(value, Bounds):

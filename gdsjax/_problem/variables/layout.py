@@ -81,7 +81,10 @@ class Layout:
     dtype: np.dtype
 
     def arrays(self, vector: Any, constants: Constants) -> list[Any]:
-        """`vector` may have leading axes, which the searched arrays then get."""
+        """Cut a vector into the arrays of `x`.
+
+        It may have leading axes, which the searched arrays then get.
+        """
         if self.free is not None:
             source = np.full(len(constants.fixed), -1)
             source[list(self.free)] = np.arange(self.n)
@@ -91,18 +94,18 @@ class Layout:
         return [next(passed) if slot is None else _cut(vector, slot) for slot in self.slots]
 
     def stacked(self, rows: Any, constants: Constants) -> list[Any]:
-        """`arrays` of many points, each with a leading axis."""
+        """Cut many points into the arrays of `x`, each with a leading axis."""
         if is_traced((rows, constants)):
             return jax.vmap(self.arrays, (0, None))(rows, constants)
         passed = [jnp.broadcast_to(a, (len(rows), *a.shape)) for a in constants.passed]
         return self.arrays(rows, constants._replace(passed=passed))
 
     def plain(self) -> "Layout":
-        """That of one vector, which is all that the search knows of `x`."""
+        """Return the layout of one vector, which is all that the search knows of `x`."""
         return _vector_layout(self.n, self.dtype)
 
     def fill(self, arrays: list[Any], as_objects: bool = False) -> Any:
-        """`x` from its arrays. A black box gets a choice's options `as_objects`."""
+        """Build `x` from its arrays. A black box gets a choice's options `as_objects`."""
         chosen = [
             slot.choice.picked(array, as_objects) if slot and slot.choice else array
             for slot, array in zip(self.slots, arrays, strict=True)
@@ -113,7 +116,7 @@ class Layout:
         return self.fill(self.arrays(vector, constants), as_objects)
 
     def in_float64(self) -> "Layout":
-        """For NumPy code beside a search in float32."""
+        """Return this layout in float64, for NumPy code beside a search in float32."""
         wide = np.dtype(np.float64)
         slots = (replace(s, dtype=wide) if s and s.dtype == self.dtype else s for s in self.slots)
         return replace(self, slots=tuple(slots))
@@ -133,7 +136,7 @@ def _cut(vector: Any, slot: Slot) -> Any:
 
 
 def names(slots: tuple[Slot | None, ...]) -> list[str]:
-    """The path of every variable, such as `['w'][0, 1]`."""
+    """Return the path of every variable, such as `['w'][0, 1]`."""
     return [
         slot.path + (str(list(index)) if index else "")
         for slot in slots
@@ -148,13 +151,13 @@ def searched_names(layout: Layout) -> list[str]:
 
 
 def label(path: str) -> str:
-    """`['layer']['w'][0]` as `layer.w[0]`, and `[0]` as `x[0]`."""
+    """Write `['layer']['w'][0]` as `layer.w[0]`, and `[0]` as `x[0]`."""
     text = path.replace("['", ".").replace("']", "")
     return text[1:] if text.startswith(".") else f"x{text}"
 
 
 def position_of(argument: str, variable: Any, labels: list[str]) -> int:
-    """Of a variable that is given by its label or its position."""
+    """Return the position of a variable that is given by its label or its position."""
     known: dict[Any, int] = {key: i for i, name in enumerate(labels) for key in (i, name)}
     if not isinstance(variable, str | Integral) or variable not in known:
         raise ValueError(

@@ -73,7 +73,7 @@ def warn_of_order(what: str, bounds: Any, x0: Any) -> None:
 
 
 def _unsorted_keys(tree: Any) -> list[Any] | None:
-    """The keys of the first dict that JAX flattens in another order than it was written in."""
+    """Return the keys of the first dict that JAX flattens out of its written order."""
     if isinstance(tree, Bounds):
         return _unsorted_keys([tree.lower, tree.upper])
     if isinstance(tree, dict):
@@ -86,7 +86,7 @@ def _unsorted_keys(tree: Any) -> list[Any] | None:
 
 
 def needs_a_point(bounds: Any) -> bool:
-    """Whether the bounds leave the structure of `x` open."""
+    """Return whether the bounds leave the structure of `x` open."""
     return bounds is None or _is_pair(bounds)
 
 
@@ -130,7 +130,7 @@ def _is_row(value: Any) -> bool:
 
 
 def _is_numbers(value: Any) -> bool:
-    """A scalar, an array, or nested lists of numbers."""
+    """Return whether this is a scalar, an array, or nested lists of numbers."""
     if type(value) in (list, tuple):
         return bool(value) and all(_is_scalar(v) or _is_list_of_numbers(v) for v in value)
     return _is_scalar(value) or is_array(value)
@@ -148,7 +148,7 @@ def _is_spec(value: Any) -> bool:
 
 
 def numbers(name: str, value: Any, missing: float = np.nan) -> Any:
-    """An array of floats, with `missing` for `None`."""
+    """Convert to an array of floats, with `missing` for `None`."""
     value = jax.tree.map(lambda v: missing if v is None else v, value, is_leaf=lambda v: v is None)
     try:
         return jnp.asarray(value) if namespace(value) is jnp else np.asarray(value, np.float64)
@@ -228,7 +228,7 @@ def _from_two_trees(bounds: Bounds) -> Parsed:
 
 
 def _spread(pair: Any, x0: Any) -> Parsed:
-    """One pair for every float of `x0`."""
+    """Give one pair of bounds to every float of `x0`."""
     if _is_numbers(x0):
         x0 = numbers("x0", x0).astype(float)
     _warn_of_statistics(x0)
@@ -257,7 +257,7 @@ def _spread(pair: Any, x0: Any) -> Parsed:
 
 
 def _warn_of_statistics(x0: Any) -> None:
-    """Flax keeps the running statistics of batch normalisation beside the parameters."""
+    """Warn if `x0` holds the running statistics that Flax keeps for batch normalisation."""
     statistic = getattr(sys.modules.get("flax.nnx"), "BatchStat", ())
     nodes = jax.tree.leaves(x0, is_leaf=lambda node: isinstance(node, statistic))
     if any(isinstance(node, statistic) for node in nodes):

@@ -199,7 +199,7 @@ def _mask(integrality: Any, size: int) -> np.ndarray:
 
 
 def _free(lower: Any, upper: Any, held: HeldBounds | None) -> tuple[int, ...] | None:
-    """The variables to search. If all are fixed, one stays, so that arrays are not empty."""
+    """Return the variables to search. If all are fixed, one stays, so that arrays are not empty."""
     varies = np.ones(len(lower), bool) if is_traced((lower, upper)) else lower < upper
     if held is not None:
         varies[held.index] = False
@@ -214,7 +214,7 @@ def is_one_point(space: Space) -> bool:
 
 
 def sample_points(space: Space, count: int, with_start: bool = True) -> np.ndarray:
-    """Columns of points in no special place, always the same. `x0` comes first."""
+    """Return columns of points in no special place, always the same. `x0` comes first."""
     box = space.box
     unit = np.random.RandomState(0).uniform(-0.5, 0.5, (count, len(box.lower))).T
     if box.tails is not None:

@@ -27,26 +27,26 @@ class Starts(NamedTuple):
 
 
 def room_for(count: int) -> int:
-    """Places for so many starts. There are few sizes, since each compiles the search again."""
+    """Round up a number of starts. There are few sizes, since each compiles the search again."""
     return max(1 << (count - 1).bit_length(), _LEAST_ROOM)
 
 
 def first_of(starts: Any) -> Any:
-    """It gives `x` its structure, when the bounds do not."""
+    """Return the first start, which gives `x` its structure when the bounds do not."""
     if type(starts) in (list, tuple):
         return starts[0] if starts else None
     return jax.tree.map(lambda leaf: leaf[0] if np.ndim(leaf) else leaf, starts)
 
 
 def rows(points: Any, index: Any) -> Any:
-    """Of points that are stacked in the structure of `x`, whose static leaves have no axis."""
+    """Index points that are stacked in the structure of `x`. Static leaves have no axis."""
     return jax.tree.map(
         lambda a: namespace(a, index).asarray(a)[index] if np.ndim(a) else a, points
     )
 
 
 def vectors(layout: Layout, points: Any, name: str) -> Any:
-    """The searched variables as columns, from points that are stacked in the structure of `x`."""
+    """Turn points that are stacked in the structure of `x` into columns of searched variables."""
     try:
         leaves = layout.skeleton.structure.flatten_up_to(points)
     except ValueError as error:
@@ -81,7 +81,10 @@ def best_vector(layout: Layout, result: Any) -> Any:
 def read_starts(
     layout: Layout, box: Box, points: Any, x0: Any, lenient: bool
 ) -> tuple[Starts, Any]:
-    """With `x0`, a vector or None, in front. Also whether they are valid, if they are traced."""
+    """Read the starts, with `x0` in front if it is not None.
+
+    Also return whether they are valid, since traced ones cannot raise.
+    """
     x = vectors(layout, points, "starts")
     xp = namespace(x, box, x0)
     x = xp.clip(x, box.lower, box.upper) if lenient else x

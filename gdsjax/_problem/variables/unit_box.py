@@ -40,7 +40,7 @@ class Box(NamedTuple):
     periodic: Any = None  # reals whose two ends are one point
 
     def place(self, unit: Array) -> Array:
-        """The user's coordinates of `unit`, whose first axis runs over the variables."""
+        """Map `unit`, whose first axis runs over the variables, to the user's coordinates."""
         box = jax.tree.map(lambda a: a.reshape(a.shape[:1] + (1,) * (unit.ndim - 1)), self)
         # XLA would turn `half * (2 * unit)` into `(2 * half) * unit`, which can overflow.
         x = linear = box.middle + box.half * (unit + unit)
@@ -57,7 +57,7 @@ class Box(NamedTuple):
         return clipped(x, box.lower, box.upper)
 
     def unit(self, x: Any) -> Any:
-        """The inverse of `place`, for points in columns."""
+        """Map points in columns to the unit box, which undoes `place`."""
         xp = namespace(self, x)
         with np.errstate(all="ignore"):
             line = x if self.log is None else xp.where(self.log, xp.log(x), x)
@@ -79,7 +79,7 @@ class Box(NamedTuple):
         return xp.where(is_open, next(ends), -0.5), xp.where(is_open, next(ends), 0.5)
 
     def in_unit_terms(self, gradients: Array, unit: Array) -> Array:
-        """Gradients at the columns of `unit`, by its coordinates in place of the user's."""
+        """Convert gradients at the columns of `unit` from the user's terms to the unit box's."""
         rate, linear = self.half, self.middle + self.half * (unit + unit)
         if self.tails is not None:
             stretch = self.tails.scale * jnp.cosh(_sinh(linear)) * jnp.cosh(linear)
@@ -89,7 +89,7 @@ class Box(NamedTuple):
         return 2 * (gradients * rate)
 
     def span(self, x: Any) -> Any:
-        """How far each variable would move across the unit box, at the rate that it has at `x`."""
+        """Return how far each variable would move across the unit box, at its rate at `x`."""
         xp = namespace(self, x)
         rate = xp.ones_like(x)
         if self.tails is not None:
@@ -101,7 +101,7 @@ class Box(NamedTuple):
 
 
 def _sinh(v: Array) -> Array:
-    """Through `expm1`, which keeps small values precise at half the cost of `jnp.sinh`."""
+    """Compute sinh through `expm1`, which is as precise as `jnp.sinh` at half the cost."""
     grown = jnp.expm1(jnp.abs(v))
     return jnp.copysign(0.5 * (grown + grown / (grown + 1)), v)
 
@@ -127,7 +127,7 @@ class _Line(NamedTuple):
 def make_box(
     lower: Any, upper: Any, x0: Any, log: np.ndarray, integer: np.ndarray, logistic: bool
 ) -> tuple[Box, Any]:
-    """The box for vectors of valid bounds, and where `x0`, if any, lies in the unit box."""
+    """Build the box for vectors of valid bounds, and find where any `x0` lies in the unit box."""
     xp = namespace(lower, upper, x0)
     largest = np.finfo(lower.dtype).max
     line = _Line(lower, upper, xp.clip(log.astype(lower.dtype), lower, upper) if x0 is None else x0)
