@@ -7,30 +7,32 @@ operation that it meets, which would dominate a small run.
 import functools
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jax.typing import ArrayLike
 
 from gdsjax._jax import Jaxpr, Tracer, jaxpr_and_consts, run
+from gdsjax._types import Array, Flag, PyTree
 
 Tree = TypeVar("Tree")
 
 
-def is_array(value: Any) -> bool:
+def is_array(value: PyTree) -> bool:
     """Return whether JAX can take this as an array; arrays of strings or objects are not."""
     if isinstance(value, np.ndarray | np.generic):
         return value.dtype.kind in "biufc"
     return isinstance(value, jax.Array)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree_util.tree_leaves(tree))
 
 
-def loose_leaves(args: Any) -> list[Any]:
+def loose_leaves(args: PyTree) -> list[PyTree]:
     """List the leaves of a black box's arguments.
 
     They need not be a pytree: a dict's keys may not sort.
@@ -41,18 +43,18 @@ def loose_leaves(args: Any) -> list[Any]:
         return []
 
 
-def holds_tracers(args: Any) -> bool:
+def holds_tracers(args: PyTree) -> bool:
     return is_traced(loose_leaves(args))
 
 
-def namespace(*trees: Any) -> ModuleType:
+def namespace(*trees: PyTree) -> ModuleType:
     return jnp if is_traced(trees) else np
 
 
 def without_gradient(tree: Tree) -> Tree:
     """Return `tree` without derivatives. Under `grad` alone, its arrays are then concrete."""
 
-    def stopped(leaf: Any) -> Any:
+    def stopped(leaf: PyTree) -> PyTree:
         return jnp.asarray(lax.stop_gradient(leaf)) if isinstance(leaf, Tracer) else leaf
 
     return jax.tree.map(stopped, tree)
@@ -66,7 +68,7 @@ def default_int() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.int64)
 
 
-def clipped(array: Any, low: Any, high: Any) -> Any:
+def clipped(array: Array, low: ArrayLike, high: ArrayLike) -> Array:
     """Clip an array in two instructions.
 
     XLA's `clip` takes ten on a CPU, to allow for limits that are NaN.
@@ -76,7 +78,12 @@ def clipped(array: Any, low: Any, high: Any) -> Any:
     return xp.where(raised > high, high, raised)
 
 
-def length(array: Any, axis: int = 0) -> Any:
+def take_columns(array: Array, index: Array) -> Array:
+    """Return `array[..., index]` for indices that are in range, with no code to check them."""
+    return jnp.asarray(array).at[..., index].get(mode="clip")
+
+
+def length(array: Array, axis: int = 0) -> Array:
     """Return the Euclidean norm, without the squares that could overflow or vanish."""
     xp = namespace(array)
     peak = xp.abs(array).max(axis, keepdims=True, initial=0)
@@ -84,7 +91,9 @@ def length(array: Any, axis: int = 0) -> Any:
     return peak.squeeze(axis) * xp.sqrt((scaled * scaled).sum(axis))
 
 
-def repeat_while(going: Callable[[Tree], Any], step: Callable[[Tree], Tree], state: Tree) -> Tree:
+def repeat_while(
+    going: Callable[[Tree], PyTree], step: Callable[[Tree], Tree], state: Tree
+) -> Tree:
     """Run `lax.while_loop` on a traced state, or Python's loop on one in NumPy."""
     if is_traced(state):
         return lax.while_loop(going, step, state)
@@ -115,7 +124,7 @@ def materialised(tree: Tree, view: Callable[[Tree], Tree] = _same) -> Tree:
     return lax.platform_dependent(tree, cpu=branched, default=view)
 
 
-def when(condition: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
+def when(condition: Flag, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Apply `step` to the state if `condition` holds.
 
     A `cond` would copy the state that it leaves alone.
@@ -127,7 +136,7 @@ def when(condition: Array, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]
 
 
-def switch(index: Array, branches: Sequence[Callable[..., Tree]], *operands: Any) -> Tree:
+def switch(index: Array, branches: Sequence[Callable[..., Tree]], *operands: PyTree) -> Tree:
     """Run one branch, as `lax.switch` does.
 
     Under `vmap`, a branch that no member takes is skipped, unless it is the first.
@@ -138,11 +147,13 @@ def switch(index: Array, branches: Sequence[Callable[..., Tree]], *operands: Any
     flat = [functools.partial(_replayed, jaxpr, at) for at, jaxpr in enumerate(jaxprs)]
 
     @jax.custom_batching.custom_vmap
-    def taken(index: Array, inputs: Any) -> list[Array]:
+    def taken(index: Array, inputs: PyTree) -> list[Array]:
         return lax.switch(index, flat, inputs)
 
     @taken.def_vmap
-    def taken_by_any(size: int, batched: Any, index: Array, inputs: Any) -> tuple[Any, Any]:
+    def taken_by_any(
+        size: int, batched: PyTree, index: Array, inputs: PyTree
+    ) -> tuple[PyTree, PyTree]:
         index = jnp.broadcast_to(index, size)
         axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched[1])
         first, *others = (jax.vmap(branch, (axes,), axis_size=size) for branch in flat)
@@ -156,9 +167,9 @@ def switch(index: Array, branches: Sequence[Callable[..., Tree]], *operands: Any
     return jax.tree.unflatten(jax.tree.structure(traces[0][1]), results)
 
 
-def _replayed(jaxpr: Jaxpr, at: int, inputs: Any) -> list[Array]:
+def _replayed(jaxpr: Jaxpr, at: int, inputs: PyTree) -> list[Array]:
     return run(jaxpr, inputs[0][at], *inputs[1])
 
 
-def _merged(here: Array, branch: Callable[..., Tree], inputs: Any, others: Tree) -> Tree:
+def _merged(here: Array, branch: Callable[..., Tree], inputs: PyTree, others: Tree) -> Tree:
     return jax.tree.map(functools.partial(jax.vmap(lax.select), here), branch(inputs), others)

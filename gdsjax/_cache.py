@@ -3,14 +3,16 @@
 import gc
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
+
+from gdsjax._types import PyTree
 
 Value = TypeVar("Value")
 
 
-def bytes_in(tree: Any) -> int:
+def bytes_in(tree: PyTree) -> int:
     return sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(tree))
 
 
@@ -19,7 +21,7 @@ class Cache:
 
     def __init__(self, capacity: float, is_crowded: Callable[[], bool] = lambda: False) -> None:
         self._capacity, self._is_crowded = capacity, is_crowded
-        self._entries: dict[Hashable, tuple[Any, float]] = {}
+        self._entries: dict[Hashable, tuple[PyTree, float]] = {}
         self._lock = threading.RLock()
 
     def get(

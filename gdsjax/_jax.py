@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from gdsjax._types import Array, PyTree
+
 # If these go, look for their new home in `jax.extend.core`, or in JAX's changelog.
 Equation: TypeAlias = core.JaxprEqn
 Literal: TypeAlias = core.Literal
@@ -29,11 +31,11 @@ except ImportError:
     Tracer = next(kind for kind in _seen if kind.__name__ == "Tracer")  # type: ignore[assignment,misc]
 
 
-def is_jaxpr(value: Any) -> bool:
+def is_jaxpr(value: PyTree) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
-def jaxpr_and_consts(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[Any]]:
+def jaxpr_and_consts(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[PyTree]]:
     """Split a jaxpr into its open form and the values of its `constvars`."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
@@ -46,12 +48,12 @@ def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
     return [value for value in jax.tree.leaves(equation.params) if is_jaxpr(value)]
 
 
-def run(jaxpr: Jaxpr, consts: Sequence[Any], *inputs: Any) -> list[Any]:
+def run(jaxpr: Jaxpr, consts: Sequence[PyTree], *inputs: PyTree) -> list[PyTree]:
     """Evaluate an open jaxpr. Without `jaxpr_as_fun`, loop over `bind`."""
     return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, list(consts)))(*inputs)
 
 
-def bind(equation: Equation, inputs: Sequence[Any], **changes: Any) -> Sequence[Any]:
+def bind(equation: Equation, inputs: Sequence[PyTree], **changes: PyTree) -> Sequence[PyTree]:
     """Apply one equation to new inputs. If this breaks, follow JAX's own `eval_jaxpr`."""
     primitive = equation.primitive
     params: Any = primitive.get_bind_params(equation.params | changes)
@@ -68,7 +70,7 @@ def detach(closed: Jaxpr) -> None:
     If this breaks, a trace that is kept alive, as by an exception, keeps old data in use.
     """
 
-    def is_copy(value: Any) -> bool:
+    def is_copy(value: PyTree) -> bool:
         is_typed = isinstance(value, np.ndarray) and type(value).__name__ == "TypedNdArray"
         return is_typed and not value.weak_type
 
@@ -111,7 +113,7 @@ def is_sequential_vmap(equation: Equation) -> bool:
     return owner == ("jax._src.custom_batching", "sequential_vmap.<locals>.rule")
 
 
-def scan_counts(params: dict[str, Any]) -> tuple[int, int] | None:
+def scan_counts(params: dict[str, PyTree]) -> tuple[int, int] | None:
     """Return how many of a scan's inputs are constants, and how many are carried.
 
     With None a scan is kept whole, which is right, but a new number in it compiles again.
@@ -125,13 +127,13 @@ def scan_counts(params: dict[str, Any]) -> tuple[int, int] | None:
         return None
 
 
-def _all_plain(params: dict[str, Any]) -> bool:
+def _all_plain(params: dict[str, PyTree]) -> bool:
     """Differentiation can leave a scan with inputs or outputs that its body does not have."""
     body = jaxpr_and_consts(params["jaxpr"])[0]
     return (len(params["ft_in"]), len(params["ft_out"])) == (len(body.invars), len(body.outvars))
 
 
-def on_device(array: Any, device: jax.Device | None = None) -> Any:
+def on_device(array: Array, device: jax.Device | None = None) -> PyTree:
     """Put an array on a device, in a fifth of `jax.device_put`'s time.
 
     If the shortcut breaks, that function serves by itself.
@@ -158,7 +160,7 @@ def _placer(
     return lambda array: batched_device_put(kind, sharding, [array], devices, committed=False)
 
 
-def embedded_constants() -> contextlib.AbstractContextManager[Any]:
+def embedded_constants() -> contextlib.AbstractContextManager[object]:
     """Keep a program's constants in its code, so that it takes no arguments but the caller's."""
     try:
         from jax._src.config import embedded_constants_max_bytes
@@ -185,11 +187,11 @@ class Executable:
     If `of` can no longer get at the executable, that dispatch serves, and nothing is saved.
     """
 
-    def __init__(self, loaded: Any) -> None:
+    def __init__(self, loaded: PyTree) -> None:
         self._loaded = loaded
 
     @staticmethod
-    def of(compiled: jax.stages.Compiled) -> Callable[[list[Any]], list[Any]]:
+    def of(compiled: jax.stages.Compiled) -> Callable[[list[PyTree]], list[PyTree]]:
         with contextlib.suppress(AttributeError):
             loaded: Any = compiled.runtime_executable()
             if loaded.execute_sharded and not getattr(compiled._params, "const_args", ()):
@@ -197,7 +199,7 @@ class Executable:
         return compiled
 
     @staticmethod
-    def from_bytes(data: bytes, device: jax.Device, callbacks: list[Any]) -> "Executable":
+    def from_bytes(data: bytes, device: jax.Device, callbacks: list[PyTree]) -> "Executable":
         """Load a saved program.
 
         Each callback gets a context, the buffers of its inputs, and those of its outputs.
@@ -210,12 +212,12 @@ class Executable:
     def to_bytes(self) -> bytes:
         return self._loaded.client.serialize_executable(self._loaded)
 
-    def __call__(self, arrays: list[Any]) -> list[Any]:
+    def __call__(self, arrays: list[PyTree]) -> list[PyTree]:
         results = self._loaded.execute_sharded(arrays)
         return [shards[0] for shards in results.disassemble_into_single_device_arrays()]
 
 
-def trace_state() -> Any:
+def trace_state() -> PyTree:
     """Return what is equal only within one trace. If the name goes, nothing is equal."""
     for module in (core, jax.core):
         if hasattr(module, "get_opaque_trace_state"):
@@ -223,7 +225,7 @@ def trace_state() -> Any:
     return object()
 
 
-def is_batched(tree: Any) -> bool:
+def is_batched(tree: PyTree) -> bool:
     """Return whether `vmap` is the innermost transformation of a leaf.
 
     A wrong False only costs time.
@@ -231,7 +233,7 @@ def is_batched(tree: Any) -> bool:
     return any(type(leaf).__name__ == "BatchTracer" for leaf in jax.tree.leaves(tree))
 
 
-def unchecked_shards() -> contextlib.AbstractContextManager[Any]:
+def unchecked_shards() -> contextlib.AbstractContextManager[object]:
     """Inside `shard_map`, do not ask which values vary: the loop mixes them with constants.
 
     If this setting goes, the caller's own `check_vma=False` does the same.
@@ -243,12 +245,12 @@ def unchecked_shards() -> contextlib.AbstractContextManager[Any]:
     return getattr(config, "_check_vma", contextlib.nullcontext)(False)
 
 
-def varying_like(tree: Any, inputs: Any) -> Any:
+def varying_like(tree: PyTree, inputs: PyTree) -> PyTree:
     """After `unchecked_shards`: declare that `tree` varies wherever any of `inputs` does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
 
-    def axes(leaf: Any) -> frozenset[Any]:
+    def axes(leaf: PyTree) -> frozenset[PyTree]:
         kind: Any = jax.typeof(leaf)
         return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
@@ -256,7 +258,7 @@ def varying_like(tree: Any, inputs: Any) -> Any:
         *(axes(a) for a in jax.tree.leaves(inputs) if isinstance(a, Tracer))
     )
 
-    def declared(leaf: Any) -> Any:
+    def declared(leaf: PyTree) -> PyTree:
         if not isinstance(leaf, Tracer) or not (new := tuple(varying - axes(leaf))):
             return leaf
         if hasattr(jax.lax, "pcast"):
@@ -298,7 +300,7 @@ def with_settings(settings: Settings) -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=1)
-def _every_setting(*counts: int) -> set[Any]:
+def _every_setting(*counts: int) -> set[PyTree]:
     """List the settings. The `counts` change when a library defines another."""
     from jax._src import config, layout, mesh
 

@@ -4,7 +4,7 @@ import enum
 import html
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jax import Array
 
 from gdsjax._arrays import is_array
 from gdsjax._jax import Tracer
+from gdsjax._types import PyTree
 
 
 class Status(enum.IntEnum):
@@ -107,22 +108,22 @@ _FULL_ARRAY = 20  # longer arrays are abridged in a repr
 class History(NamedTuple):
     """The best value at about geometrically spaced counts. The last pair repeats to the end."""
 
-    nfev: Any
+    nfev: PyTree
     fun: Array
 
 
 class Minima(NamedTuple):
     """Distinct local minima along a leading axis, best first. Unused rows have `fun = inf`."""
 
-    x: Any
+    x: PyTree
     fun: Array
 
 
 class Agreement(NamedTuple):
     """The evidence for the best minimum, in the island that holds it."""
 
-    confirmations: Any  # searches from random points that ended there
-    searches: Any  # all that have ended
+    confirmations: PyTree  # searches from random points that ended there
+    searches: PyTree  # all that have ended
 
 
 class Simplices(NamedTuple):
@@ -156,21 +157,21 @@ class Result:
         advice: The flags of what `message` suggests.
     """
 
-    x: Any
+    x: PyTree
     fun: Array
-    nfev: Any
-    nit: Any
-    success: Any
-    status: Any
+    nfev: PyTree
+    nit: PyTree
+    success: PyTree
+    status: PyTree
     maxcv: Array
     history: History
     minima: Minima
     simplices: Simplices | None = None
     agreement: Agreement | None = None
-    advice: Any = 0
-    multipliers: tuple[Any, ...] = ()
-    aux: Any = field(default=None, kw_only=True)
-    _method: Any = field(default=0, kw_only=True)  # its place in METHOD_NAMES
+    advice: PyTree = 0
+    multipliers: tuple[PyTree, ...] = ()
+    aux: PyTree = field(default=None, kw_only=True)
+    _method: PyTree = field(default=0, kw_only=True)  # its place in METHOD_NAMES
 
     @property
     def method(self) -> str:
@@ -267,7 +268,7 @@ class Interrupted(KeyboardInterrupt):
     `result` is the best so far or, from `batch`, the rows that are finished.
     """
 
-    def __init__(self, result: Any, message: str | None = None) -> None:
+    def __init__(self, result: PyTree, message: str | None = None) -> None:
         message = message or f"the best value so far is {result.fun}"
         super().__init__(f"{message}; see this exception's .result")
         self.result = result
@@ -283,7 +284,7 @@ def _sentence(code: int, success: bool, agreement: Agreement | None = None) -> s
     return text + (_TARGET_MISSED if missed_target else "")
 
 
-def show(value: Any) -> str:
+def show(value: PyTree) -> str:
     array = np.asarray(value)
     if array.ndim == 0:
         return f"{array.item():,}" if array.dtype.kind == "i" else str(array[()])

@@ -6,8 +6,14 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
-Numeric: TypeAlias = jax.Array | np.ndarray
+Array: TypeAlias = jax.Array | np.ndarray
 """An array of NumPy's in a plain call, and of JAX's under a transformation."""
+
+Flag: TypeAlias = Any
+"""One truth value: Python's, NumPy's, or a traced array with no axes."""
+
+Count: TypeAlias = Any
+"""One whole number, likewise."""
 
 PyTree: TypeAlias = Any
 """Arrays and other leaves, nested in containers. Python's types cannot describe the nesting."""

@@ -1,6 +1,6 @@
 """Plots of results. Each function takes an optional `ax`, and returns the axes that it drew on."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from gdsjax._problem.variables.layout import label, position_of, searched_names
 from gdsjax._problem.variables.space import Space
 from gdsjax._problem.variables.starts import vectors
 from gdsjax._result import Result
+from gdsjax._types import PyTree, Unchecked, UserFunction
 
 try:
     import matplotlib.pyplot as plt
@@ -39,7 +40,7 @@ def convergence(
     ax: Axes | None = None,
     *,
     minimum: float | None = None,
-    **line: Any,
+    **line: Unchecked,
 ) -> Axes:
     """Draw the best value against the evaluations.
 
@@ -67,12 +68,12 @@ def convergence(
 
 
 def landscape(
-    fun: Callable[..., Any],
-    bounds: Any,
+    fun: UserFunction,
+    bounds: PyTree,
     result: Result | None = None,
     ax: Axes | None = None,
     *,
-    args: Any = (),
+    args: PyTree = (),
     variables: Sequence[str | int] | None = None,
     resolution: int = 200,
 ) -> Axes:
@@ -91,7 +92,7 @@ def landscape(
         layout, space = problem.layout, problem.space
         labels = [label(name) for name in searched_names(layout)]
         chosen = _chosen(variables, labels)
-        base = np.asarray(space.box.place(np.zeros(layout.n, layout.dtype)))  # type: ignore[arg-type]
+        base = np.asarray(space.box.place(np.zeros(layout.n, layout.dtype)))
         base = base if space.start is None else np.asarray(space.start.x)
         grid = np.meshgrid(*(_samples(space, base, i, resolution) for i in chosen))
         points = np.repeat(base[:, None], grid[0].size, 1)
@@ -197,7 +198,7 @@ def _single(result: Result) -> Result:
     return result
 
 
-def _table(result: Result) -> tuple[list[str], Any, Any]:
+def _table(result: Result) -> tuple[list[str], PyTree, PyTree]:
     """Return the variables' labels, then the minima as rows, then their values."""
     used = np.isfinite(result.minima.fun)
     leaves = [pair for pair in jax.tree.leaves_with_path(result.minima.x) if is_array(pair[1])]

@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from numbers import Integral
-from typing import Any
 
 import jax
 import numpy as np
@@ -25,17 +24,18 @@ from gdsjax._jax import thread_settings, with_settings
 from gdsjax._problem.functions.wrappers import require_callable
 from gdsjax._problem.precision import without_switches
 from gdsjax._result import Interrupted
+from gdsjax._types import PyTree, Unchecked, UserFunction
 from gdsjax._warnings import warn
 
 
 def batch(
-    solve: Callable[..., Any],
+    solve: UserFunction,
     *,
     chunk_size: int | None = None,
     progress: bool | None = None,
-    checkpoint: Any = None,
+    checkpoint: Unchecked = None,
     devices: Sequence[jax.Device] | None = None,
-) -> Callable[..., Any]:
+) -> Callable[..., PyTree]:
     """Return a function that solves many problems, in the place of `jax.vmap(solve)`.
 
     Each of its arguments is an array, or a pytree of arrays, with a row for each problem. It
@@ -61,8 +61,13 @@ def batch(
 
 
 def _solve_all(
-    solve: Any, chunk_size: Any, progress: Any, checkpoint: Any, devices: Any, *args: Any
-) -> Any:
+    solve: Unchecked,
+    chunk_size: Unchecked,
+    progress: Unchecked,
+    checkpoint: Unchecked,
+    devices: Unchecked,
+    *args: PyTree,
+) -> PyTree:
     if under_transformation(args):
         return jax.vmap(solve)(*args)
     rows, places = Rows(args), _places(devices)[:chunk_size]
@@ -117,7 +122,7 @@ class _Run:
     def failures(self) -> int:
         return int(np.count_nonzero(self.done & ~self.results[-1]))
 
-    def result(self, count: int) -> Any:
+    def result(self, count: int) -> PyTree:
         return jax.tree.unflatten(self._solver.structure, (a[:count] for a in self.results[:-1]))
 
     def finish(self, places: list[jax.Device]) -> None:
@@ -150,7 +155,7 @@ class _Run:
             count = min(count, self._slice_length.iterations, -(-left // (2 * threads)))
         return slice(first, first + int(np.append(self.done[first : first + count], True).argmax()))
 
-    def _solve(self, rows: slice, device: jax.Device, settings: Any) -> None:
+    def _solve(self, rows: slice, device: jax.Device, settings: PyTree) -> None:
         count, started = rows.stop - rows.start, time.monotonic()
         with with_settings(settings):
             chunk = jax.device_put(self._rows.read(rows, self._solver.size), device)

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import time
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from gdsjax._host.checkpoints import as_path, file
 from gdsjax._host.checkpoints.data import software
 from gdsjax._host.checkpoints.errors import CheckpointError, another_problem, damaged, newer
 from gdsjax._host.checkpoints.format import FORMAT
+from gdsjax._types import PyTree, Unchecked
 from gdsjax._warnings import warn
 
 SAVE_SECONDS = 1.0
@@ -22,7 +22,9 @@ _RUN_PER_SAVE = 20  # a large file is saved less often, so that saving takes a t
 class BatchCheckpoint:
     """It holds the file's lock until `stack` closes."""
 
-    def __init__(self, path: Any, stack: contextlib.ExitStack, rows: Rows, solver: Solver) -> None:
+    def __init__(
+        self, path: Unchecked, stack: contextlib.ExitStack, rows: Rows, solver: Solver
+    ) -> None:
         self._path, self._due = as_path(path), 0.0
         stack.enter_context(file.locked(self._path))
         self._batch = {"arguments": rows.digest(), "software": software(), "solve": solver.digest()}
@@ -50,7 +52,7 @@ class BatchCheckpoint:
             warn(f"{error.strerror}. The last good file is kept, and the run goes on.")
         self._due = started + max(SAVE_SECONDS, _RUN_PER_SAVE * (time.monotonic() - started))
 
-    def _read(self, entries: Any, done: np.ndarray, results: list[np.ndarray]) -> None:
+    def _read(self, entries: PyTree, done: np.ndarray, results: list[np.ndarray]) -> None:
         if (version := int(entries["format"])) > FORMAT:
             raise newer(self._path, f"format {version}")
         if "batch" not in entries:

@@ -1,12 +1,12 @@
 """The arguments of a batch, which have a row for each problem and are read a chunk at a time."""
 
 import hashlib
-from typing import Any
 
 import jax
 import numpy as np
 
 from gdsjax._problem.tracing.data import check_args
+from gdsjax._types import PyTree, Unchecked
 
 _DIGEST_BYTES = 2**24  # are read at once
 
@@ -14,7 +14,7 @@ _DIGEST_BYTES = 2**24  # are read at once
 class Rows:
     """Any array that can be sliced serves, such as a memory map or an HDF5 data set."""
 
-    def __init__(self, args: tuple[Any, ...]) -> None:
+    def __init__(self, args: tuple[PyTree, ...]) -> None:
         paths, self._structure = jax.tree.flatten_with_path(args)
         if not paths:
             raise ValueError("batch needs at least one argument, with a row for each problem.")
@@ -36,7 +36,7 @@ class Rows:
         first = [np.asanyarray(array[:1]) for array in self._arrays]
         check_args("solve", jax.tree.unflatten(self._structure, first))
 
-    def arguments(self, row: list[Any]) -> tuple[Any, ...]:
+    def arguments(self, row: list[PyTree]) -> tuple[PyTree, ...]:
         """Return the arguments of `solve`, from the arrays of one row."""
         leaves = (
             array if kind is None else jax.random.wrap_key_data(array, impl=kind)
@@ -63,11 +63,11 @@ class Rows:
         return hashed.hexdigest()
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: PyTree) -> bool:
     return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def _length(path: Any, leaf: Any) -> int:
+def _length(path: Unchecked, leaf: PyTree) -> int:
     kind = getattr(getattr(leaf, "dtype", None), "kind", "O")
     if not getattr(leaf, "shape", ()) or not (isinstance(leaf, jax.Array) or kind in "biufc"):
         raise TypeError(
@@ -78,7 +78,7 @@ def _length(path: Any, leaf: Any) -> int:
     return leaf.shape[0]
 
 
-def _sliceable(leaf: Any) -> Any:
+def _sliceable(leaf: PyTree) -> PyTree:
     """Move a JAX array to NumPy. Slicing it in JAX would compile a program for each length."""
     leaf = jax.random.key_data(leaf) if _is_key(leaf) else leaf
     return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf

@@ -6,13 +6,12 @@ the code that it would alone. An accelerator takes them side by side.
 
 import collections
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import is_traced
 from gdsjax._batch.rows import Rows
@@ -25,6 +24,7 @@ from gdsjax._problem.tracing.cost import Cost, estimate
 from gdsjax._problem.tracing.refusals import explained
 from gdsjax._problem.tracing.survey import content, survey
 from gdsjax._result import Result
+from gdsjax._types import Array, PyTree, UserFunction
 
 _MOST_ROWS = (128, 4096)  # in a chunk: of a core, and of an accelerator
 _CHUNK_BYTES = 2**24
@@ -34,12 +34,12 @@ class Solver:
     """`solve` is traced in every call, so it sees the data that it closes over as that is now."""
 
     def __init__(
-        self, solve: Callable[..., Any], rows: Rows, most_rows: int | None, side_by_side: bool
+        self, solve: UserFunction, rows: Rows, most_rows: int | None, side_by_side: bool
     ) -> None:
         affordable = max(_CHUNK_BYTES // max(rows.row_bytes, 1), 1)
         self.size = min(most_rows or affordable, affordable, _MOST_ROWS[side_by_side])
         self.side_by_side, types = side_by_side, rows.types
-        function: Callable[..., Any] = functools.partial(_solved, solve, rows)
+        function: UserFunction = functools.partial(_solved, solve, rows)
         if side_by_side:
             function = jax.vmap(function)
             types = [jax.ShapeDtypeStruct((self.size, *t.shape), t.dtype) for t in types]
@@ -69,11 +69,11 @@ class Solver:
 
     def digest(self) -> str:
         """Hash the operations and the constants. Other software may trace `solve` to others."""
-        constants: list[Any] = or_else(lambda: survey(self._trace).constants, [])
+        constants: list[PyTree] = or_else(lambda: survey(self._trace).constants, [])
         return digest([repr(sorted(_operations(self._trace).items())), *constants])
 
 
-def _solved(solve: Callable[..., Any], rows: Rows, row: list[Array]) -> tuple[Any, Array]:
+def _solved(solve: UserFunction, rows: Rows, row: list[Array]) -> tuple[PyTree, Array]:
     with noted_successes() as successes:
         results = solve(*rows.arguments(row))
     nodes = jax.tree.leaves(results, is_leaf=lambda node: isinstance(node, Result))
@@ -81,7 +81,7 @@ def _solved(solve: Callable[..., Any], rows: Rows, row: list[Array]) -> tuple[An
     return results, jnp.all(jnp.array([jnp.all(success) for success in successes], bool))
 
 
-def _traced(function: Callable[..., Any], types: list[Any]) -> tuple[Jaxpr, Any]:
+def _traced(function: UserFunction, types: list[PyTree]) -> tuple[Jaxpr, PyTree]:
     try:
         return jax.make_jaxpr(function, return_shape=True)(types)
     except Exception as error:
@@ -93,7 +93,9 @@ def _traced(function: Callable[..., Any], types: list[Any]) -> tuple[Jaxpr, Any]
         ) from error
 
 
-def _in_turn(jaxpr: Jaxpr, consts: Any, chunk: list[Array], count: Array) -> list[Array]:
+def _in_turn(
+    jaxpr: Jaxpr, consts: Sequence[PyTree], chunk: list[Array], count: Array
+) -> list[Array]:
     def solve_row(at: Array, results: list[Array]) -> list[Array]:
         found = run(jaxpr, consts, *(array[at] for array in chunk))
         pairs = zip(results, found, strict=True)
@@ -103,7 +105,9 @@ def _in_turn(jaxpr: Jaxpr, consts: Any, chunk: list[Array], count: Array) -> lis
     return lax.fori_loop(np.int32(0), count, solve_row, blank)
 
 
-def _side_by_side(jaxpr: Jaxpr, consts: Any, chunk: list[Array], count: Array) -> list[Array]:
+def _side_by_side(
+    jaxpr: Jaxpr, consts: Sequence[PyTree], chunk: list[Array], count: Array
+) -> list[Array]:
     return run(jaxpr, consts, *chunk)
 
 

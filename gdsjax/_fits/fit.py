@@ -13,6 +13,7 @@ from gdsjax._fits.fitting.weighting import Weighting
 from gdsjax._problem.derivatives.differences import BoundedPoint
 from gdsjax._problem.functions.wrappers import require_callable
 from gdsjax._result import Missing, Result, show
+from gdsjax._types import Array, Count, PyTree
 
 _REASONS = {
     Missing.FIXED: "fixed",
@@ -33,10 +34,10 @@ class FitDetails(NamedTuple):
 
     weighting: Weighting
     site: BoundedPoint
-    factor: Any  # the products of its columns are the correlations
-    counted: Any  # residuals
-    unit_rise: Any  # of `fun`, at one standard error
-    freedom: Any  # the degrees with which that is known: infinite with `absolute_sigma`
+    factor: Array  # the products of its columns are the correlations
+    counted: Count  # residuals
+    unit_rise: Array  # of `fun`, at one standard error
+    freedom: Array  # the degrees with which that is known: infinite with `absolute_sigma`
 
 
 @jax.tree_util.register_dataclass
@@ -54,15 +55,15 @@ class Fit(Result):
         dof: The residuals that count, less the variables that are free.
     """
 
-    residuals: Any = None
-    stderr: Any = None
-    covariance: Any = None
-    missing: Any = None
-    dof: Any = None
-    _basis: Any = None
+    residuals: PyTree = None
+    stderr: PyTree = None
+    covariance: PyTree = None
+    missing: PyTree = None
+    dof: Count = None
+    _basis: PyTree = None
 
     @property
-    def correlation(self) -> Any:
+    def correlation(self) -> Array:
         """Return the correlations, in the order of `covariance`.
 
         They are NaN for a variable that has no ordinary error.
@@ -74,7 +75,7 @@ class Fit(Result):
         products = xp.where(known[..., None] & known[..., None, :], products, np.nan)
         return products.astype(self.covariance.dtype)
 
-    def propagate(self, g: Callable[[Any], Any]) -> tuple[Any, Any]:
+    def propagate(self, g: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
         """Return `g(x)` and its standard errors, to first order.
 
         `g` returns an array or a pytree, and outside a transformation it may be NumPy code. An

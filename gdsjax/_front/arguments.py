@@ -3,7 +3,6 @@
 import inspect
 import math
 from numbers import Integral, Real
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from gdsjax._problem.problem import Problem, accepts
 from gdsjax._search.clock import MAX_ITERATIONS, Clock
 from gdsjax._search.summary import MOST_FINAL_DRAWS
 from gdsjax._search.task import Plan, Task
+from gdsjax._types import Array, PyTree, Unchecked
 from gdsjax._warnings import warn
 
 AUTO, MARQUARDT = "auto", "marquardt"
@@ -34,11 +34,11 @@ UNLIMITED = 2**100
 Devices = tuple[jax.Device, ...] | None
 
 
-def is_named(method: Any, name: str) -> bool:
+def is_named(method: Unchecked, name: str) -> bool:
     return isinstance(method, str) and method.lower() == name
 
 
-def as_method(method: Any) -> Method:
+def as_method(method: Unchecked) -> Method:
     if isinstance(method, Adaptive | GDS | Gradient):
         return method
     if isinstance(method, str) and method.lower() in _METHODS:
@@ -51,7 +51,7 @@ def as_method(method: Any) -> Method:
     )
 
 
-def as_number(name: str, value: Any) -> Any:
+def as_number(name: str, value: Unchecked) -> PyTree:
     """Check that a value is a number, and return it as Python's or as a tracer."""
     if is_array(value) and value.shape == ():
         if is_traced(value):
@@ -64,14 +64,14 @@ def as_number(name: str, value: Any) -> Any:
     return value
 
 
-def as_max_evals(max_evals: Any) -> Any:
+def as_max_evals(max_evals: Unchecked) -> PyTree:
     count = as_number("max_evals", max_evals)
     if is_traced(count):
         return count
     return int(min(max(count, -UNLIMITED), UNLIMITED))
 
 
-def check_monitors(max_time: Any, callback: Any) -> None:
+def check_monitors(max_time: Unchecked, callback: Unchecked) -> None:
     if max_time is not None and not is_traced(max_time) and as_number("max_time", max_time) <= 0:
         raise ValueError(f"max_time is {max_time!r}: it must be a positive number of seconds.")
     if callback is None:
@@ -86,7 +86,7 @@ def check_monitors(max_time: Any, callback: Any) -> None:
         warn(f"callback has the parameters that differential_evolution passes. {ours}")
 
 
-def as_devices(devices: Any) -> Devices:
+def as_devices(devices: Unchecked) -> Devices:
     if devices is None:
         return None
     listed = tuple(np.ravel(devices))
@@ -97,7 +97,7 @@ def as_devices(devices: Any) -> Devices:
     return listed
 
 
-def key_words(key: Any) -> Any:
+def key_words(key: Unchecked) -> Array:
     """Turn a key into two 32-bit words.
 
     An int, and the JAX keys of either style that are made from it, give the same words.
@@ -119,9 +119,9 @@ def key_words(key: Any) -> Any:
 def make_task(
     plan: Plan,
     problem: Problem,
-    key: Any,
-    evaluations: Any = UNLIMITED,
-    target: Any = None,
+    key: Unchecked,
+    evaluations: Unchecked = UNLIMITED,
+    target: Unchecked = None,
     stops_itself: bool = False,
 ) -> Task:
     """Join a plan and a problem with the key, the budget and the target.
@@ -162,7 +162,7 @@ def make_task(
     )
 
 
-def _rounded_down(target: Any, plan: Plan) -> Any:
+def _rounded_down(target: Unchecked, plan: Plan) -> PyTree:
     """Round the target down to the search's float type.
 
     So that a value which reaches it in float32 also does when the user compares them.

@@ -1,11 +1,11 @@
 """Ask and tell, for a loop of the user's own."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import is_traced, namespace
 from gdsjax._front.arguments import as_method, make_task
@@ -26,6 +26,7 @@ from gdsjax._search import loop
 from gdsjax._search.island import Island
 from gdsjax._search.record import Record
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree, Unchecked
 
 
 class SearchState(NamedTuple):
@@ -42,14 +43,14 @@ class Search:
 
     def __init__(
         self,
-        bounds: Any,
+        bounds: PyTree,
         *,
-        x0: Any = None,
-        starts: Any = None,
+        x0: PyTree = None,
+        starts: PyTree = None,
         method: str | Adaptive | GDS = "adaptive",
         restarts: int | None = None,
         key: int | Array = 0,
-        integrality: Any = None,
+        integrality: Unchecked = None,
     ) -> None:
         if isinstance(as_method(method), Gradient):
             raise no_gradient("what Search is told")
@@ -68,7 +69,7 @@ class Search:
             return self._call(_init)
         return _state_of(self._stepper(None))
 
-    def ask(self, state: SearchState) -> Any:
+    def ask(self, state: SearchState) -> PyTree:
         """Return the next points, along a leading axis. Asking twice gives the same ones."""
         layout, points = self._task.plan.layout, self._checked(state).points
         rows = points.T if is_traced(points) else np.asarray(points).T
@@ -76,12 +77,12 @@ class Search:
         return layout.fill(arrays if is_traced(arrays) else [*map(on_device, arrays)])
 
     @without_switches()
-    def tell(self, state: SearchState, values: Any) -> SearchState:
+    def tell(self, state: SearchState, values: Array) -> SearchState:
         """Take in the values of the points of `ask(state)`, and return the next state.
 
         NaN means that a point has no value.
         """
-        values = values if isinstance(values, Array) else namespace(values).asarray(values)
+        values = values if isinstance(values, jax.Array) else namespace(values).asarray(values)
         if values.shape not in ((self.batch_size,), (self.batch_size, 1)):
             raise ValueError(
                 f"values has shape {values.shape}: tell needs one number for each point that "
@@ -103,21 +104,21 @@ class Search:
             return traced_report(self._task, state.islands, Status.RUNNING)
         return report(self._task, self._stepper(state), Status.RUNNING)
 
-    def _checked(self, state: Any) -> SearchState:
+    def _checked(self, state: PyTree) -> SearchState:
         if not isinstance(state, SearchState):
             raise TypeError(
                 f"state is a {type(state).__name__}: pass what init or tell returned, first."
             )
         return state
 
-    def _is_compiled_whole(self, *arguments: Any) -> bool:
+    def _is_compiled_whole(self, *arguments: PyTree) -> bool:
         """Return whether a step is one compiled program.
 
         Otherwise it takes the steps of a plain call of `minimize` on a CPU.
         """
         return self._task.plan.side_by_side or under_transformation(self._task, arguments)
 
-    def _call(self, step: Any, *arguments: Any) -> Any:
+    def _call(self, step: PyTree, *arguments: PyTree) -> PyTree:
         task = self._task.bare()
         return program(step, task, outermost=False)(task, *arguments)
 

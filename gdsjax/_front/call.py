@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import lax
 
@@ -35,6 +35,7 @@ from gdsjax._search import loop
 from gdsjax._search.implicit import differentiable
 from gdsjax._search.island import Island
 from gdsjax._search.task import Plan, Task
+from gdsjax._types import PyTree, UserFunction
 from gdsjax._warnings import warn
 
 
@@ -43,9 +44,9 @@ class Call(NamedTuple):
     options: Options
     file: Checkpoint | None
     noisy: bool
-    bounds: Any
-    args: tuple[Any, ...]
-    marks: dict[str, Any] | None = None  # what else a checkpoint must match
+    bounds: PyTree
+    args: tuple[PyTree, ...]
+    marks: dict[str, PyTree] | None = None  # what else a checkpoint must match
 
     def task(self) -> Task:
         """Plan the search. A box of one point takes one evaluation."""
@@ -89,7 +90,7 @@ class Call(NamedTuple):
             return dataclasses.replace(result, status=Status.CONVERGED)
         return result
 
-    def handed_back(self, task: Task, result: Any) -> Any:
+    def handed_back(self, task: Task, result: PyTree) -> PyTree:
         """Return the result of a closed call, typed as `shard_map` wants it."""
         if not is_traced(result.fun):
             return result
@@ -109,7 +110,7 @@ class Call(NamedTuple):
 
 
 @contextlib.contextmanager
-def open_call(fun: Callable[..., Any], bounds: Any, args: Any, options: Options) -> Iterator[Call]:
+def open_call(fun: UserFunction, bounds: PyTree, args: PyTree, options: Options) -> Iterator[Call]:
     """Pose the problem. Within this the checkpoint is locked, and JAX is set as the call needs."""
     with contextlib.ExitStack() as stack:
         traced, file = under_transformation(options.traceable), None
@@ -157,8 +158,8 @@ def run_traced(task: Task, problem: Problem, devices: Devices = None) -> tuple[R
 
 
 @functools.cache
-def _whole_run(devices: Devices) -> Callable[..., Any]:
-    def run(task: Task) -> Any:
+def _whole_run(devices: Devices) -> Callable[..., PyTree]:
+    def run(task: Task) -> PyTree:
         return loop.run(task, sharded(devices) if devices else loop.advance)
 
     return run

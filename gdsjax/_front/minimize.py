@@ -1,7 +1,6 @@
 """The front door: check, build, run, report."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 
@@ -16,26 +15,27 @@ from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.functions.has_aux import with_aux
 from gdsjax._problem.problem import as_args
 from gdsjax._result import Result
+from gdsjax._types import PyTree, Unchecked, UserFunction
 
 
 def minimize(
-    fun: Callable[..., Any],
-    bounds: Any,
-    args: Any = (),
+    fun: UserFunction,
+    bounds: PyTree,
+    args: PyTree = (),
     *,
-    x0: Any = None,
-    starts: Any = None,
+    x0: PyTree = None,
+    starts: PyTree = None,
     method: str | Adaptive | GDS | Gradient = "auto",
     restarts: int | None = None,
     max_evals: float | None = None,
     target: float | jax.Array | None = None,
     max_time: float | None = None,
     key: int | jax.Array = 0,
-    constraints: Any = (),
-    integrality: Any = None,
-    callback: Callable[[Result], Any] | None = None,
+    constraints: Unchecked = (),
+    integrality: Unchecked = None,
+    callback: Callable[[Result], PyTree] | None = None,
     progress: bool | None = None,
-    checkpoint: Any = None,
+    checkpoint: Unchecked = None,
     devices: Sequence[jax.Device] | None = None,
     block_size: int | None = None,
     has_aux: bool = False,

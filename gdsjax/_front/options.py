@@ -1,36 +1,37 @@
 """The keywords of `minimize`, which fits and profiles take too."""
 
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gdsjax._front.arguments import as_devices, as_max_evals, as_method, check_monitors
 from gdsjax._problem.functions.has_aux import without_aux
 from gdsjax._problem.functions.wrappers import is_blackbox
+from gdsjax._types import PyTree, Unchecked, UserFunction
 
 
 class Options(NamedTuple):
-    x0: Any = None
-    starts: Any = None
-    method: Any = "auto"
-    restarts: Any = None
-    max_evals: Any = None
-    target: Any = None
-    max_time: Any = None
-    key: Any = 0
-    constraints: Any = ()
-    integrality: Any = None
-    callback: Any = None
-    progress: Any = None
-    checkpoint: Any = None
-    devices: Any = None
-    block_size: Any = None
-    has_aux: Any = False
+    x0: PyTree = None
+    starts: PyTree = None
+    method: Unchecked = "auto"
+    restarts: Unchecked = None
+    max_evals: Unchecked = None
+    target: Unchecked = None
+    max_time: Unchecked = None
+    key: Unchecked = 0
+    constraints: Unchecked = ()
+    integrality: Unchecked = None
+    callback: Unchecked = None
+    progress: Unchecked = None
+    checkpoint: Unchecked = None
+    devices: Unchecked = None
+    block_size: Unchecked = None
+    has_aux: Unchecked = False
     started: float = 0.0  # time.monotonic() at the call
 
     @staticmethod
-    def check_names(caller: str, options: dict[str, Any]) -> None:
+    def check_names(caller: str, options: dict[str, PyTree]) -> None:
         known = [name for name in Options._fields if name != "started"]
         if unknown := sorted(options.keys() - set(known)):
             raise TypeError(
@@ -47,7 +48,7 @@ class Options(NamedTuple):
             raise TypeError(f"has_aux is {self.has_aux!r}: it must be True or False.")
         return self._replace(method=method, devices=devices, max_evals=max_evals, started=started)
 
-    def without_aux(self, name: str, fun: Any) -> tuple[Any, "Options"]:
+    def without_aux(self, name: str, fun: UserFunction) -> tuple[PyTree, "Options"]:
         """Return the function as the search sees it. A black box's last call leaves the budget."""
         if not self.has_aux:
             return fun, self
@@ -56,7 +57,7 @@ class Options(NamedTuple):
         return without_aux(name, fun), self
 
     @property
-    def traceable(self) -> tuple[Any, ...]:
+    def traceable(self) -> tuple[PyTree, ...]:
         return self.key, self.target, self.max_evals
 
     @property

@@ -30,20 +30,21 @@ from gdsjax._result import Result, Simplices
 from gdsjax._search.evaluation import Batch
 from gdsjax._search.island import Island
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree, Unchecked, UserFunction
 
 _logistic_space = functools.partial(make_space, logistic=True)
 
 
 def lds(
-    phi: Callable[..., Any],
-    xi0: Any,
+    phi: UserFunction,
+    xi0: PyTree,
     *,
     delta: float,
     eps: float,
     rho: float = 1.05,
     sigma: float = 0.5,
     c: float = 0.01,
-    args: Any = (),
+    args: PyTree = (),
     max_evals: float | None = None,
     record: bool = False,
 ) -> Result:
@@ -58,7 +59,7 @@ def lds(
     return _run(method, phi, None, args, xi0, 0, max_evals, None, record, _whole_space)
 
 
-def _whole_space(bounds: None, xi0: Any) -> tuple[Layout, Space]:
+def _whole_space(bounds: None, xi0: PyTree) -> tuple[Layout, Space]:
     layout, space = make_space(bounds, xi0)
     assert space.start is not None
     zero = namespace(space).zeros_like(space.box.middle)
@@ -67,16 +68,16 @@ def _whole_space(bounds: None, xi0: Any) -> tuple[Layout, Space]:
 
 
 def bgds(
-    fun: Callable[..., Any],
-    bounds: Any,
-    args: Any = (),
+    fun: UserFunction,
+    bounds: PyTree,
+    args: PyTree = (),
     *,
-    x0: Any = None,
+    x0: PyTree = None,
     max_evals: float | None = None,
     target: float | None = None,
     key: int | jax.Array = 0,
     record: bool = False,
-    **parameters: Any,
+    **parameters: Unchecked,
 ) -> Result:
     """Run the basic algorithm (Algorithm 1, BGDS) once, from `x0` or a random point.
 
@@ -86,16 +87,16 @@ def bgds(
 
 
 def gds(
-    fun: Callable[..., Any],
-    bounds: Any,
-    args: Any = (),
+    fun: UserFunction,
+    bounds: PyTree,
+    args: PyTree = (),
     *,
-    x0: Any = None,
+    x0: PyTree = None,
     max_evals: float | None = None,
     target: float | None = None,
     key: int | jax.Array = 0,
     record: bool = False,
-    **parameters: Any,
+    **parameters: Unchecked,
 ) -> Result:
     """Run the complete algorithm (Algorithm 2), for `N` executions or until `max_evals`.
 
@@ -107,15 +108,15 @@ def gds(
 
 def _run(
     method: GDS,
-    fun: Callable[..., Any],
-    bounds: Any,
-    args: Any,
-    x0: Any,
-    key: Any,
-    max_evals: Any,
-    target: Any,
+    fun: UserFunction,
+    bounds: PyTree,
+    args: PyTree,
+    x0: PyTree,
+    key: Unchecked,
+    max_evals: Unchecked,
+    target: Unchecked,
     record: bool,
-    read_space: Callable[[Any, Any], tuple[Layout, Space]] = _logistic_space,
+    read_space: Callable[[PyTree, PyTree], tuple[Layout, Space]] = _logistic_space,
 ) -> Result:
     if isinstance(fun, Noisy):
         raise TypeError("fun is noisy, which the paper does not cover: use gdsjax.minimize.")
@@ -143,7 +144,7 @@ def _on_host(method: GDS, task: Task, record: bool) -> Result:
     return in_numpy(result) if task.functions.is_blackbox else result
 
 
-def _passes(group: Any) -> Any:
+def _passes(group: PyTree) -> Array:
     return group.lanes.passes[0, 0]
 
 
@@ -152,7 +153,7 @@ class _Polls:
 
     def __init__(self, method: GDS, box: Box) -> None:
         self._period, self._box = method.P, box
-        self._polls: list[Any] = []
+        self._polls: list[PyTree] = []
 
     def add(self, group: Island, batch: Batch, measured: Measured) -> None:
         lane: Any = jax.tree.map(lambda leaf: np.asarray(leaf)[0, ..., 0], group.lanes)

@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -16,9 +15,10 @@ from gdsjax._problem.variables.foreign_arrays import plain, plain_start
 from gdsjax._problem.variables.layout import Layout
 from gdsjax._problem.variables.parse_bounds import warn_of_order
 from gdsjax._problem.variables.space import Space, make_space
+from gdsjax._types import PyTree, Unchecked, UserFunction
 
 
-def reusable(bounds: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def reusable(bounds: PyTree, options: dict[str, PyTree]) -> tuple[PyTree, dict[str, PyTree]]:
     """Replace iterators by lists, for a caller that poses the problem more than once."""
     listed = {name: list(v) if isinstance(v, Iterator) else v for name, v in options.items()}
     return plain("bounds", bounds), listed
@@ -26,14 +26,14 @@ def reusable(bounds: Any, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]
 
 @contextlib.contextmanager
 def posed(
-    fun: Callable[..., Any],
-    bounds: Any,
-    args: Any,
-    x0: Any,
+    fun: UserFunction,
+    bounds: PyTree,
+    args: PyTree,
+    x0: PyTree,
     *,
-    constraints: Any = (),
-    read_space: Callable[[Any, Any], tuple[Layout, Space]] = make_space,
-    others: Any = (),
+    constraints: Unchecked = (),
+    read_space: Callable[[PyTree, PyTree], tuple[Layout, Space]] = make_space,
+    others: PyTree = (),
     widen: bool = True,
     gradients: bool = False,
 ) -> Iterator[Problem]:

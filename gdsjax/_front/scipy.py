@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +12,7 @@ from gdsjax._problem.functions.wrappers import BlackBox, Noisy, blackbox
 from gdsjax._problem.tracing.function import UntraceableError
 from gdsjax._problem.variables.foreign_arrays import plain
 from gdsjax._result import Result
+from gdsjax._types import PyTree, Unchecked, UserFunction
 from gdsjax._warnings import GdsjaxWarning, warn
 
 _PASSED_ON = frozenset(inspect.signature(minimize).parameters) - {
@@ -27,19 +27,19 @@ _ALIASES = {"maxfev": "max_evals", "maxfun": "max_evals", "seed": "key", "disp":
 
 
 def scipy_method(
-    fun: Callable[..., Any],
-    x0: Any,
-    args: tuple[Any, ...] = (),
+    fun: UserFunction,
+    x0: PyTree,
+    args: tuple[PyTree, ...] = (),
     *,
-    jac: Any = None,
-    hess: Any = None,
-    hessp: Any = None,
-    bounds: Any = None,
-    constraints: Any = (),
-    callback: Callable[..., Any] | None = None,
+    jac: Unchecked = None,
+    hess: Unchecked = None,
+    hessp: Unchecked = None,
+    bounds: PyTree = None,
+    constraints: Unchecked = (),
+    callback: Callable[..., PyTree] | None = None,
     tol: float | None = None,
-    **options: Any,
-) -> Any:
+    **options: Unchecked,
+) -> PyTree:
     """Pass this as `method=` to `scipy.optimize.minimize`. It returns an `OptimizeResult`.
 
     `options` takes the keywords of `gdsjax.minimize`. Derivatives are ignored. `tol` is `eps`
@@ -60,7 +60,7 @@ def scipy_method(
 
     raised: list[StopIteration] = []
 
-    def converted(result: Result) -> Any:
+    def converted(result: Result) -> PyTree:
         return OptimizeResult(
             x=np.array(result.x),
             fun=float(result.fun),
@@ -80,7 +80,7 @@ def scipy_method(
     start = _inside(np.array(x0, np.float64), bounds, options.get("integrality"))
     with jax.enable_x64(True):
 
-        def run(objective: Callable[..., Any]) -> Any:
+        def run(objective: UserFunction) -> PyTree:
             result = minimize(objective, bounds, args, x0=start, constraints=constraints, **options)
             return converted(result)
 
@@ -98,16 +98,16 @@ def scipy_method(
 class _Remembering:
     """Answers the first call, at `x0`, from the trial call, so that `nfev` stays exact."""
 
-    def __init__(self, fun: Callable[..., Any], x0: np.ndarray, value: Any) -> None:
+    def __init__(self, fun: UserFunction, x0: np.ndarray, value: Unchecked) -> None:
         self._fun, self._x0, self._unused = fun, x0, [value]
 
-    def __call__(self, x: np.ndarray, *args: Any) -> Any:
+    def __call__(self, x: np.ndarray, *args: PyTree) -> PyTree:
         if self._unused and np.array_equal(x, self._x0):
             return self._unused.pop()
         return self._fun(x, *args)
 
 
-def _inside(x0: np.ndarray, bounds: Any, integrality: Any) -> np.ndarray:
+def _inside(x0: np.ndarray, bounds: PyTree, integrality: Unchecked) -> np.ndarray:
     """Clip the start to the bounds.
 
     SciPy's methods clip a start that is outside, and `basinhopping` relies on it.
@@ -124,8 +124,8 @@ def _inside(x0: np.ndarray, bounds: Any, integrality: Any) -> np.ndarray:
 
 
 def _adapted(
-    callback: Callable[..., Any], converted: Callable[[Result], Any], raised: list[StopIteration]
-) -> Any:
+    callback: UserFunction, converted: Callable[[Result], PyTree], raised: list[StopIteration]
+) -> PyTree:
     """Wrap the user's callback so that it takes a `Result`.
 
     SciPy hands a custom method the callback as it is, in either of its two styles.
@@ -135,7 +135,7 @@ def _adapted(
     except (TypeError, ValueError):
         wants_result = False
 
-    def adapted(result: Result) -> Any:
+    def adapted(result: Result) -> PyTree:
         try:
             if wants_result:
                 return callback(intermediate_result=converted(result))

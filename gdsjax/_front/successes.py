@@ -3,17 +3,17 @@
 import contextlib
 import contextvars
 from collections.abc import Iterator
-from typing import Any
 
 from gdsjax._jax import trace_state
+from gdsjax._types import PyTree
 
-_listener: contextvars.ContextVar[Any] = contextvars.ContextVar("listener", default=None)
+_listener: contextvars.ContextVar[PyTree] = contextvars.ContextVar("listener", default=None)
 
 
 @contextlib.contextmanager
-def noted_successes() -> Iterator[list[Any]]:
+def noted_successes() -> Iterator[list[PyTree]]:
     """Collect the `success` of each call in this trace. Those of inner traces cannot leave them."""
-    successes: list[Any] = []
+    successes: list[PyTree] = []
     token = _listener.set((trace_state(), successes))
     try:
         yield successes
@@ -21,6 +21,6 @@ def noted_successes() -> Iterator[list[Any]]:
         _listener.reset(token)
 
 
-def note_success(success: Any) -> None:
+def note_success(success: PyTree) -> None:
     if (listener := _listener.get()) is not None and listener[0] == trace_state():
         listener[1].append(success)

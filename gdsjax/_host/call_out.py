@@ -8,24 +8,23 @@ So there, as after an exception, the loop ends and its caller evaluates the batc
 import contextlib
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.experimental.buffer_callback import buffer_callback
 
 from gdsjax._arrays import Tree
 from gdsjax._jax import loads_callbacks
+from gdsjax._types import Array, PyTree
 
-Evaluate = Callable[[list[np.ndarray]], list[Any]]
+Evaluate = Callable[[list[np.ndarray]], list[Array]]
 """From the arrays of a batch to those of its values."""
 
 _thread = threading.local()
 
 
-def call_out(batch: Any, like: Tree) -> tuple[Array, Tree]:
+def call_out(batch: PyTree, like: Tree) -> tuple[Array, Tree]:
     """Evaluate `batch` from inside a loop.
 
     Return whether it was evaluated, and its values in the form of `like`.
@@ -39,7 +38,7 @@ def call_out(batch: Any, like: Tree) -> tuple[Array, Tree]:
     return evaluated, jax.tree.unflatten(structure, values)
 
 
-def callback_for(batch: Any) -> Callable[..., None]:
+def callback_for(batch: PyTree) -> Callable[..., None]:
     """Return what a loop that comes from the disk must be given to call."""
     count = len(jax.tree.leaves(batch))
     return lambda _, *buffers: _answer(buffers[:count], buffers[count:])
@@ -59,7 +58,7 @@ def answering(evaluate: Evaluate) -> Iterator[None]:
         _thread.evaluate = None
 
 
-def _answer(batch: Sequence[Any], outputs: Sequence[Any]) -> None:
+def _answer(batch: Sequence[PyTree], outputs: Sequence[PyTree]) -> None:
     evaluated, *buffers = map(np.asarray, outputs)
     evaluated[...] = False
     if (evaluate := getattr(_thread, "evaluate", None)) is None:

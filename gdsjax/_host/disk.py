@@ -14,7 +14,6 @@ import sys
 import tempfile
 import uuid
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib
@@ -22,6 +21,7 @@ import numpy as np
 import platformdirs
 
 from gdsjax._jax import Executable
+from gdsjax._types import PyTree
 from gdsjax._warnings import warn
 
 FOLDER_VARIABLE = "GDSJAX_CACHE_DIR"
@@ -75,7 +75,7 @@ def program_name(name: str) -> str:
     return name if usable_folder() is None else f"{name}_{uuid.uuid4().hex}"
 
 
-def load(description: str, device: jax.Device, callbacks: list[Any]) -> Executable | None:
+def load(description: str, device: jax.Device, callbacks: list[PyTree]) -> Executable | None:
     with contextlib.suppress(Exception):
         if (path := _path(description, device)) is None:
             return None
@@ -93,7 +93,7 @@ def load(description: str, device: jax.Device, callbacks: list[Any]) -> Executab
     return None
 
 
-def save(description: str, device: jax.Device, executable: Any) -> None:
+def save(description: str, device: jax.Device, executable: PyTree) -> None:
     """Write beside the file and rename, so that a reader never meets half of one."""
     with contextlib.suppress(Exception):
         if (path := _path(description, device)) is None:

@@ -5,7 +5,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ from gdsjax._search.clock import STEADY_FROM, at_sync, until_sync
 from gdsjax._search.island import Island
 from gdsjax._search.record import Record
 from gdsjax._search.summary import best_record
+from gdsjax._types import PyTree
 from gdsjax._warnings import warn
 
 SAVE_SECONDS = 5.0
@@ -47,7 +48,7 @@ class Monitors(NamedTuple):
 
     started: float  # time.monotonic() at the call
     max_time: float | None = None
-    callback: Callable[[Result], Any] | None = None
+    callback: Callable[[Result], PyTree] | None = None
     progress: Progress | None = None
     checkpoint: Checkpoint | None = None
     several_hosts: bool = False

@@ -5,7 +5,6 @@ import functools
 import math
 import os
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -64,7 +63,7 @@ def is_short_of_maps() -> bool:
         return False
 
 
-def without_mesh(traced: bool) -> contextlib.AbstractContextManager[Any]:
+def without_mesh(traced: bool) -> contextlib.AbstractContextManager[object]:
     """Set the user's mesh aside, since JAX refuses the islands' own while it is set."""
     if jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()

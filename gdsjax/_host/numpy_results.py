@@ -1,7 +1,6 @@
 """The results of a black box are NumPy's: without x64, JAX would round them at the first use."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +8,13 @@ import numpy as np
 
 from gdsjax._arrays import loose_leaves
 from gdsjax._result import Result
+from gdsjax._types import Array, PyTree, Unchecked
 
 
 class HostArray(np.ndarray):
     """A NumPy array that also has the attributes of a JAX array, such as `.at`."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> PyTree:
         if name.startswith("_") or not hasattr(jax.Array, name):
             raise AttributeError(f"an array has no attribute {name!r}")
         return getattr(jnp.asarray(np.asarray(self)), name)
@@ -22,17 +22,19 @@ class HostArray(np.ndarray):
     def block_until_ready(self) -> "HostArray":
         return self
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+    def __array_wrap__(
+        self, array: Array, context: Unchecked = None, return_scalar: bool = False
+    ) -> PyTree:
         return np.asarray(array)[()]
 
-    def __round__(self, digits: int | None = None) -> Any:
+    def __round__(self, digits: int | None = None) -> PyTree:
         return round(self.item(), digits)
 
     def __repr__(self) -> str:
         return repr(np.asarray(self))
 
 
-def _converted(leaf: Any) -> Any:
+def _converted(leaf: PyTree) -> PyTree:
     if not isinstance(leaf, jax.Array) or jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         return leaf
     return np.array(leaf).view(HostArray)
@@ -47,13 +49,13 @@ def in_numpy(result: Result) -> Result:
     return dataclasses.replace(rest, x=_point(result.x))
 
 
-def _point(x: Any) -> Any:
+def _point(x: Array) -> PyTree:
     """Convert `x` to NumPy.
 
     A choice's option stays the very object, though it may look like a pytree.
     """
 
-    def is_option(node: Any) -> bool:
+    def is_option(node: PyTree) -> bool:
         return not any(isinstance(leaf, jax.Array) for leaf in loose_leaves(node))
 
     return jax.tree.map(

@@ -2,7 +2,7 @@
 
 import math
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -15,6 +15,7 @@ from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.problem import Problem
 from gdsjax._search import noise
 from gdsjax._search.task import Plan, Task
+from gdsjax._types import Unchecked
 
 DEFAULT_EVALS_PER_VARIABLE = 100_000
 MAX_RESTARTS = 2**20
@@ -56,9 +57,9 @@ _STATE_COPIES, _POLL_COPIES = 3, 3
 class Request(NamedTuple):
     """What the call says of the shape of its search. None leaves it to the defaults."""
 
-    restarts: Any = None
+    restarts: Unchecked = None
     budget: int | None = None
-    block_size: Any = None
+    block_size: Unchecked = None
     devices: tuple[jax.Device, ...] | None = None
     grid: tuple[int, int] | None = None  # the islands and lanes of a resumed run
     batched: bool = False  # it is one of many problems under vmap

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,12 +12,13 @@ from gdsjax._host.machine import is_short_of_maps
 from gdsjax._problem.tracing.code import weight
 from gdsjax._problem.tracing.cost import Cost
 from gdsjax._search.task import Task
+from gdsjax._types import PyTree, Unchecked, UserFunction
 
 CACHED_PROGRAMS = 32  # of some 20 MB each
 _programs = Cache(CACHED_PROGRAMS, is_short_of_maps)
 
 _PASSES_OFF = "xla_disable_hlo_passes"
-_CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, PyTree] = {
     # The library's matrix products are quick, and its reductions of small arrays are slow.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # The engines keep the cores busy. Handing single operations to other threads only waits.
@@ -32,7 +32,7 @@ _TREE_SUMS = "tree_reduction_rewriter"
 
 
 @functools.cache
-def _accepted() -> dict[str, Any]:
+def _accepted() -> dict[str, PyTree]:
     """Return the options for a CPU that this XLA accepts.
 
     XLA's options come and go between releases. One that has gone fails before any compiling.
@@ -49,7 +49,7 @@ def _accepted() -> dict[str, Any]:
     return options
 
 
-def compiler_options(long_sums: bool = False) -> dict[str, Any]:
+def compiler_options(long_sums: bool = False) -> dict[str, PyTree]:
     """Return xLA's options for compiling a search or an objective on a CPU."""
     options = dict(_accepted())
     if _PASSES_OFF in options and not long_sums:
@@ -61,7 +61,11 @@ class Program:
     """A function under a `jit` of its own, so that its code is freed with it."""
 
     def __init__(
-        self, function: Callable[..., Any], name: str, compiler_options: Any = None, **options: Any
+        self,
+        function: UserFunction,
+        name: str,
+        compiler_options: PyTree = None,
+        **options: Unchecked,
     ) -> None:
         own = functools.partial(function)
         own.__name__ = name  # type: ignore[attr-defined]
@@ -69,11 +73,11 @@ class Program:
         self.slice_length = 1  # the iterations in its last slice
         self.is_warm = False
 
-    def prepare(self, *arguments: Any) -> None:
+    def prepare(self, *arguments: PyTree) -> None:
         """Compile for such arguments, but run nothing."""
         self._call.lower(*arguments).compile()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         result = self._call(*arguments)
         self.is_warm = True
         return result
@@ -85,7 +89,7 @@ def cached(key: Hashable, make: Callable[[], Value], cost: Cost) -> Value:
 
 
 def program(
-    function: Callable[..., Any], task: Task, outermost: bool = True, **options: Any
+    function: UserFunction, task: Task, outermost: bool = True, **options: Unchecked
 ) -> Program:
     """Compile `function(task, ...)`, or get it from the cache.
 
@@ -103,7 +107,7 @@ def program(
     return cached((function, jax.tree.structure(task), outermost, *options.items()), make, cost)
 
 
-def under_transformation(*inputs: Any) -> bool:
+def under_transformation(*inputs: PyTree) -> bool:
     """Return whether the call is being traced.
 
     Under `jit` even an operation on constants gives a tracer.

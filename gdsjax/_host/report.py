@@ -21,9 +21,10 @@ from gdsjax._search.island import Island
 from gdsjax._search.record import Record
 from gdsjax._search.summary import Summary, best_record, fresh_estimate, summarise
 from gdsjax._search.task import Plan, Task
+from gdsjax._types import Array, PyTree
 
 
-def _exact_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]:
+def _exact_counts(plan: Plan, clocks: Clock, extra: Array | int) -> tuple[PyTree, PyTree, PyTree]:
     """Count the evaluations, the iterations, and the evaluations at each point of the history."""
     iterations, per_iteration = clocks.exact(), plan.lanes * plan.rows
     nfev = sum(iterations.tolist()) * per_iteration + int(extra)
@@ -32,15 +33,15 @@ def _exact_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]
     return nfev, max(iterations.tolist()), marks
 
 
-def _traced_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any]:
+def _traced_counts(plan: Plan, clocks: Clock, extra: Array | int) -> tuple[PyTree, PyTree, PyTree]:
     """Count as `_exact_counts` does, in JAX's default integers, where the counts saturate."""
     dtype = default_int()
     largest = int(np.iinfo(dtype).max)
 
-    def times(count: Any, factor: int, plus: Any = 0) -> Any:
+    def times(count: Array, factor: int, plus: Array | int = 0) -> Array:
         return jnp.where(count > (largest - plus) // factor, largest, count * factor + plus)
 
-    def evaluations(iterations: Any, plus: Any = 0) -> Any:
+    def evaluations(iterations: Array, plus: Array | int = 0) -> Array:
         total = jnp.minimum(iterations, largest // plan.islands).sum(0)
         return times(total, plan.lanes * plan.rows, plus)
 
@@ -50,7 +51,7 @@ def _traced_counts(plan: Plan, clocks: Clock, extra: Any) -> tuple[Any, Any, Any
     return nfev, iterations.max(), jnp.append(evaluations(at_marks), nfev)
 
 
-def _completed(task: Task, summary: Summary, extra: Any) -> Result:
+def _completed(task: Task, summary: Summary, extra: Array | int) -> Result:
     """Build the result from a summary, adding `extra` evaluations made outside the loop."""
     plan, facts, traced = task.plan, summary.facts, is_traced(summary.facts)
     clocks = Clock(*facts[4:].reshape(2, -1))
@@ -86,13 +87,13 @@ def _method_number(plan: Plan) -> int:
     return next(METHOD_NAMES.index(name) for name in names if name in METHOD_NAMES)
 
 
-def _by_constraint(task: Task, rows: Any) -> tuple[Any, ...]:
+def _by_constraint(task: Task, rows: Array) -> tuple[Array, ...]:
     shapes = task.functions.shapes
     ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
     return tuple(rows[a:b].reshape(shape) for (a, b), shape in zip(ends, shapes, strict=True))
 
 
-def _estimate(task: Task, records: Record, halt: Status) -> tuple[Any, Any]:
+def _estimate(task: Task, records: Record, halt: Status) -> tuple[PyTree, PyTree]:
     """Return the value of a noisy result, and the evaluations that it took."""
     best = best_record(records)
     no_time = halt == Status.MAX_TIME and task.functions.is_blackbox
@@ -128,8 +129,8 @@ def traced_report(task: Task, group: Island, halt: Status) -> Result:
     return _completed(task, summary, draws)
 
 
-def _multipliers(task: Task, records: Record, otherwise: Any) -> Any:
-    def measure(points: Any) -> Measured:
+def _multipliers(task: Task, records: Record, otherwise: Array) -> Array:
+    def measure(points: Array) -> Measured:
         return task.functions.measure(points, None, task.plan.block)
 
     return multipliers.checked(task, best_record(records), measure, otherwise)

@@ -4,7 +4,7 @@ The search steps evenly across a range, while floats grow ever denser towards ze
 variable ends near zero, values of all smaller sizes are tried.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from gdsjax._problem.variables.layout import searched_names
 from gdsjax._result import Status
 from gdsjax._search.record import Record
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree
 from gdsjax._warnings import warn
 
 _NEAR_ZERO = 100  # steps
@@ -42,7 +43,7 @@ def is_due(task: Task, status: Status) -> bool:
     return status in (Status.CONVERGED, Status.MAX_EVALS)
 
 
-def small_values(task: Task, x: Any, nfev: Any) -> SmallValues | None:
+def small_values(task: Task, x: Array, nfev: PyTree) -> SmallValues | None:
     """Build the points to try, with ever smaller values of each variable near zero.
 
     None if no variable is near zero, or a capped run of `nfev` cannot afford the points.

@@ -9,12 +9,13 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
+from jax.typing import ArrayLike
 
 from gdsjax._arrays import default_float, when
 from gdsjax._cache import Cache
@@ -31,6 +32,7 @@ from gdsjax._search.evaluation import Batch, blanks
 from gdsjax._search.island import Island, Migrant, receive
 from gdsjax._search.summary import Summary, summarise
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree
 
 _known = Cache(CACHED_PROGRAMS, is_short_of_maps)
 _tracing = threading.Lock()  # in turn, so that XLA begins on the first, which is the largest
@@ -47,12 +49,14 @@ STOPS = 4
 class State(NamedTuple):
     """An island between two iterations."""
 
-    island: list[Any]  # packed
+    island: list[Array]  # packed
     batch: Batch
-    signals: Any
+    signals: Array
 
 
-def signals_of(task: Task, island: Island, left: Any, turn: Any, asked: Any) -> Array:
+def signals_of(
+    task: Task, island: Island, left: ArrayLike, turn: ArrayLike, asked: ArrayLike
+) -> Array:
     stops = loop.stops_of(task, island)
     ahead = jnp.where(loop.halts(task, stops), 0, island.clock.until(task.budget))
     signals = (ahead, left, turn, asked, *stops)
@@ -66,7 +70,7 @@ class Steps:
         self.device, self._description, self._x64 = device, description, default_float()
         self.task_packing, self._plan = Packing(task), task.plan
         self._packed_task = self.task_packing.pack(task)
-        self._programs: dict[str, Future[Any]] = {}
+        self._programs: dict[str, Future[PyTree]] = {}
         self._lock = threading.Lock()
         self._first_turn = OPENING if opening.exists(task) else POLL
         first = functools.partial(loop.init, numbers=np.zeros(1, np.int32))
@@ -83,18 +87,18 @@ class Steps:
         for name in (*(_LOOPS[turn] for turn in turns if loops), "init", "summary"):
             self._program(name)
 
-    def begin(self, packed_task: list[Any], number: int) -> State:
+    def begin(self, packed_task: list[Array], number: int) -> State:
         island = self._call("init", packed_task, np.array([number], np.int32))
         return self.unasked([*map(np.asarray, island)])
 
-    def unasked(self, island: list[Any]) -> State:
+    def unasked(self, island: list[Array]) -> State:
         """Return the state of a packed island, of which nothing else is yet known."""
         signals = np.zeros(STOPS + len(loop.Stops._fields), np.int32)
         signals[TURN] = self._first_turn
         return State(island, self.batch, signals)
 
     def run(
-        self, packed_task: list[Any], state: State, measured: Measured | None, iterations: int
+        self, packed_task: list[Array], state: State, measured: Measured | None, iterations: int
     ) -> State:
         """Run up to `iterations` of the next turn. The result is in NumPy.
 
@@ -111,16 +115,16 @@ class Steps:
         return self.unasked([*map(np.asarray, received)])
 
     def summary(
-        self, packed_task: list[Any], group: list[Any], halt: int, estimate: Any
+        self, packed_task: list[Array], group: list[Array], halt: int, estimate: Array
     ) -> Summary:
         results = self._call("summary", packed_task, group, np.int32(halt), estimate)
         return Summary(*map(np.asarray, results))
 
-    def _call(self, name: str, *arguments: Any) -> list[Any]:
+    def _call(self, name: str, *arguments: PyTree) -> list[Array]:
         arrays = [on_device(leaf, self.device) for leaf in jax.tree.leaves(arguments)]
         return self._program(name).result()(arrays)
 
-    def _loop(self, turn: int, packed_task: list[Any], state: State, measured: Measured) -> State:
+    def _loop(self, turn: int, packed_task: list[Array], state: State, measured: Measured) -> State:
         """Tell, ask and call out, for as long as the iterations are this turn's.
 
         XLA makes one kernel of each `when` that holds no call, and compiles those side by side.
@@ -131,7 +135,7 @@ class Steps:
             plan = replace(task.plan, turn=turn)
             return replace(task, plan=plan), jax.tree.map(lambda leaf: leaf[0], group)
 
-        def tell(state: State, measured: Measured, packed: list[Any]) -> list[Any]:
+        def tell(state: State, measured: Measured, packed: list[Array]) -> list[Array]:
             island = iteration.tell(
                 *unpacked(state._replace(island=packed)), state.batch.points, measured
             )
@@ -157,22 +161,22 @@ class Steps:
             going, measured = when(more, lambda old: call_out(state.batch, old[1]), answer)
             return going, state, measured
 
-        first = (jnp.bool_(True), state, measured)
+        first: tuple[Array, State, Measured] = (jnp.bool_(True), state, measured)
         return lax.while_loop(lambda carry: carry[0], one_iteration, first)[1]
 
-    def _init(self, packed_task: list[Any], number: Array) -> list[Any]:
+    def _init(self, packed_task: list[Array], number: Array) -> list[Array]:
         return self.packing.pack(loop.init(self.task_packing.unpack(packed_task), numbers=number))
 
-    def _receive(self, island: list[Any], migrant: Migrant) -> list[Any]:
+    def _receive(self, island: list[Array], migrant: Migrant) -> list[Array]:
         return self.packing.pack(jax.vmap(receive, (0, None))(self.packing.unpack(island), migrant))
 
     def _summary(
-        self, packed_task: list[Any], group: list[Any], halt: Array, estimate: Any
+        self, packed_task: list[Array], group: list[Array], halt: Array, estimate: Array
     ) -> Summary:
         task = self.task_packing.unpack(packed_task)
         return summarise(task, self.packing.unpack(group), halt, estimate)
 
-    def _signature(self, name: str) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    def _signature(self, name: str) -> tuple[Callable[..., PyTree], tuple[PyTree, ...]]:
         """Return a program's function, and arguments of the types that it takes."""
         zero, packed_task, island = (
             np.zeros((), self._plan.layout.dtype),
@@ -190,7 +194,7 @@ class Steps:
         group = [np.repeat(buffer, self._plan.islands, 0) for buffer in island]
         return self._summary, (packed_task, group, np.int32(0), zero)
 
-    def _program(self, name: str) -> Future[Any]:
+    def _program(self, name: str) -> Future[PyTree]:
         with self._lock:
             known = self._programs.get(name)
             if known is None or (known.done() and known.exception()):
@@ -199,7 +203,7 @@ class Steps:
                 thread.shutdown(wait=False)
             return self._programs[name]
 
-    def _loaded_or_compiled(self, name: str) -> Callable[[list[Any]], list[Any]]:
+    def _loaded_or_compiled(self, name: str) -> Callable[[list[Array]], list[Array]]:
         """Load a program from the disk, or compile and save it.
 
         This runs in a new thread, so the settings of a caller's `with` do not reach it.
@@ -229,7 +233,7 @@ class Steps:
         return executable
 
 
-def steps_for(task: Task) -> tuple[Steps, list[Any]]:
+def steps_for(task: Task) -> tuple[Steps, list[Array]]:
     """Return the programs, and the task as they take it."""
     bare, device = jax.tree.map(np.asarray, task.bare()), default_device()
     leaves, structure = jax.tree.flatten(bare)

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 from gdsjax._host.machine import usable_cores
 from gdsjax._jax import thread_settings, with_settings
+from gdsjax._types import PyTree
 
 
 class Threads:
@@ -17,7 +17,7 @@ class Threads:
         self._count, self._settings = 1 if settings is None else count, settings or []
         self._pool = ThreadPoolExecutor(self._count - 1) if self._count > 1 else None
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    def map(self, function: Callable[[PyTree], PyTree], items: Sequence[PyTree]) -> list[PyTree]:
         """Apply `function` to the items, each in the next free thread.
 
         The calling thread works too, since to sleep is slow.

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.typing import DTypeLike
 
 from gdsjax._methods.periodic import Periodic, wrapped
+from gdsjax._types import Array, Count
 
 CAPACITY = 32
 SAME_PLACE = 2e-3  # two points are one minimum if no unit coordinate differs by more
@@ -46,7 +47,7 @@ class Archive(NamedTuple):
         return column(self.points, slot), column(self.values, slot)
 
 
-def column(array: Array, index: Array) -> Array:
+def column(array: Array, index: Count) -> Array:
     """Return `array[..., index]` for an index that is in range, which is quicker to trace."""
     return lax.dynamic_index_in_dim(
         array, index, array.ndim - 1, keepdims=False, allow_negative_indices=False

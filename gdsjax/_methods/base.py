@@ -10,15 +10,16 @@ import enum
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import Tree, materialised
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.draws import Stream
+from gdsjax._types import Array, PyTree
 
 HALF_WIDTH = 0.5
 # Whose turn an iteration is: the restarts', the trader's, the population's, SQP's or the opening's.
@@ -149,21 +150,26 @@ class Method(Protocol):
     def spec(self, n: int, noisy: bool) -> Spec:
         """Describe the method for a problem of `n` variables."""
 
-    def init(self, start: Array, from_user: Array, context: Context, stream: Stream) -> Any:
+    def init(self, start: Array, from_user: Array, context: Context, stream: Stream) -> PyTree:
         """Begin the lanes at `start`. `from_user` marks a start that is the user's, not random."""
 
-    def ask(self, lanes: Any, context: Context, place: Place, stream: Stream) -> Array:
+    def ask(self, lanes: PyTree, context: Context, place: Place, stream: Stream) -> Array:
         """Propose points of shape `(n, rows * lanes)`. At first, row 0 is the start."""
 
     def tell(
-        self, lanes: Any, context: Context, evaluations: Evaluations, record: Array, stream: Stream
-    ) -> tuple[Any, Outcome]:
+        self,
+        lanes: PyTree,
+        context: Context,
+        evaluations: Evaluations,
+        record: Array,
+        stream: Stream,
+    ) -> tuple[PyTree, Outcome]:
         """Take in their values, and say which executions ended. `record` is the best minimum."""
 
-    def restart(self, lanes: Any, context: Context, which: Restart, stream: Stream) -> Any:
+    def restart(self, lanes: PyTree, context: Context, which: Restart, stream: Stream) -> PyTree:
         """Begin new executions."""
 
-    def situation(self, lanes: Any) -> Situation:
+    def situation(self, lanes: PyTree) -> Situation:
         """Report on the lanes, which may be NumPy arrays."""
 
 

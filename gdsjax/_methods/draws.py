@@ -9,8 +9,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import DTypeLike
+
+from gdsjax._types import Array
 
 _GOLDEN = 0x9E3779B9
 _WORD = 2**32

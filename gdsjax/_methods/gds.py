@@ -10,7 +10,6 @@ from numbers import Integral, Real
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._arrays import materialised
 from gdsjax._methods.archive import Outcome
@@ -27,6 +26,7 @@ from gdsjax._methods.base import (
     in_columns,
 )
 from gdsjax._methods.draws import Stream
+from gdsjax._types import Array
 
 # What the present iteration evaluates. A shrinkage ends a pass, so its poll counts as FIRST.
 CENTRE, FIRST, EXPANDED, ROTATED = 0, 1, 2, 3

@@ -5,7 +5,9 @@ solve, and would keep XLA from making one kernel of an iteration.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+
+from gdsjax._types import Array, PyTree
 
 _PASSES = 3
 _ROUNDINGS = 4
@@ -59,5 +61,5 @@ def bounded_step(hessian: Array, gradient: Array, lower: Array, upper: Array) ->
         return jnp.clip(step, lower, upper), free & ~crossing, passes
 
     free = jnp.where(gradient > 0, lower < 0, upper > 0)
-    first = (jnp.zeros_like(gradient), free, jnp.int32(_PASSES))
+    first: PyTree = (jnp.zeros_like(gradient), free, jnp.int32(_PASSES))
     return lax.while_loop(lambda state: state[2] > 0, solved, first)[0]

@@ -6,13 +6,13 @@ A black box is searched in float64, and no search runs under the switches for de
 import contextlib
 import contextvars
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import default_float, is_array
+from gdsjax._types import PyTree
 
 ENABLE_X64 = 'enable x64: jax.config.update("jax_enable_x64", True)'
 FEW_FLOATS = 1000  # a range that holds fewer leaves less than three digits
@@ -68,7 +68,7 @@ def as_user(x64: bool) -> Iterator[None]:
         yield
 
 
-def float_type(x0: Any) -> np.dtype:
+def float_type(x0: PyTree) -> np.dtype:
     """Choose the search's float type.
 
     That of `x0`, as JAX would hold it. Half precision is too coarse to search in.

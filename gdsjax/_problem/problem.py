@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +22,7 @@ from gdsjax._problem.precision import as_user, users_x64
 from gdsjax._problem.tracing.function import Trace, trace
 from gdsjax._problem.variables.layout import Constants, Layout
 from gdsjax._problem.variables.space import Space, sample_points
+from gdsjax._types import Array, Flag, PyTree, Unchecked, UserFunction
 from gdsjax._warnings import warn
 
 _COMPARED_POINTS = 5
@@ -35,18 +36,18 @@ class Problem(NamedTuple):
     functions: Functions
     limits: Limits | None = None
     traces: tuple[Trace | None, ...] = ()  # of the objective, then of each constraint
-    has_nan: Any = np.False_  # see `Task`
-    source: Any = None  # what a `DerivedObjective` objective was made from
+    has_nan: Flag = np.False_  # see `Task`
+    source: PyTree = None  # what a `DerivedObjective` objective was made from
 
 
 @dataclasses.dataclass(frozen=True)
 class DerivedObjective:
     """An objective that is made from the trace of another JAX function, as a fit's is."""
 
-    fun: Callable[..., Any]
-    read: Callable[[Layout, Constants, tuple[Any, ...]], Any]  # its `objective` is a `Trace`
+    fun: UserFunction
+    read: Callable[[Layout, Constants, tuple[PyTree, ...]], PyTree]  # its `objective` is a `Trace`
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.fun(*args)
 
 
@@ -63,7 +64,7 @@ def no_gradient(what: str) -> ValueError:
     )
 
 
-def as_args(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
+def as_args(fun: UserFunction, args: PyTree) -> tuple[PyTree, ...]:
     """Turn `args` into a tuple.
 
     A list is one argument, as in SciPy's `minimize`, unless `fun` can only take its items.
@@ -78,7 +79,7 @@ def as_args(fun: Callable[..., Any], args: Any) -> tuple[Any, ...]:
     return (args,)
 
 
-def accepts(fun: Callable[..., Any], *arguments: Any) -> bool:
+def accepts(fun: UserFunction, *arguments: PyTree) -> bool:
     """Return whether `fun` can take these arguments, or its signature cannot be read."""
     try:
         signature = inspect.signature(fun)
@@ -92,9 +93,9 @@ def accepts(fun: Callable[..., Any], *arguments: Any) -> bool:
 
 
 def make_problem(
-    fun: Callable[..., Any],
-    args: tuple[Any, ...],
-    constraints: Any,
+    fun: UserFunction,
+    args: tuple[PyTree, ...],
+    constraints: Unchecked,
     layout: Layout,
     space: Space,
     gradients: bool = False,
@@ -202,7 +203,7 @@ def _constraint(
     )
 
 
-def _first_value(hosted: BlackBoxFunction, space: Space) -> Any:
+def _first_value(hosted: BlackBoxFunction, space: Space) -> PyTree:
     """Return the value at the first sample point where the function raises nothing."""
     *points, last = sample_points(space, _TRIED_POINTS if hosted.caller.blackbox.catch else 1).T
     for point in points:
@@ -214,12 +215,12 @@ def _first_value(hosted: BlackBoxFunction, space: Space) -> Any:
         raise caught.error from None
 
 
-def _call(hosted: BlackBoxFunction, point: np.ndarray) -> Any:
+def _call(hosted: BlackBoxFunction, point: Array) -> Array:
     with as_user(users_x64()), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         return hosted.caller.raw(point, None, on_host(hosted.operands))
 
 
-def _faithful(traced: Callable[[], Trace], hosted: BlackBoxFunction, points: Any) -> Trace | None:
+def _faithful(traced: Callable[[], Trace], hosted: BlackBoxFunction, points: Array) -> Trace | None:
     """Return the trace, if it gives what plain calls do. Tracing skips `except`, and `y.sort()`."""
     try:
         plain = np.stack([hosted.caller.checked(_call(hosted, point)) for point in points.T], 1)

@@ -8,11 +8,11 @@ The functions take NumPy and traced arrays alike.
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from gdsjax._arrays import namespace, repeat_while
 from gdsjax._methods.periodic import if_periodic
 from gdsjax._problem.functions.constraints import Limits
+from gdsjax._types import Array
 
 TOUCHING = 8  # a gap of so many of the search's least steps is none
 _ROUNDING = 100  # in units of the float type's epsilon

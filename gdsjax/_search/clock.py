@@ -3,11 +3,12 @@
 The functions here take NumPy and JAX arrays alike: the host and the compiled loop share them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gdsjax._arrays import namespace
+from gdsjax._types import Array
 
 LAP = 2**29
 MAX_ITERATIONS = LAP * (2**31 - 1)
@@ -37,11 +38,11 @@ HISTORY_MARKS = _history_marks()
 class Clock(NamedTuple):
     """`laps * LAP + iteration` iterations. The hot loop touches only `iteration`."""
 
-    laps: Any
-    iteration: Any
+    laps: Array
+    iteration: Array
 
     @staticmethod
-    def of(iterations: Any) -> "Clock":
+    def of(iterations: Array) -> "Clock":
         xp = namespace(iterations)
         return Clock(
             *(xp.asarray(part).astype(np.int32) for part in (iterations // LAP, iterations % LAP))
@@ -52,7 +53,7 @@ class Clock(NamedTuple):
         over = (self.iteration >= 2 * LAP).astype(np.int32)
         return Clock(self.laps + over, self.iteration - over * LAP)
 
-    def until(self, end: "Clock") -> Any:
+    def until(self, end: "Clock") -> Array:
         """Count the iterations left, up to one lap."""
         xp = namespace(self, end)
         laps = xp.minimum(xp.maximum(end.laps - self.laps, -1), 3)
@@ -70,7 +71,7 @@ class Clock(NamedTuple):
         return np.asarray(self.laps, np.int64) * LAP + np.asarray(self.iteration)
 
 
-def _interval(iteration: Any, often: Any) -> Any:
+def _interval(iteration: Array | int, often: Array | bool) -> Array:
     xp = namespace(iteration, often)
     tables = (np.array(table, np.int32).T for table in (_OFTEN, _SELDOM))
     return xp.where(
@@ -78,11 +79,11 @@ def _interval(iteration: Any, often: Any) -> Any:
     )
 
 
-def at_sync(iteration: Any, often: Any = True) -> Any:
+def at_sync(iteration: Array | int, often: Array | bool = True) -> Array:
     return iteration % _interval(iteration, often) == 0
 
 
-def until_sync(iteration: Any, often: Any = True) -> Any:
+def until_sync(iteration: Array | int, often: Array | bool = True) -> Array:
     """Count the iterations until the next synchronisation, which is at least one."""
     interval = _interval(iteration, often)
     return interval - iteration % interval

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from gdsjax._methods.base import Derivatives, Evaluations, Standing
 from gdsjax._problem.derivatives import fallback
@@ -15,11 +14,12 @@ from gdsjax._search.island import Island
 from gdsjax._search.lagrangian import Penalty
 from gdsjax._search.record import Record
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree
 
 
 class Batch(NamedTuple):
-    points: Any  # (n, rows * lanes), in the user's coordinates
-    keys: Any  # (2, rows * lanes), for a noisy objective
+    points: Array  # (n, rows * lanes), in the user's coordinates
+    keys: Array | None  # (2, rows * lanes), for a noisy objective
     penalty: Penalty | None = None  # for the gradient of each lane's merit
 
 
@@ -36,7 +36,7 @@ def measure(task: Task, batch: Batch) -> Measured:
     return _with_merit_gradients(task, batch, measured) if task.plan.gradients else measured
 
 
-def _with_penalty_model(task: Task, batch: Batch, inputs: list[Any], fit: Measured) -> Measured:
+def _with_penalty_model(task: Task, batch: Batch, inputs: list[PyTree], fit: Measured) -> Measured:
     """Add each lane's penalty to a fit's local model. It is a sum of squares too."""
     assert batch.penalty is not None
     assert task.limits is not None
@@ -85,7 +85,7 @@ def blanks(task: Task) -> tuple[Batch, Measured]:
         constraints = np.repeat(zeros[:1], len(task.limits.tol), 0)
     if plan.has_derivatives and constraints is not None:
         rounds, each = np.zeros(plan.lanes, np.int32), [constraints] * 3
-        penalty = Penalty(zeros[0, 0], constraints[:, :1], *each, rounds)  # type: ignore[call-arg,arg-type]
+        penalty = Penalty(zeros[0, 0], constraints[:, :1], *each, rounds)  # type: ignore[call-arg]
     derivatives: Any = (zeros, zeros[0] > 0) if plan.gradients else ()
     if plan.spec.derivatives == Derivatives.JACOBIAN:
         derivatives = (None, None, FitModel(zeros, np.stack([zeros] * n), zeros, zeros[0]))

@@ -9,12 +9,12 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from gdsjax._problem.functions.constraints import Limits
@@ -23,12 +23,13 @@ from gdsjax._search.active_set import TOUCHING, gaps_to_bounds, held, held_by_bo
 from gdsjax._search.island import Island
 from gdsjax._search.summary import best_record
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree
 
 
 class _Parameters(NamedTuple):
     """Everything that the optimum can be differentiated by."""
 
-    functions: tuple[Any, ...]  # the objective, then the constraints
+    functions: tuple[PyTree, ...]  # the objective, then the constraints
     limits: Limits | None
     lower: Array
     upper: Array
@@ -57,7 +58,9 @@ class _Active(NamedTuple):
     nearer_lower: Array  # of each constraint's two limits
 
 
-def differentiable(task: Task, originals: tuple[Any, ...], group: Island, result: Result) -> Result:
+def differentiable(
+    task: Task, originals: tuple[PyTree, ...], group: Island, result: Result
+) -> Result:
     """Give the result's `x` and `fun` their derivatives.
 
     Its other floats get NaN, never a false zero.
@@ -76,8 +79,8 @@ def differentiable(task: Task, originals: tuple[Any, ...], group: Island, result
     parameters = _Parameters(originals, task.limits, box.lower[:, 0], box.upper[:, 0])
     x, fun, poison = _attach(refused, parameters, optimum)
 
-    def without_derivative(leaf: Any) -> Any:
-        is_float = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    def without_derivative(leaf: PyTree) -> PyTree:
+        is_float = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return leaf + poison.astype(leaf.dtype) if is_float else leaf
 
     names = ("maxcv", "history", "minima", "multipliers")
@@ -85,7 +88,7 @@ def differentiable(task: Task, originals: tuple[Any, ...], group: Island, result
     return dataclasses.replace(
         result,
         x=task.plan.layout.build(x, task.space.constants),
-        fun=fun,
+        fun=jnp.asarray(fun),
         **others,
     )
 
@@ -98,7 +101,7 @@ def _attach(
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
-def _attach_jvp(refused: str | None, primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _attach_jvp(refused: str | None, primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
     (parameters, optimum), (change, _) = primals, tangents
     if refused:
         raise TypeError(
@@ -120,7 +123,9 @@ def _constraints(x: Array, parameters: _Parameters) -> Array:
     return jnp.concatenate([jnp.zeros(0, x.dtype), *(f(x) for f in parameters.functions[1:])])
 
 
-def _second(function: Callable[[Array, Any], Array], x: Array, other: Any, box: _Box) -> Any:
+def _second(
+    function: Callable[[Array, PyTree], Array], x: Array, other: PyTree, box: _Box
+) -> PyTree:
     """Return the derivatives of the gradient in `x`, by `x` and by `other`, along a leading axis.
 
     An ODE solver's adjoint, or a rule that calls Python, may have none. Then differences serve.
@@ -132,8 +137,10 @@ def _second(function: Callable[[Array, Any], Array], x: Array, other: Any, box: 
     ends = jnp.clip(jnp.stack([x + step, x - step]), box.lower[None], box.upper[None])
     widths = jnp.where(ends[0] > ends[1], ends[0] - ends[1], 1)
 
-    def quotient(i: Array) -> Any:
-        gradients = jax.vmap(lambda end: jax.grad(function, (0, 1))(x.at[i].set(end), other))
+    def quotient(i: Array) -> PyTree:
+        gradients = jax.vmap(
+            lambda end: jax.grad(function, (0, 1))(jnp.asarray(x).at[i].set(end), other)
+        )
         return jax.tree.map(
             lambda s: (s[0] - s[1]) / widths[i].astype(s.dtype), gradients(ends[:, i])
         )
@@ -162,8 +169,9 @@ def _active(parameters: _Parameters, optimum: _Optimum) -> _Active:
         return _finite(jnp.abs(jnp.diagonal(hessian)) + force / span)
 
     own = stiffness(lambda x: _objective(x, parameters), jnp.abs(slope))
-    on_bound = held_by_bounds(-outwards * slope, own, gaps) & ((gaps == 0) | (own > 0))
-    active = nearer_lower = jnp.zeros(0, bool)
+    on_bound: Array = held_by_bounds(-outwards * slope, own, gaps) & ((gaps == 0) | (own > 0))
+    active: Array = jnp.zeros(0, bool)
+    nearer_lower = active
     if limits is not None:
         values, jacobian = _constraints(x, parameters), jax.jacrev(_constraints)(x, parameters)
         rows, signs = rows_of(outwards, gaps, pinned, optimum.touch, values, jacobian, limits)
@@ -215,7 +223,7 @@ def _sensitivity(
         if not isinstance(c, SymbolicZero) and jax.typeof(c).dtype != jax.dtypes.float0
     }
 
-    def moving(function: Callable[[Array, _Parameters], Array]) -> Callable[[Array, Any], Array]:
+    def moving(function: Callable[[Array, _Parameters], Array]) -> Callable[[Array, PyTree], Array]:
         """Make it a function of the parameters that change. A bound carries its variable along."""
 
         def moved_function(x: Array, moved: dict[int, Array]) -> Array:

@@ -1,9 +1,8 @@
 """The state of an island: restarts that share an archive of minima."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.base import HALF_WIDTH
@@ -15,6 +14,7 @@ from gdsjax._search.queue import Queue
 from gdsjax._search.record import Log, Record
 from gdsjax._search.stopping import Evidence, take_in
 from gdsjax._search.task import Task
+from gdsjax._types import Array, Flag
 
 _START_DRAW = 200
 
@@ -73,9 +73,9 @@ def init(task: Task, index: Array, positions: Array | None = None) -> Island:
 class Migrant(NamedTuple):
     """The best minimum of any island. An infinite value is none."""
 
-    point: Any
-    value: Any
-    settled: Any
+    point: Array
+    value: Array
+    settled: Flag
 
 
 def receive(island: Island, migrant: Migrant) -> Island:

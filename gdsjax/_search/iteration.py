@@ -5,10 +5,9 @@ the archive and other turns.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.tree_util import Partial
 
 from gdsjax._arrays import materialised, when
@@ -22,6 +21,7 @@ from gdsjax._search.island import Island
 from gdsjax._search.record import Record, improved
 from gdsjax._search.stopping import take_in
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree
 
 
 def ask(task: Task, island: Island, light: bool = False) -> Batch:
@@ -112,7 +112,7 @@ def _renewed(
     """Archive the executions that have ended, and begin new ones."""
     solver, ended = task.plan.solver, outcome.ended & outcome.polled
 
-    def turn_over(parts: tuple[Any, ...]) -> tuple[Any, ...]:
+    def turn_over(parts: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         lanes, archive, evidence, queue = parts
         archive, evidence = take_in(archive, evidence, outcome, flat)
         if _may_poll(task):
@@ -122,7 +122,7 @@ def _renewed(
                 lanes, queue = opening.from_queue(task, island, lanes, queue, free)
         return lanes, archive, evidence, queue
 
-    parts: tuple[Any, ...] = (island.lanes, island.archive, island.evidence, island.queue)
+    parts: tuple[PyTree, ...] = (island.lanes, island.archive, island.evidence, island.queue)
     # Most iterations end no execution.
     anything = (outcome.ended if again is None else outcome.ended | again).any()
     parts = turn_over(parts) if task.plan.side_by_side else when(anything, turn_over, parts)

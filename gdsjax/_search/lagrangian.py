@@ -7,7 +7,6 @@ until they settle. This is the method of Powell, Hestenes and Rockafellar, for t
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import DTypeLike
 
 from gdsjax._methods.archive import Outcome
@@ -15,6 +14,7 @@ from gdsjax._methods.base import Evaluations, first_minimum
 from gdsjax._methods.draws import Stream
 from gdsjax._problem.functions.constraints import Limits
 from gdsjax._problem.functions.evaluate import Measured
+from gdsjax._types import Array
 
 MAX_ROUNDS = 16
 GROWTH = 10.0  # of a penalty whose constraint's residual did not fall by WANTED_FALL

@@ -2,22 +2,24 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import namespace, switch
+from gdsjax._methods.archive import Archive
 from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search import island as one
 from gdsjax._search import iteration, opening
-from gdsjax._search.clock import at_sync, until_sync
+from gdsjax._search.clock import Clock, at_sync, until_sync
 from gdsjax._search.evaluation import Batch, measure
 from gdsjax._search.island import Island, Migrant
-from gdsjax._search.record import best_index
+from gdsjax._search.record import Record, best_index
 from gdsjax._search.stopping import TARGET_PATIENCE
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree, UserFunction
 
 _ITERATIONS_WITH_NAN = 8
 
@@ -25,15 +27,15 @@ _ITERATIONS_WITH_NAN = 8
 class Stops(NamedTuple):
     """Each island's reasons to stop, other than the budget."""
 
-    reached: Any  # the target
-    finished: Any  # the method's own limit
-    agreed: Any  # the default rule
+    reached: Array  # the target
+    finished: Array  # the method's own limit
+    agreed: Array  # the default rule
 
 
 Advance = Callable[[Task, Island, Migrant | None, Array], tuple[Island, Stops]]
 
 
-def each(task: Task, function: Callable[..., Any], *groups: Any) -> Any:
+def each(task: Task, function: UserFunction, *groups: PyTree) -> PyTree:
     """Apply `function` to every island.
 
     A CPU takes them in turn: each then stays in the cache, and runs the same code however many
@@ -47,7 +49,7 @@ def each(task: Task, function: Callable[..., Any], *groups: Any) -> Any:
     return lax.map(lambda members: function(*members), groups)
 
 
-def init(task: Task, positions: Array | None = None, numbers: Any = None) -> Island:
+def init(task: Task, positions: Array | None = None, numbers: Array | None = None) -> Island:
     """Make all the islands, or those with these `numbers`."""
     numbers = jnp.arange(task.plan.islands, dtype=jnp.int32) if numbers is None else numbers
     return each(task, functools.partial(one.init, task), numbers, positions)
@@ -132,7 +134,7 @@ def advance(
     return each(task, run, group, jnp.broadcast_to(iterations, group.number.shape))
 
 
-def migrant_of(task: Task, now: Any, archives: Any) -> Migrant | None:
+def migrant_of(task: Task, now: Array, archives: Archive) -> Migrant | None:
     """Return the minimum that the islands pass on before this iteration.
 
     It takes NumPy or JAX arrays.
@@ -147,7 +149,7 @@ def migrant_of(task: Task, now: Any, archives: Any) -> Migrant | None:
     return Migrant(archives.points[island, :, slot], value, archives.settled[island, slot])
 
 
-def _syncs_often(task: Task) -> Any:
+def _syncs_often(task: Task) -> Array:
     """Return whether the islands synchronise on the frequent schedule.
 
     Cores do so only to see if the run is over, which leaves the search as it is.
@@ -155,7 +157,7 @@ def _syncs_often(task: Task) -> Any:
     return task.plan.side_by_side | task.stops_itself | (task.target > -jnp.inf)
 
 
-def iterations_ahead(task: Task, clocks: Any, records: Any, stops: Stops) -> Any:
+def iterations_ahead(task: Task, clocks: Clock, records: Record, stops: Stops) -> Array:
     """Count the iterations until the islands next synchronise. It is 0 once the run is over."""
     xp = namespace(task.budget, clocks, stops)
     clock = clocks.latest()

@@ -5,7 +5,6 @@ rounding, curvature and kinks. The best is taken. It runs on NumPy, or under a t
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +16,7 @@ from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search.active_set import TOUCHING, gaps_to_bounds
 from gdsjax._search.record import Record
 from gdsjax._search.task import Task
+from gdsjax._types import Array
 
 MOST_VARIABLES = 200
 MOST_ERROR = 0.015
@@ -31,19 +31,21 @@ def can_check(task: Task) -> bool:
     return task.limits is not None and unseen and task.plan.layout.n <= MOST_VARIABLES
 
 
-def checked(task: Task, best: Record, measure: Callable[[Any], Measured], otherwise: Any) -> Any:
+def checked(
+    task: Task, best: Record, measure: Callable[[Array], Measured], otherwise: Array
+) -> Array:
     """Return the derivative of the best value by each limit, or `otherwise` where it is unsure."""
     site, limits = BoundedPoint.at(best.x, task.space.box), task.limits
     assert limits is not None
 
-    def table(points: Any) -> Any:
+    def table(points: Array) -> Array:
         measured = measure(points)
         return namespace(measured).concatenate([measured.values[None], measured.constraints])
 
     values = table(best.x[:, None])[:, 0]
     xp, shares = namespace(site, values, limits), _STEPS[best.x.dtype.itemsize].astype(best.x.dtype)
 
-    def estimate(share: Any) -> tuple[Any, Any]:
+    def estimate(share: Array) -> tuple[Array, Array]:
         step = xp.minimum(share * site.size, site.longest_step)
         columns, gaps = slopes(table, site, values, step, site.movable)
         # The values are rounded, and so are the points.
@@ -62,8 +64,8 @@ def checked(task: Task, best: Record, measure: Callable[[Any], Measured], otherw
 
 
 def _balanced(
-    site: BoundedPoint, limits: Limits, values: Any, columns: Any, doubts: Any
-) -> tuple[Any, Any]:
+    site: BoundedPoint, limits: Limits, values: Array, columns: Array, doubts: Array
+) -> tuple[Array, Array]:
     """Return the multipliers that balance the objective's gradient, and their relative errors.
 
     The first row of `columns` and of their `doubts` is the objective's.

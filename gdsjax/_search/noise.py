@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.base import Place, choose
 from gdsjax._methods.draws import Stream
 from gdsjax._search.record import Record, best_index
+from gdsjax._types import Array
 
 ROWS = 3
 _ROUND_SHARE = 8  # a round lasts this fraction of the run so far

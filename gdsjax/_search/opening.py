@@ -1,9 +1,6 @@
 """The first iterations, which evaluate the user's starts and scale the constraints."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.base import HALF_WIDTH, Restart
 from gdsjax._problem.functions.evaluate import Measured
@@ -13,6 +10,7 @@ from gdsjax._search.noise import Tournament
 from gdsjax._search.queue import Queue
 from gdsjax._search.record import Record, improved
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree
 
 _POINT_DRAW = 201
 
@@ -21,7 +19,7 @@ def exists(task: Task) -> bool:
     return task.limits is not None or task.space.starts is not None
 
 
-def iterations(task: Task) -> Any:
+def iterations(task: Task) -> PyTree:
     """Count the opening's iterations: the starts', and then one for the constraints."""
     return queue.iterations(task) + int(task.limits is not None)
 
@@ -61,8 +59,8 @@ def told(task: Task, island: Island, batch: Record, measured: Measured) -> Islan
 
 
 def from_queue(
-    task: Task, island: Island, lanes: Any, waiting: Queue, free: Array
-) -> tuple[Any, Queue]:
+    task: Task, island: Island, lanes: PyTree, waiting: Queue, free: Array
+) -> tuple[PyTree, Queue]:
     """Begin the `free` lanes at the best of the starts that wait."""
     waiting, takes, points = queue.taken(task, waiting, island.number, free)
     which = Restart(takes, island.archive, points=points)

@@ -6,11 +6,13 @@ Start `j` belongs to island `j % islands`.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from gdsjax._arrays import take_columns
 from gdsjax._problem.variables.starts import room_for
 from gdsjax._search.record import Record, best_index
 from gdsjax._search.task import Task
+from gdsjax._types import Array, Flag, PyTree
 
 
 class Queue(NamedTuple):
@@ -33,7 +35,7 @@ def _numbers(task: Task, island: Array, places: Array) -> Array:
     return places * task.plan.islands + island
 
 
-def iterations(task: Task) -> Any:
+def iterations(task: Task) -> PyTree:
     """Count the iterations that it takes to evaluate every start."""
     return 0 if task.space.starts is None else -(-task.space.starts.count // task.plan.batch)
 
@@ -47,17 +49,15 @@ def asked(task: Task, island: Array, iteration: Array, others: Array) -> Array:
         island,
         jnp.minimum(iteration, iterations(task)) * size + jnp.arange(size, dtype=jnp.int32),
     )
-    return jnp.where(
-        (numbers < starts.count)[None], starts.x.at[:, numbers].get(mode="clip"), others
-    )
+    return jnp.where((numbers < starts.count)[None], take_columns(starts.x, numbers), others)
 
 
 def told(queue: Queue, iteration: Array, batch: Record) -> Queue:
     at = jnp.arange(len(queue.value), dtype=jnp.int32) - iteration * len(batch.value)
     now = (at >= 0) & (at < len(batch.value))
 
-    def noted(old: Any, new: Any) -> Any:
-        return None if old is None else jnp.where(now, new.at[at].get(mode="clip"), old)
+    def noted(old: PyTree, new: PyTree) -> PyTree:
+        return None if old is None else jnp.where(now, take_columns(new, at), old)
 
     value, infeasibility = (
         noted(queue.value, batch.value),
@@ -69,7 +69,7 @@ def told(queue: Queue, iteration: Array, batch: Record) -> Queue:
 def taken(task: Task, queue: Queue, island: Array, free: Array) -> tuple[Queue, Array, Array]:
     """Give the best waiting starts to the `free` lanes. Say which got one, and the points."""
 
-    def take(waiting: Array, free: Array) -> tuple[Array, tuple[Array, Array]]:
+    def take(waiting: Array, free: Flag) -> tuple[Array, tuple[Array, Array]]:
         best = best_index(jnp.where(waiting, queue.value, jnp.inf), queue.infeasibility)
         best = jnp.where(waiting[best], best, waiting.argmax()).astype(jnp.int32)
         takes = free & waiting[best]
@@ -80,5 +80,5 @@ def taken(task: Task, queue: Queue, island: Array, free: Array) -> tuple[Queue, 
 
     waiting, (takes, places) = lax.scan(take, queue.waiting, free)
     starts: Any = task.space.starts
-    points = starts.unit.at[:, _numbers(task, island, places)].get(mode="clip")
+    points = take_columns(starts.unit, _numbers(task, island, places))
     return queue._replace(waiting=waiting), takes, points

@@ -1,11 +1,11 @@
 """The best point evaluated, and its value over time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import DTypeLike
 
 from gdsjax._arrays import namespace
@@ -14,6 +14,7 @@ from gdsjax._methods.base import choose, first_minimum
 from gdsjax._problem.functions.constraints import Limits
 from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search.clock import HISTORY_LENGTH, HISTORY_MARKS
+from gdsjax._types import Array, Count
 
 
 class Record(NamedTuple):
@@ -25,7 +26,7 @@ class Record(NamedTuple):
     infeasibility: Array | None  # maxcv, but 0 if every constraint is within its tolerance
 
     @staticmethod
-    def of(points: Any, measured: Measured, limits: Limits | None) -> "Record":
+    def of(points: Array, measured: Measured, limits: Limits | None) -> "Record":
         """Rank a batch of points and their values.
 
         The one place where NaN is dealt with: from here on it is infinity, which ranks last.
@@ -44,7 +45,7 @@ class Record(NamedTuple):
         return namespace(self).where(self.infeasibility == 0, self.value, jnp.inf)
 
 
-def best_index(value: Any, infeasibility: Any) -> Any:
+def best_index(value: Array, infeasibility: Array | None) -> Count:
     """Find the best of some points. One that has no value ranks last, however feasible."""
     if infeasibility is None:
         return value.argmin()

@@ -2,11 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.base import HALF_WIDTH, UnitFitModel
 from gdsjax._problem.functions.evaluate import FitModel
 from gdsjax._problem.variables.unit_box import Box
+from gdsjax._types import Array
 
 
 def lengths(box: Box, points: Array) -> Array:

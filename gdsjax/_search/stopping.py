@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import DTypeLike
 
 from gdsjax._methods.archive import CAPACITY, Archive, Outcome, absorb, near
+from gdsjax._types import Array
 
 # Many searches make it unlikely that a basin was missed. Many confirmations say that basins are
 # wide. Their product must reach n squared, within these limits.

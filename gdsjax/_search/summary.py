@@ -1,13 +1,13 @@
 """The part of a result that is worked out on the device."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from gdsjax._arrays import is_traced
+from gdsjax._arrays import is_traced, take_columns
 from gdsjax._methods.archive import CAPACITY, SAME_PLACE, column, near
 from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.draws import Stream
@@ -18,6 +18,7 @@ from gdsjax._search.clock import HISTORY_LENGTH
 from gdsjax._search.island import Island
 from gdsjax._search.record import Record, best_index
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree
 
 _FINAL_STREAM = -1  # an island that does not exist, so its draws are fresh
 MOST_FINAL_DRAWS = 256
@@ -26,13 +27,15 @@ MOST_FINAL_DRAWS = 256
 class Summary(NamedTuple):
     """All of a result that is worked out on the device."""
 
-    xs: Any  # the minima in rows, with the best point first
-    funs: Any
-    fun: Any
-    maxcv: Any
-    history: Any
-    multipliers: Any  # a row for each value of the constraints
-    facts: Any  # status, success, the agreement, the islands' laps, their iterations: one transfer
+    xs: Array  # the minima in rows, with the best point first
+    funs: Array
+    fun: Array
+    maxcv: Array
+    history: Array
+    multipliers: Array  # a row for each value of the constraints
+    facts: (
+        Array  # status, success, the agreement, the islands' laps, their iterations: one transfer
+    )
 
 
 class _Listing(NamedTuple):
@@ -48,7 +51,7 @@ def best_record(records: Record) -> Record:
     return jax.tree.map(lambda field: field[best], records)
 
 
-def fresh_estimate(task: Task, x: Any) -> Any:
+def fresh_estimate(task: Task, x: Array) -> Array | np.generic:
     """Return the mean of a noisy objective at `x`, over draws that the search has not seen."""
     objective = task.functions.only_objective()
     stream = Stream.of(jnp.asarray(task.key), jnp.int32(_FINAL_STREAM))
@@ -98,7 +101,7 @@ def _minima(task: Task, group: Island, best: Record) -> tuple[Array, Array]:
             jnp.where(is_best, jnp.inf, values), jnp.zeros_like(none, jnp.int32), none, jnp.int32(0)
         ),
     )
-    listed = box.place(points.at[:, slots].get(mode="clip")).T
+    listed = box.place(take_columns(points, slots)).T
     xs = jnp.where((funs < jnp.inf)[:, None], listed, best.x[None])
     funs = jnp.maximum(funs, best.value)  # a method may value a point it reached by rounding
     return jnp.concatenate([best.x[None], xs]), jnp.append(best.feasible_value(), funs)
@@ -137,7 +140,7 @@ def _status(task: Task, group: Island, best: Record, halt: Array) -> Array:
     return status
 
 
-def _multipliers(task: Task, group: Any, best: Record) -> Array:
+def _multipliers(task: Task, group: PyTree, best: Record) -> Array:
     """Return the derivative of the value by each limit. NaN unless SQP has converged at `best`."""
     unknown = jnp.full(0 if task.limits is None else len(task.limits.tol), jnp.nan, best.x.dtype)
     if not task.plan.sqp:
@@ -148,7 +151,7 @@ def _multipliers(task: Task, group: Any, best: Record) -> Array:
     return jnp.where(here.any(), 0 - found.multipliers[here.argmax()], unknown)
 
 
-def summarise(task: Task, group: Island, halt: Any, estimate: Any) -> Summary:
+def summarise(task: Task, group: Island, halt: Array, estimate: Array) -> Summary:
     best = best_record(group.record)
     best = best._replace(value=estimate) if task.plan.noisy else best
     xs, funs = _minima(task, group, best)

@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,6 +15,7 @@ from gdsjax._problem.variables.layout import Constants, Layout
 from gdsjax._problem.variables.space import InitialPoint, Space
 from gdsjax._search import noise
 from gdsjax._search.clock import Clock
+from gdsjax._types import Array, Flag, Unchecked
 
 _ISLAND_OVERHEAD_FLOATS = 1024
 _MOST_SQP_DIFFICULTY = 6  # its descents converge or do not count, so a few that agree say much
@@ -86,12 +86,12 @@ class Task:
     space: Space
     functions: Functions
     limits: Limits | None
-    key: Any  # two uint32 words
-    target: Any  # -inf for none
+    key: Unchecked  # two uint32 words
+    target: Unchecked  # -inf for none
     budget: Clock
-    stops_itself: Any
-    has_nan: Any  # a fit's data holds one, so a run that finds no value soon gives up
-    final_draws: Any  # evaluations kept for the fresh estimate of a noisy result
+    stops_itself: Flag
+    has_nan: Flag  # a fit's data holds one, so a run that finds no value soon gives up
+    final_draws: Array  # evaluations kept for the fresh estimate of a noisy result
 
     @property
     def context(self) -> Context:

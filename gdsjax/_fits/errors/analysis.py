@@ -24,19 +24,20 @@ from gdsjax._problem.functions.constraints import Limits
 from gdsjax._problem.problem import Problem
 from gdsjax._problem.variables.starts import best_vector
 from gdsjax._result import Advice, Missing, Result, Status
+from gdsjax._types import PyTree
 
 
 class _Setting(NamedTuple):
     """All else that the errors depend on."""
 
     site: BoundedPoint
-    constraints: tuple[Any, ...]
+    constraints: tuple[PyTree, ...]
     limits: Limits | None
     weighting: Weighting
 
 
 def with_errors(
-    problem: Problem, result: Result, hosted: Any, weighting: Weighting, absolute: bool
+    problem: Problem, result: Result, hosted: PyTree, weighting: Weighting, absolute: bool
 ) -> Fit:
     """Find the errors. `hosted` is the `BlackBoxResiduals` of a black box, and otherwise None."""
     layout, found, functions = problem.layout, without_gradient(result), problem.functions
@@ -65,8 +66,8 @@ def with_errors(
 
 
 def _analysed(
-    absolute: bool, is_seen: bool, residuals: Any, around: _Setting
-) -> tuple[Any, Linearisation, Uncertainty, Any]:
+    absolute: bool, is_seen: bool, residuals: PyTree, around: _Setting
+) -> tuple[PyTree, Linearisation, Uncertainty, PyTree]:
     """Return the residuals, their Jacobian, the errors, and whether the squares left the floats."""
     site, functions, limits, weighting = around
     returned, linear = residuals.at_the_fit(site)
@@ -87,7 +88,7 @@ def marked_if_empty(problem: Problem, fit: Fit) -> Fit:
     if not is_traced(empty) and (not empty or problem.functions.is_blackbox):
         return fit
 
-    def unknown(leaf: Any) -> Any:
+    def unknown(leaf: PyTree) -> PyTree:
         is_float = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
         return jnp.where(empty, np.nan, leaf) if is_float else leaf
 
@@ -98,7 +99,7 @@ def marked_if_empty(problem: Problem, fit: Fit) -> Fit:
     return dataclasses.replace(fit, x=x, fun=fun, status=status, success=fit.success & ~empty)
 
 
-def _constraints_at(functions: tuple[Any, ...], site: BoundedPoint) -> Linearisation | None:
+def _constraints_at(functions: tuple[PyTree, ...], site: BoundedPoint) -> Linearisation | None:
     parts = [linearised(function, site) for function in functions]
     if not parts:
         return None

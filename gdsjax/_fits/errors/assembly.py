@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +17,10 @@ from gdsjax._problem.derivatives.differences import BoundedPoint
 from gdsjax._problem.problem import Problem
 from gdsjax._problem.variables.layout import Layout
 from gdsjax._result import Missing, Result
+from gdsjax._types import Array, PyTree
 
 
-def _sources(layout: Layout, x: Any) -> list[np.ndarray | None]:
+def _sources(layout: Layout, x: Array) -> list[np.ndarray | None]:
     """Find the searched variable behind each entry of each leaf of `x`. A fixed entry gets `n`."""
     searched = {at: i for i, at in enumerate(layout.free or range(layout.n))}
     leaves, slots = layout.skeleton.structure.flatten_up_to(x), iter(layout.slots)
@@ -43,7 +43,7 @@ def _sources(layout: Layout, x: Any) -> list[np.ndarray | None]:
 def assembled(
     problem: Problem,
     result: Result,
-    residuals: Any,
+    residuals: PyTree,
     found: Uncertainty,
     site: BoundedPoint,
     weighting: Weighting,
@@ -71,7 +71,7 @@ def assembled(
     covariance = xp.where(xp.diag(unbounded), np.inf, covariance)
     errors = xp.where(unbounded, np.inf, errors)
 
-    def as_array(array: Any) -> Any:
+    def as_array(array: Array) -> Array:
         with np.errstate(over="ignore"):
             array = array.astype(layout.dtype)
         return array if problem.functions.is_blackbox or xp is jnp else on_device(array)
@@ -95,6 +95,6 @@ def assembled(
     )
 
 
-def _padded(vector: Any) -> Any:
+def _padded(vector: Array) -> Array:
     """Append a 0, which stands for the variables that are fixed."""
     return namespace(vector).concatenate([vector, np.zeros(1, vector.dtype)])

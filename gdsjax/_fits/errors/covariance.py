@@ -3,7 +3,7 @@
 Nothing in the user's units is ever squared. A plain call runs this in NumPy and float64.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from gdsjax._problem.derivatives.linearisation import Linearisation
 from gdsjax._problem.functions.constraints import Limits
 from gdsjax._result import Missing
 from gdsjax._search.active_set import TOUCHING, gaps_to_bounds, held, held_by_bounds, rows_of
+from gdsjax._types import Array, Count, Flag, PyTree
 
 MOST_DOUBT = 0.1  # the share by which the Jacobian's own error may move a standard error
 _MOST_BLUR = 1e-4  # a rougher Jacobian cannot show that the data leave a direction open
@@ -26,20 +27,20 @@ _MARGIN = 3  # over a Jacobian's estimated error
 class Uncertainty(NamedTuple):
     """With an entry or a column for each searched variable."""
 
-    errors: Any  # 0 where one is missing
-    factor: Any  # its columns have length 1, and their products are the correlations
-    missing: Any  # the reason, or 0
-    dof: Any
-    counted: Any  # of the residuals that count
-    unit_rise: Any  # of the objective, at one standard error
-    few_inliers: Any  # too few residuals lie within f_scale to tell the errors
-    ill_conditioned: Any  # beyond what a search in float32 resolves
+    errors: Array  # 0 where one is missing
+    factor: Array  # its columns have length 1, and their products are the correlations
+    missing: Array  # the reason, or 0
+    dof: Array
+    counted: Count  # of the residuals that count
+    unit_rise: Array  # of the objective, at one standard error
+    few_inliers: Flag  # too few residuals lie within f_scale to tell the errors
+    ill_conditioned: Array  # beyond what a search in float32 resolves
 
 
 def uncertainty(
     site: BoundedPoint,
     fit: Linearisation,
-    counted: Any,
+    counted: Array,
     constraints: Linearisation | None,
     limits: Limits | None,
     weighting: Weighting,
@@ -102,8 +103,8 @@ def uncertainty(
 
 
 def _along_constraints(
-    constraints: Linearisation, active: Any, kept: Any, scales: Any
-) -> tuple[Any, Any]:
+    constraints: Linearisation, active: PyTree, kept: Array, scales: Array
+) -> tuple[Array, Array]:
     """Project onto the steps that keep to the active limits, and find what those pin down."""
     xp = namespace(constraints, active, kept, scales)
     columns, blur = constraints.jacobian
@@ -121,7 +122,7 @@ def _along_constraints(
 
 def _held(
     site: BoundedPoint, fit: Linearisation, constraints: Linearisation | None, limits: Limits | None
-) -> tuple[Any, Any]:
+) -> tuple[Array, Array | None]:
     """Find the variables that a bound holds, and the active constraints.
 
     Lengths are in units of `site.size`.

@@ -4,7 +4,6 @@ An empty bin under the far tail of a peak is 0 at the fit, and so are its deriva
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from gdsjax._arrays import is_traced, namespace, switch
 from gdsjax._fits.fitting.weighting import Weighting
 from gdsjax._problem.derivatives.differences import BoundedPoint
 from gdsjax._problem.derivatives.linearisation import Linearisation
+from gdsjax._types import Array
 
 PROBES = 16
 _DECADES = 4  # by which a probe of a JAX function may pass the bounds
@@ -23,15 +23,15 @@ def counted(
     site: BoundedPoint,
     fit: Linearisation,
     weighting: Weighting,
-    measure: Callable[[Any], Any],
+    measure: Callable[[Array], Array],
     is_seen: bool,
-) -> Any:
+) -> Array:
     """Return which residuals count. `measure` gives them at other points, or as many as it may."""
     xp, columns = namespace(site, fit, weighting), fit.jacobian.columns
     known = (fit.values != 0) | (xp.isfinite(columns) & (columns != 0)).any(1)
     doubted = ~known if weighting.where is None else ~known & weighting.where
 
-    def probed() -> Any:
+    def probed() -> Array:
         found = measure(_probes(site, inside=is_seen))
         varies = (xp.isfinite(found) & (found != 0)).any(1)
         if is_seen:  # within the bounds, a tail may underflow everywhere
@@ -44,7 +44,7 @@ def counted(
     return probed() if doubted.any() else known
 
 
-def _probes(site: BoundedPoint, inside: bool) -> Any:
+def _probes(site: BoundedPoint, inside: bool) -> Array:
     """Return points across the box. Unless they must be `inside`, half go far beyond it."""
     xp, random = namespace(site), np.random.RandomState(0)
     shares, powers = random.uniform(-1, 1, (2, len(site.x), PROBES)).astype(site.x.dtype)

@@ -6,7 +6,7 @@ condition number is the square, and whose entries may overflow.
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +16,14 @@ from gdsjax._arrays import is_array, is_traced, length, namespace, without_gradi
 from gdsjax._jax import on_device
 from gdsjax._problem.derivatives.differences import BoundedPoint, differences
 from gdsjax._result import Missing
+from gdsjax._types import Array, Flag, PyTree
 
 _UNBOUNDED = (Missing.UNDETERMINED, Missing.NO_FREEDOM)
 _UNTRUSTED = (Missing.NO_GRADIENT, Missing.ROUGH)
 _GIVEN = (Missing.INTEGER, Missing.BOUND, Missing.CONSTRAINT)
 
 
-def propagated(g: Callable[[Any], Any], fit: Any) -> tuple[Any, Any]:
+def propagated(g: Callable[[PyTree], PyTree], fit: PyTree) -> tuple[PyTree, PyTree]:
     value = g(fit.x)
     site, missing = fit._basis.site, fit.missing
     errors = _joined([leaf for leaf in jax.tree.leaves(fit.stderr) if is_array(leaf)])
@@ -35,7 +36,7 @@ def propagated(g: Callable[[Any], Any], fit: Any) -> tuple[Any, Any]:
     site, missing = jax.tree.map(xp.asarray, (site, missing))
     _check(value)
 
-    def flat(vector: Any) -> Any:
+    def flat(vector: Array) -> Array:
         return _joined(jax.tree.leaves(g(_point(fit, vector))))
 
     with np.errstate(all="ignore"):
@@ -50,7 +51,7 @@ def propagated(g: Callable[[Any], Any], fit: Any) -> tuple[Any, Any]:
         precise = {} if xp is np else {"precision": "highest"}
         found = length(xp.matmul(spread, xp.asarray(fit._basis.factor).T, **precise), 1)
 
-    def depends_on(variables: Any) -> Any:
+    def depends_on(variables: Array) -> Array:
         return (moves & variables[None]).any(1)
 
     found = xp.where(depends_on(_is_any(missing, _GIVEN)) & ~depends_on(known), np.nan, found)
@@ -59,7 +60,7 @@ def propagated(g: Callable[[Any], Any], fit: Any) -> tuple[Any, Any]:
     return value, _like(value, found, fit.covariance.dtype)
 
 
-def _check(value: Any) -> None:
+def _check(value: PyTree) -> None:
     leaves = jax.tree.leaves(value)
     for leaf in leaves or [value]:
         if not is_traced(leaf) and not is_array(np.asarray(leaf)):
@@ -68,19 +69,19 @@ def _check(value: Any) -> None:
             raise TypeError("g returned a complex value: return its real and imaginary parts.")
 
 
-def _is_any(missing: Any, reasons: tuple[Missing, ...]) -> Any:
+def _is_any(missing: Array, reasons: tuple[Missing, ...]) -> Array:
     return (missing[:, None] == np.array([reasons], np.int32)).any(1)
 
 
-def _joined(leaves: list[Any]) -> Any:
+def _joined(leaves: list[PyTree]) -> Array:
     xp = namespace(leaves)
     parts = [xp.ravel(xp.asarray(leaf)) for leaf in leaves]
     return xp.concatenate([p if p.dtype.kind == "f" else p.astype(float) for p in parts])
 
 
-def _point(fit: Any, vector: Any) -> Any:
+def _point(fit: PyTree, vector: Array) -> PyTree:
     """Return `fit.x`, with the real variables that are not fixed taken from `vector`."""
-    structure: Any
+    structure: PyTree
     errors, structure = jax.tree.flatten(fit.stderr)
     leaves, taken = structure.flatten_up_to(fit.x), 0
     for i, (leaf, error) in enumerate(zip(leaves, errors, strict=True)):
@@ -95,19 +96,21 @@ def _point(fit: Any, vector: Any) -> Any:
     return structure.unflatten(leaves)
 
 
-def _columns(flat: Callable[[Any], Any], site: BoundedPoint, in_jax: bool, xp: Any) -> Any:
+def _columns(
+    flat: Callable[[Array], Array], site: BoundedPoint, in_jax: bool, xp: ModuleType
+) -> Array:
     """Differentiate `g` by each variable.
 
     By JAX in float64 where it can, and else by differences inside the bounds.
     """
 
-    def forward() -> Any:
-        def along(tangent: Any) -> Any:
+    def forward() -> Array:
+        def along(tangent: Array) -> Array:
             return jax.jvp(flat, (jnp.asarray(site.x),), (tangent,))[1]
 
         return jax.vmap(along, out_axes=1)(jnp.diag(site.size))
 
-    def measure(points: Any) -> Any:
+    def measure(points: Array) -> Array:
         if xp is jnp:
             return jax.vmap(flat, 1, 1)(points)
         return np.stack([flat(point) for point in points.T], 1).astype(float)
@@ -131,7 +134,9 @@ def _columns(flat: Callable[[Any], Any], site: BoundedPoint, in_jax: bool, xp: A
     return found if own is None else np.where(np.isfinite(own), own, found)
 
 
-def _steps(flat: Callable[[Any], Any], site: BoundedPoint, doubted: Any, xp: Any) -> Any:
+def _steps(
+    flat: Callable[[Array], Array], site: BoundedPoint, doubted: Array, xp: ModuleType
+) -> Flag:
     """Find the outputs that a long move of each `doubted` variable changes, as at a step."""
     if xp is np and not doubted.any():
         return np.False_
@@ -144,11 +149,11 @@ def _steps(flat: Callable[[Any], Any], site: BoundedPoint, doubted: Any, xp: Any
     return (values[1:] != values[:1]).reshape(2, len(eye), -1).any(0).T & doubted[None]
 
 
-def _like(value: Any, errors: Any, dtype: np.dtype) -> Any:
+def _like(value: PyTree, errors: Array, dtype: np.dtype) -> PyTree:
     """Put `errors` in the structure and the types of `value`. A whole number has no error."""
     xp, taken = namespace(errors), 0
 
-    def take(leaf: Any) -> Any:
+    def take(leaf: PyTree) -> PyTree:
         nonlocal taken
         array = xp.asarray(leaf)
         own, taken = errors[taken : taken + array.size].reshape(array.shape), taken + array.size

@@ -1,7 +1,6 @@
 """Raises or warns if the errors of a fit would mislead."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._problem.variables.layout import Layout, searched_names
 from gdsjax._problem.variables.starts import vectors
 from gdsjax._result import Missing, Result
+from gdsjax._types import Array
 from gdsjax._warnings import warn
 
 _AS_WELL = 4  # variances of a residual: a rise in the sum of squares of two standard errors
@@ -22,7 +22,7 @@ _ROUNDINGS = 100
 _LEAST_RESIDUAL = 30  # roots of the least float. Below that, the squares of some residuals vanish
 
 
-def is_out_of_range(site: BoundedPoint, fit: Linearisation) -> Any:
+def is_out_of_range(site: BoundedPoint, fit: Linearisation) -> Array:
     """Return whether the squares overflow, or vanish before the variables are resolved."""
     xp, floats = namespace(site, fit), np.finfo(site.x.dtype)
     size, floor = length(fit.values), (float(floats.tiny) * len(fit.values)) ** 0.5
@@ -72,7 +72,7 @@ def warn_of_rivals(
     site: BoundedPoint,
     fit: Linearisation,
     found: Uncertainty,
-    measure: Callable[[Any], Any],
+    measure: Callable[[Array], Array],
 ) -> None:
     """Warn of a distant minimum that fits about as well, unless it has the same residuals."""
     x, funs, best = site.x, np.asarray(result.minima.fun, float), float(result.fun)

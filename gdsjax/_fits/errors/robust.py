@@ -4,13 +4,12 @@ The covariance is that of least squares, with another variance in place of the r
 K² Σψ² / dof / mean(ψ')², where ψ is half the derivative of the loss.
 """
 
-from typing import Any
-
 import numpy as np
 
 from gdsjax._arrays import length, namespace
 from gdsjax._fits.fitting.losses import LINEAR, ROBUST
 from gdsjax._fits.fitting.weighting import Weighting
+from gdsjax._types import Array, Flag, PyTree
 
 _NODES = (np.arange(64) + 0.5) / 64  # of the midpoint rule
 _NORMAL_REACH = 8  # standard deviations
@@ -18,7 +17,7 @@ _FEWEST_INLIERS = 3  # beyond those that the variables can always bring within f
 _LEAST_SHARE = 0.25  # of dof, if that is fewer
 
 
-def pulls(residuals: Any, weighting: Weighting) -> Any:
+def pulls(residuals: PyTree, weighting: Weighting) -> Array:
     """Return ψ, which is how hard each residual pulls at the fit.
 
     For the linear loss it is the residual.
@@ -27,8 +26,8 @@ def pulls(residuals: Any, weighting: Weighting) -> Any:
 
 
 def scatter(
-    residuals: Any, counted: Any, dof: Any, weighting: Weighting, absolute: bool
-) -> tuple[Any, Any, Any]:
+    residuals: PyTree, counted: Array, dof: Array, weighting: Weighting, absolute: bool
+) -> tuple[Array, Array, Flag]:
     """Return the root of the variance, the mean of ψ', and whether there are too few inliers."""
     xp, dtype = namespace(residuals, counted, dof, weighting), residuals.dtype
     freedom, one = xp.maximum(dof, 1).astype(dtype), xp.ones((), dtype)
@@ -49,12 +48,12 @@ def scatter(
     return (1 + free / count * variance / mean**2) * deviation / mean, mean, is_unsure
 
 
-def _weights(residuals: Any, weighting: Weighting) -> Any:
+def _weights(residuals: PyTree, weighting: Weighting) -> Array:
     xp = namespace(residuals, weighting)
     return ROBUST[weighting.loss].weight(xp, xp.abs(residuals) / weighting.f_scale)
 
 
-def _normal_pull(weighting: Weighting, dtype: np.dtype) -> Any:
+def _normal_pull(weighting: Weighting, dtype: np.dtype) -> Array:
     """Return the root mean square of ψ, for standard normal residuals within `f_scale`."""
     xp = namespace(weighting)
     sizes = xp.minimum(weighting.f_scale, _NORMAL_REACH) * _NODES.astype(dtype)

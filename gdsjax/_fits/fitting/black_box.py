@@ -1,7 +1,6 @@
 """Residuals that come from a black box, whose shape is known only once it has been called."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,6 +16,7 @@ from gdsjax._problem.functions.evaluate import assemble
 from gdsjax._problem.functions.wrappers import BlackBox
 from gdsjax._problem.precision import as_user, users_x64
 from gdsjax._problem.variables.space import sample_points
+from gdsjax._types import Array, PyTree
 
 _TRIED_POINTS = 100  # to find the shape of residuals that may fail
 _WIDE = np.dtype(np.float64)
@@ -48,7 +48,7 @@ class BlackBoxResiduals:
         self._call, self._residuals, self._weighting = call, residuals, weighting.without_loss()
         self._most_calls, self.calls = most_calls, 0
 
-    def at_the_fit(self, site: BoundedPoint) -> tuple[Any, Linearisation]:
+    def at_the_fit(self, site: BoundedPoint) -> tuple[PyTree, Linearisation]:
         """Return them as the function does; and masked and weighted, with their Jacobian."""
         if is_traced(site):
             raise _transformed()
@@ -78,7 +78,7 @@ class BlackBoxResiduals:
         return found
 
 
-def _shapes(call: Call, residuals: BlackBox) -> tuple[Any, int]:
+def _shapes(call: Call, residuals: BlackBox) -> tuple[PyTree, int]:
     """Find the shapes of a black box's residuals.
 
     At the first point where it does not fail, which it may do by returning a single NaN.
@@ -118,7 +118,7 @@ def _hosted(call: Call, fun: BlackBox, scalar: bool = False) -> BlackBoxFunction
     return host("residuals", fun, layout, constants, call.args, scalar=scalar)
 
 
-def _returned(function: BlackBoxFunction, point: np.ndarray) -> Any:
+def _returned(function: BlackBoxFunction, point: Array) -> PyTree:
     with as_user(users_x64()), np.errstate(all="ignore"):
         return function.caller.raw(point.copy(), None, on_host(function.operands))
 

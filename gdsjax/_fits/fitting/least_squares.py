@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,21 +22,22 @@ from gdsjax._problem.derivatives.differences import MOST_RUNGS
 from gdsjax._problem.functions.has_aux import with_aux
 from gdsjax._problem.functions.wrappers import BlackBox
 from gdsjax._problem.problem import DerivedObjective, as_args
+from gdsjax._types import PyTree, Unchecked, UserFunction
 
 _DIFFERENCES_SHARE = 10  # at most one evaluation in so many is kept for more than one step
 
 
 def least_squares(
-    residuals: Callable[..., Any],
-    bounds: Any,
-    args: Any = (),
+    residuals: UserFunction,
+    bounds: PyTree,
+    args: PyTree = (),
     *,
-    sigma: Any = None,
-    where: Any = None,
+    sigma: Unchecked = None,
+    where: Unchecked = None,
     loss: str = "linear",
     f_scale: float | jax.Array = 1.0,
     absolute_sigma: bool = False,
-    **options: Any,
+    **options: Unchecked,
 ) -> Fit:
     """Find the global minimum of a sum of squares, with standard errors and a covariance.
 
@@ -102,7 +101,7 @@ def _ending_early_without_data(call: Call) -> Call:
     return call._replace(problem=problem._replace(space=space, has_nan=has_traced_nan(problem)))
 
 
-def _objective(residuals: Any, weighting: Weighting) -> Callable[..., Any]:
+def _objective(residuals: PyTree, weighting: Weighting) -> UserFunction:
     """Build the function that the search minimises.
 
     A black box gets its weights later, once the shape of its residuals can be found.

@@ -4,19 +4,22 @@ No value squares a large size, which could overflow where the loss itself does n
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
+
+from gdsjax._types import Array
 
 LINEAR = "linear"
 _FLAT = 1e9  # beyond this the arctangent of the square is constant, in either float type
 
 
 class Loss(NamedTuple):
-    value: Callable[[Any, Any], Any]  # what takes the place of the square
-    weight: Callable[[Any, Any], Any]  # its first derivative, over that of the square
-    curvature: Callable[[Any], Any]  # likewise its second, from the weight
+    value: Callable[[ModuleType, Array], Array]  # what takes the place of the square
+    weight: Callable[[ModuleType, Array], Array]  # its first derivative, over that of the square
+    curvature: Callable[[Array], Array]  # likewise its second, from the weight
 
 
-def _cauchy(xp: Any, size: Any) -> Any:
+def _cauchy(xp: ModuleType, size: Array) -> Array:
     larger, smaller = xp.maximum(size, 1), xp.minimum(size, 1)
     return 2 * xp.log(larger) + xp.log1p((smaller / larger) ** 2)
 

@@ -20,6 +20,7 @@ from gdsjax._problem.derivatives.jacobian import local_model, with_jacobian, wit
 from gdsjax._problem.derivatives.smoothness import may_step
 from gdsjax._problem.tracing.function import TracedFunction
 from gdsjax._problem.variables.space import Space, is_one_point, sample_points
+from gdsjax._types import PyTree
 
 
 def with_method(call: Call, vector: TracedFunction | None, named: bool) -> Call:
@@ -70,7 +71,7 @@ def _seems_continuous(vector: TracedFunction, space: Space) -> bool:
         return False
     sizes = space.box.span(first)
 
-    def linearised(x: Any) -> tuple[Any, Any]:
+    def linearised(x: PyTree) -> PyTree:
         outputs = forward.all([x[:, None], sizes[:, None]], 1)
         values, columns = (np.asarray(output, np.float64)[..., 0] for output in outputs)
         return values, columns / sizes

@@ -1,7 +1,6 @@
 """Finds NaN in the data of a fit, which would leave it with no value anywhere."""
 
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,11 +10,12 @@ import numpy as np
 from gdsjax._arrays import is_array, is_traced, loose_leaves
 from gdsjax._problem.problem import Problem
 from gdsjax._problem.variables.space import sample_points
+from gdsjax._types import Flag, PyTree, UserFunction
 
 _TRIED_POINTS = 8
 
 
-def refuse_nan_in_data(residuals: Any, args: tuple[Any, ...], problem: Problem) -> int:
+def refuse_nan_in_data(residuals: PyTree, args: tuple[PyTree, ...], problem: Problem) -> int:
     """Raise if NaN in the data leaves the fit with no value.
 
     A function may skip its NaNs, so it is tried first. Return the evaluations that took.
@@ -38,14 +38,14 @@ def refuse_nan_in_data(residuals: Any, args: tuple[Any, ...], problem: Problem) 
     )
 
 
-def has_traced_nan(problem: Problem) -> Any:
+def has_traced_nan(problem: Problem) -> Flag:
     """Return whether data that cannot be looked at before the search holds a NaN."""
     operands = [a for a in jax.tree.leaves(problem.functions.objective) if is_traced(a)]
     found = [jnp.isnan(a).any() for a in operands if jnp.issubdtype(a.dtype, jnp.inexact)]
     return jnp.stack(found).any() if found else np.False_
 
 
-def _read_by(fun: Callable[..., Any]) -> list[Any]:
+def _read_by(fun: UserFunction) -> list[PyTree]:
     if not inspect.isroutine(fun):
         return loose_leaves([getattr(fun, name, ()) for name in ("args", "keywords", "__dict__")])
     try:
@@ -55,7 +55,7 @@ def _read_by(fun: Callable[..., Any]) -> list[Any]:
     return loose_leaves([*seen.nonlocals.values(), *seen.globals.values()])
 
 
-def _has_nan(data: Any) -> bool:
+def _has_nan(data: PyTree) -> bool:
     if hasattr(data, "isna") and not isinstance(data, type) and hasattr(data, "shape"):
         return bool(np.any(data.isna().to_numpy()))
     is_float = isinstance(data, float) or (

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,10 @@ import numpy as np
 from gdsjax._arrays import is_array
 from gdsjax._fits.fitting.weighting import Weighting
 from gdsjax._problem.functions.wrappers import BlackBox, Noisy, require_callable
+from gdsjax._types import Array, PyTree, UserFunction
 
 
-def flattened(residuals: Any, xp: Any, leading: int = 0) -> Any:
+def flattened(residuals: PyTree, xp: ModuleType, leading: int = 0) -> Array:
     """Flatten residuals into real numbers along the last axis.
 
     The first `leading` axes are kept, and a masked value is 0.
@@ -36,13 +36,13 @@ def flattened(residuals: Any, xp: Any, leading: int = 0) -> Any:
 
 
 def _vector(
-    fun: Callable[..., Any], weighting: Weighting, in_jax: bool, leading: int, *arguments: Any
-) -> Any:
+    fun: UserFunction, weighting: Weighting, in_jax: bool, leading: int, *arguments: PyTree
+) -> Array:
     xp = jnp if in_jax else np
     return _weighted(flattened(fun(*arguments), xp, leading), weighting, xp)
 
 
-def _weighted(flat: Any, weighting: Weighting, xp: Any) -> Any:
+def _weighted(flat: Array, weighting: Weighting, xp: ModuleType) -> Array:
     if weighting.is_plain:
         return flat
     for weights in (weighting.sigma, weighting.where):
@@ -57,19 +57,19 @@ def _weighted(flat: Any, weighting: Weighting, xp: Any) -> Any:
         return weighting.applied(flat, xp)
 
 
-def _squares(*arguments: Any) -> Any:
+def _squares(*arguments: PyTree) -> Array:
     return (_vector(*arguments) ** 2).sum(-1)
 
 
 def _squares_of_several(
-    fun: Callable[..., Any], weighting: Weighting, in_jax: bool, leading: int, *arguments: Any
-) -> Any:
+    fun: UserFunction, weighting: Weighting, in_jax: bool, leading: int, *arguments: PyTree
+) -> Array:
     xp = jnp if in_jax else np
     flat = flattened(fun(*arguments), xp, leading)
     return flat[..., 0] if flat.shape[-1] == 1 else (_weighted(flat, weighting, xp) ** 2).sum(-1)
 
 
-def _wrapped(outer: Callable[..., Any], residuals: Any, weighting: Weighting) -> Any:
+def _wrapped(outer: UserFunction, residuals: PyTree, weighting: Weighting) -> PyTree:
     """Wrap the residuals in a function of what they return.
 
     A black box stays one, and can still be pickled.
@@ -80,17 +80,17 @@ def _wrapped(outer: Callable[..., Any], residuals: Any, weighting: Weighting) ->
     return functools.partial(outer, residuals, weighting, True, 0)
 
 
-def check_residuals(residuals: Any) -> None:
+def check_residuals(residuals: PyTree) -> None:
     require_callable("residuals", residuals)
     if isinstance(residuals, Noisy):
         raise TypeError("residuals is noisy, so it has no Jacobian: use gdsjax.minimize.")
 
 
-def as_vector(residuals: Any, weighting: Weighting) -> Any:
+def as_vector(residuals: PyTree, weighting: Weighting) -> PyTree:
     return _wrapped(_vector, residuals, weighting)
 
 
-def sum_of_squares(residuals: Any, weighting: Weighting, or_objective: bool = False) -> Any:
+def sum_of_squares(residuals: PyTree, weighting: Weighting, or_objective: bool = False) -> PyTree:
     """Turn residuals into their sum of squares.
 
     With `or_objective`, a function that returns one number is the sum already.

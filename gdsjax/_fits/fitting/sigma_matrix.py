@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import is_traced, namespace
+from gdsjax._types import Array, PyTree
 
 _ASYMMETRY = 1e-5  # in a correlation, which rounding may explain
 
 
-def whitener(covariance: Any, where: Any, residuals: Any, dtype: np.dtype) -> Any:
+def whitener(covariance: Array, where: Array, residuals: PyTree, dtype: np.dtype) -> Array:
     """Return the inverse of the Cholesky factor, over the residuals that count.
 
     A traced matrix that is not a covariance cannot raise, so it leaves the fit without a value.
@@ -38,7 +39,7 @@ def whitener(covariance: Any, where: Any, residuals: Any, dtype: np.dtype) -> An
     return inverse if parts == 1 else xp.kron(xp.eye(parts, dtype=dtype), inverse)
 
 
-def _factor(correlation: np.ndarray, symmetric: Any) -> np.ndarray:
+def _factor(correlation: np.ndarray, symmetric: Array) -> np.ndarray:
     fault = "not finite, or has a variance that is not above 0"
     if np.isfinite(correlation).all():
         fault = "not symmetric"

@@ -2,11 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.tree_util import Partial
 
 from gdsjax._arrays import is_traced, without_gradient
@@ -18,6 +17,7 @@ from gdsjax._problem.derivatives.linearisation import Linearisation, linearised,
 from gdsjax._problem.tracing.code import abstract, derived, keeping_types
 from gdsjax._problem.tracing.function import Trace, TracedFunction, trace
 from gdsjax._problem.variables.layout import Constants, Layout
+from gdsjax._types import Array, PyTree, Unchecked, UserFunction
 
 Step = Callable[[Array, Weighting], Array]
 
@@ -28,21 +28,21 @@ class FittedResiduals(NamedTuple):
     weighted: TracedFunction  # masked, and divided by sigma
     raw: TracedFunction | None  # None if it is the same
 
-    def at_the_fit(self, site: BoundedPoint) -> tuple[Any, Linearisation]:
+    def at_the_fit(self, site: BoundedPoint) -> tuple[PyTree, Linearisation]:
         """Return the raw residuals as a vector, and the weighted ones with their Jacobian."""
         linear = linearised(self.weighted, site)
         if self.raw is None:
             return linear.values, linear
         return measured(self.raw, site.x[:, None])[:, 0], linear
 
-    def elsewhere(self, points: Any) -> Any:
+    def elsewhere(self, points: Array) -> Array:
         """Return the weighted residuals at other points."""
         return measured(self.weighted, points)
 
 
 class TracedResiduals(NamedTuple):
     flat: Trace  # as the function returns them, in one vector
-    shapes: Any  # of what it returns
+    shapes: PyTree  # of what it returns
     weighting: Weighting
     x: jax.ShapeDtypeStruct
 
@@ -74,7 +74,7 @@ class TracedResiduals(NamedTuple):
         weights, structure = jax.tree.flatten(weighting)
         operands = [*own, *weights]
 
-        def at(x: Array, *given: Any) -> list[Array]:
+        def at(x: Array, *given: Unchecked) -> list[Array]:
             flat = code.at(x, *given[: len(own)])[0]
             return [step(flat, jax.tree.unflatten(structure, given[len(own) :]))]
 
@@ -87,15 +87,15 @@ class TracedResiduals(NamedTuple):
 
 
 def traced_residuals(
-    residuals: Callable[..., Any],
+    residuals: UserFunction,
     weighting: Weighting,
     layout: Layout,
     constants: Constants,
-    args: tuple[Any, ...],
+    args: tuple[PyTree, ...],
 ) -> TracedResiduals:
     shapes = []
 
-    def flat(*arguments: Any) -> Any:
+    def flat(*arguments: PyTree) -> PyTree:
         returned = residuals(*arguments)
         vector = flattened(returned, jnp)
         shapes.append(jax.tree.map(lambda leaf: jax.typeof(jnp.asarray(leaf)), returned))
@@ -118,16 +118,16 @@ def _original(flat: Partial, weighting: Weighting, x: Array) -> Array:
     return _total(flat(x), weighting)
 
 
-def unflattened(vector: Any, shapes: Any) -> Any:
+def unflattened(vector: Array, shapes: PyTree) -> PyTree:
     """Undo `flattened`, and return JAX's arrays."""
     taken = 0
 
-    def take(shape: tuple[int, ...]) -> Any:
+    def take(shape: tuple[int, ...]) -> PyTree:
         nonlocal taken
         taken += math.prod(shape)
         return vector[taken - math.prod(shape) : taken].reshape(shape)
 
-    def leaf(kind: Any) -> Any:
+    def leaf(kind: PyTree) -> PyTree:
         array = take(kind.shape).astype(kind.dtype)
         if jnp.issubdtype(kind.dtype, jnp.complexfloating):
             array = array + 1j * take(kind.shape).astype(kind.dtype)

@@ -1,7 +1,7 @@
 """How much each residual counts: `sigma`, `where`, `loss` and `f_scale`."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from gdsjax._fits.fitting.losses import LINEAR, ROBUST
 from gdsjax._fits.fitting.sigma_matrix import whitener
 from gdsjax._host.checkpoints.identity import digest
 from gdsjax._problem.precision import ENABLE_X64
+from gdsjax._types import Array, PyTree, Unchecked
 
 
 @jax.tree_util.register_dataclass
@@ -22,13 +23,13 @@ class Weighting:
     A covariance becomes the matrix that makes the residuals independent, each of variance 1.
     """
 
-    sigma: Any = None
-    where: Any = None
-    f_scale: Any = None  # None for the linear loss
+    sigma: Unchecked = None
+    where: Unchecked = None
+    f_scale: Unchecked = None  # None for the linear loss
     loss: str = field(default=LINEAR, metadata={"static": True})
 
     @staticmethod
-    def of(sigma: Any, where: Any, loss: Any, f_scale: Any) -> "Weighting":
+    def of(sigma: Unchecked, where: Unchecked, loss: Unchecked, f_scale: Unchecked) -> "Weighting":
         if not isinstance(loss, str) or (loss != LINEAR and loss not in ROBUST):
             known = ", ".join(map(repr, (LINEAR, *ROBUST)))
             raise ValueError(f"loss is {loss!r}: it must be one of {known}.")
@@ -49,7 +50,7 @@ class Weighting:
     def without_loss(self) -> "Weighting":
         return Weighting(self.sigma, self.where)
 
-    def matched(self, shapes: Any, dtype: np.dtype) -> "Weighting":
+    def matched(self, shapes: PyTree, dtype: np.dtype) -> "Weighting":
         """Give `sigma` and `where` an entry for each flat residual.
 
         The residuals' leaves have `shapes`.
@@ -73,7 +74,7 @@ class Weighting:
             f_scale = _positive("f_scale", f_scale, dtype)
         return replace(self, sigma=sigma, where=where, f_scale=f_scale)
 
-    def applied(self, residuals: Any, xp: Any) -> Any:
+    def applied(self, residuals: PyTree, xp: ModuleType) -> Array:
         """Turn flat residuals into the vector whose plain sum of squares is the objective."""
         if self.where is not None:  # first, so that a NaN stays out of the derivatives
             residuals = xp.where(xp.broadcast_to(self.where, residuals.shape), residuals, 0)
@@ -101,13 +102,13 @@ class Weighting:
         return named | {"loss": None if self.loss == LINEAR else self.loss}
 
 
-def _is_covariance(sigma: Any, shapes: Any) -> bool:
+def _is_covariance(sigma: Unchecked, shapes: PyTree) -> bool:
     if sigma is None or isinstance(sigma, dict) or len(getattr(shapes, "shape", ())) != 1:
         return False
     return _array("sigma", sigma).shape == shapes.shape * 2
 
 
-def _positive(name: str, values: Any, dtype: np.dtype) -> Any:
+def _positive(name: str, values: Unchecked, dtype: np.dtype) -> Array:
     """Check that a value is above zero.
 
     A traced value that is not positive cannot raise, so it leaves the fit without a value.
@@ -130,12 +131,12 @@ def _positive(name: str, values: Any, dtype: np.dtype) -> Any:
     return narrow
 
 
-def _flat(name: str, given: Any, shapes: Any) -> Any:
+def _flat(name: str, given: Unchecked, shapes: PyTree) -> Array:
     parts = _broadcast(name, given, shapes)
     return namespace(parts).concatenate(parts)
 
 
-def _broadcast(name: str, given: Any, shapes: Any) -> list[Any]:
+def _broadcast(name: str, given: Unchecked, shapes: PyTree) -> list[Array]:
     """Broadcast to a vector for each leaf of `shapes`, or to two for a complex one."""
     if jax.tree_util.all_leaves([shapes]):
         array = _array(name, given)
@@ -165,7 +166,7 @@ def _broadcast(name: str, given: Any, shapes: Any) -> list[Any]:
     return [flat for part, kind in pairs for flat in _broadcast(name, part, kind)]
 
 
-def _children(tree: Any) -> tuple[list[Any], Any]:
+def _children(tree: PyTree) -> tuple[list[PyTree], PyTree]:
     return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
 
 
@@ -174,7 +175,7 @@ def _fits(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
     return len(shape) <= len(wanted) and all(own in (1, other) for own, other in pairs)
 
 
-def _array(name: str, given: Any) -> Any:
+def _array(name: str, given: Unchecked) -> Array:
     if isinstance(given, np.ma.MaskedArray):
         given = given.filled(0)
     try:

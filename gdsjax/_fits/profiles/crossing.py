@@ -1,10 +1,11 @@
 """Where a profile crosses a level, and how well its values tell that."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gdsjax._arrays import namespace
+from gdsjax._types import Array, Flag, PyTree
 
 _LEAST_GAP = 0.25  # of the step that is crossed; a nearer third point would magnify rounding
 _LEAST_LOG = 1e-3  # of a step; farther from the bound the logarithm only adds rounding
@@ -12,12 +13,14 @@ _MARGIN = 2  # by which the logarithm must do better, since an error may be smal
 
 
 class Crossing(NamedTuple):
-    value: Any
-    error: Any  # an estimate
-    is_last: Any  # the profile ends below the level
+    value: PyTree
+    error: Array  # an estimate
+    is_last: Flag  # the profile ends below the level
 
 
-def crossing(values: Any, heights: Any, level: Any, best: Any, limit: Any, whole: bool) -> Crossing:
+def crossing(
+    values: Array, heights: Array, level: Array, best: Array, limit: Array, whole: bool
+) -> Crossing:
     """Find where `heights`, the roots of the rise, first come down to `level`.
 
     The `values` run from the bound `limit` towards `best`. For a parabola they are straight in the
@@ -51,7 +54,9 @@ def crossing(values: Any, heights: Any, level: Any, best: Any, limit: Any, whole
     return Crossing(value, xp.where(is_between, error, xp.abs(step)), inside[0])
 
 
-def crossing_in_logs(values: Any, heights: Any, level: Any, best: Any, limit: Any) -> Crossing:
+def crossing_in_logs(
+    values: Array, heights: Array, level: Array, best: Array, limit: Array
+) -> Crossing:
     """Find the crossing of a variable that is searched on a logarithmic scale."""
     xp = namespace(values, heights, level, best, limit)
     with np.errstate(all="ignore"):
@@ -60,14 +65,14 @@ def crossing_in_logs(values: Any, heights: Any, level: Any, best: Any, limit: An
         return Crossing(value, value * xp.expm1(end.error), end.is_last)
 
 
-def _interpolated(ys: Any, xs: Any, x: Any) -> tuple[Any, Any]:
+def _interpolated(ys: Array, xs: Array, x: Array) -> tuple[Array, Array]:
     """Interpolate at `x`, between the points (0, 0) and (1, 1), with one more on each side.
 
     Return the cubic's value, and as its error how far the two quadratics within it stray.
     """
     xp = namespace(ys, xs, x)
 
-    def bend(gaps: Any, is_monotonic: Any) -> tuple[Any, Any, Any]:
+    def bend(gaps: Array, is_monotonic: Array) -> tuple[Array, Array, Array]:
         """Return what the nearest point on one side adds to the straight line."""
         third = xp.where(gaps >= _LEAST_GAP, gaps, np.inf).argmin()
         t = xs[third]

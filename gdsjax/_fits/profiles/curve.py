@@ -1,7 +1,6 @@
 """What a profile returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ from gdsjax._fits.profiles.crossing import Crossing, crossing, crossing_in_logs
 from gdsjax._fits.profiles.quantile import squared_quantile
 from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._result import as_html, as_text, show
+from gdsjax._types import Array, PyTree, Unchecked
 from gdsjax._warnings import warn
 
 _TOLERANCE = 0.01  # of the way from an interval's end to the minimum, or to the bound if nearer
@@ -32,19 +32,19 @@ class Profile:
         best: Its value at `minimum`.
     """
 
-    values: Any
-    fun: Any
-    x: Any
-    minimum: Any
-    limits: tuple[Any, Any]
+    values: PyTree
+    fun: PyTree
+    x: PyTree
+    minimum: Array
+    limits: tuple[Array, Array]
     variable: str = field(metadata={"static": True})
     logarithmic: bool = field(default=False, metadata={"static": True})
     whole: bool = field(default=False, metadata={"static": True})  # nothing lies between its values
-    best: Any = None
-    _unit_rise: Any = None  # of a fit: see its `FitDetails`
-    _freedom: Any = None
+    best: PyTree = None
+    _unit_rise: PyTree = None  # of a fit: see its `FitDetails`
+    _freedom: PyTree = None
 
-    def interval(self, rise: Any = None, *, level: Any = None) -> tuple[Any, Any]:
+    def interval(self, rise: Unchecked = None, *, level: Unchecked = None) -> tuple[Array, Array]:
         """Return the lowest and the highest value at which `fun` is within `rise` of the minimum.
 
         For the profile of a `Fit`, a confidence `level` such as 0.95 can set the rise: by the
@@ -81,7 +81,7 @@ class Profile:
             ends.append(end.value)
         return ends[0], ends[1]
 
-    def _rise_at(self, level: Any) -> Any:
+    def _rise_at(self, level: Unchecked) -> Array:
         if self._unit_rise is None:
             raise ValueError(
                 "level needs the profile of a Fit, since only least_squares knows what fun means. "
@@ -100,7 +100,7 @@ class Profile:
         rise = xp.asarray(self._unit_rise) * squared_quantile(level, self._freedom)
         return xp.where((self._freedom >= 1) & (level > 0) & (level < 1), rise, np.nan)[()]
 
-    def _warn_if_rounded(self, rise: Any) -> bool:
+    def _warn_if_rounded(self, rise: Array) -> bool:
         """Warn if `fun` is too large to show the rise, and return whether it is.
 
         The search picks points that were rounded down, so a wrong curve can look smooth.
@@ -121,7 +121,7 @@ class Profile:
         )
         return True
 
-    def _warn_if_unsure(self, end: Crossing, best: Any, limit: Any) -> None:
+    def _warn_if_unsure(self, end: Crossing, best: Array, limit: Array) -> None:
         value = float(end.value)
         scale = min(abs(value - float(best)), abs(value - float(limit)))
         if end.is_last and not np.isclose(value, limit, 1e-6, 0):

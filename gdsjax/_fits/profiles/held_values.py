@@ -14,6 +14,7 @@ from gdsjax._problem.variables.layout import Slot
 from gdsjax._problem.variables.parse_bounds import numbers
 from gdsjax._problem.variables.unit_box import OPEN_REACH
 from gdsjax._result import Result
+from gdsjax._types import Array, PyTree, Unchecked
 
 _NEAR = 16  # values on each side of the result, at rises that grow by equal factors
 _LEAST_RISE, _MOST_RISE = 0.05, 36.0  # of those, in variances for a fit
@@ -28,12 +29,12 @@ _WIDEST_RATIO = 1e30  # between a rise that is used and `_MOST_RISE`
 _PLATEAU = 0.99  # of the highest rise, which a profile that levels off may never quite reach
 
 # The minima at two rows of values that lead away from the result. It may stop at a given height.
-Scout = Callable[[Any, Any], Any]
+Scout = Callable[[Array, Array], Array]
 
 
 def held_values(
-    problem: Problem, result: Result, slot: Slot, at: int, values: Any, scout: Scout
-) -> Any:
+    problem: Problem, result: Result, slot: Slot, at: int, values: Unchecked, scout: Scout
+) -> Array:
     """Choose the values at which to hold the searched variable `at`.
 
     It lies in `slot`. A choice is held at its indices.
@@ -45,7 +46,7 @@ def held_values(
     return _default_values(problem, at, near, _error(problem, result, slot, index))
 
 
-def _unit_rise(result: Result) -> Any:
+def _unit_rise(result: Result) -> PyTree:
     """Return the rise at one standard error: a residual's variance, or 1 as for a chi-square."""
     if not isinstance(result, Fit) or result._basis is None:
         return 1.0
@@ -54,7 +55,7 @@ def _unit_rise(result: Result) -> Any:
     return xp.where(variance > 0, variance, 1)
 
 
-def _near_values(problem: Problem, result: Result, at: int, scout: Scout) -> Any:
+def _near_values(problem: Problem, result: Result, at: int, scout: Scout) -> Array:
     """Find where the profile passes the usual rises, by scouting every order of magnitude.
 
     A place is the logit of the share of the way to a bound, so steps are small near both ends.
@@ -69,7 +70,7 @@ def _near_values(problem: Problem, result: Result, at: int, scout: Scout) -> Any
         bounds = xp.where(box.tails.where[at, 0], reached, bounds)
     ways = bounds - best
 
-    def placed(logits: Any) -> Any:
+    def placed(logits: Array) -> Array:
         xp = namespace(logits, ways)
         step = ways * (share := xp.exp(-xp.abs(logits))) / (1 + share)
         values = xp.where(logits < 0, best + step, bounds - step)
@@ -77,7 +78,7 @@ def _near_values(problem: Problem, result: Result, at: int, scout: Scout) -> Any
             values = xp.where(box.cell[at, 0] > 0, xp.round(values), values)
         return xp.clip(values, bounds[0, 0], bounds[1, 0]).astype(dtype)
 
-    def spread(first: Any, last: Any, count: int) -> Any:
+    def spread(first: PyTree, last: PyTree, count: int) -> Array:
         return first + (last - first) * np.linspace(0, 1, count, dtype=dtype)[None]
 
     with np.errstate(all="ignore"):
@@ -97,7 +98,7 @@ def _near_values(problem: Problem, result: Result, at: int, scout: Scout) -> Any
         return placed(xp.stack(sides)).ravel()
 
 
-def _error(problem: Problem, result: Result, slot: Any, index: int) -> Any:
+def _error(problem: Problem, result: Result, slot: Slot, index: int) -> PyTree:
     """Return the variable's standard error, or NaN."""
     if not isinstance(result, Fit):
         return np.nan
@@ -108,7 +109,7 @@ def _error(problem: Problem, result: Result, slot: Any, index: int) -> Any:
     return namespace(leaf).asarray(leaf).ravel()[index - slot.offset]
 
 
-def _default_values(problem: Problem, at: int, near: Any, error: Any) -> Any:
+def _default_values(problem: Problem, at: int, near: Array, error: Array) -> Array:
     space: Any = problem.space
     box, best, rivals = space.box, space.starts.x[at, 0], space.starts.x[at, 1 : 1 + _RIVALS]
     xp = namespace(box, best, near, error)
@@ -138,7 +139,7 @@ def _default_values(problem: Problem, at: int, near: Any, error: Any) -> Any:
     return values if is_traced(values) else np.unique(values)
 
 
-def _checked_values(problem: Problem, slot: Any, at: int, values: Any) -> Any:
+def _checked_values(problem: Problem, slot: Slot, at: int, values: Unchecked) -> Array:
     if slot.choice is not None:
         values = [slot.choice.index("values", option) for option in values]
     held, box = numbers("values", values), problem.space.box

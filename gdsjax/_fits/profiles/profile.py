@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +26,7 @@ from gdsjax._problem.variables.layout import label, position_of, searched_names
 from gdsjax._problem.variables.space import HeldBounds, make_space
 from gdsjax._problem.variables.starts import rows
 from gdsjax._result import Result
+from gdsjax._types import Array, PyTree, Unchecked, UserFunction
 from gdsjax._warnings import warn
 
 EVALS_PER_VARIABLE = 400  # for each value, in each pass
@@ -35,14 +35,14 @@ _OF_THE_FIT = ("sigma", "where", "loss", "f_scale", "absolute_sigma")
 
 
 def profile(
-    fun: Callable[..., Any],
-    bounds: Any,
+    fun: UserFunction,
+    bounds: PyTree,
     result: Result,
     variable: str | int,
     *,
-    args: Any = (),
-    values: Any = None,
-    **options: Any,
+    args: PyTree = (),
+    values: Unchecked = None,
+    **options: Unchecked,
 ) -> Profile:
     """Find the global minimum of `fun` with `variable` held at each of `values`.
 
@@ -70,6 +70,7 @@ def profile(
         raise ValueError(f"{given[0]} is for a single run, and a profile is many: leave it out.")
     if options.get("method") is None or is_named(options["method"], MARQUARDT):
         options.pop("method", None)
+    options.setdefault("progress", False)
     args = as_args(fun, args)
     if options.pop("has_aux", False):
         fun = without_aux("fun", fun)
@@ -99,13 +100,13 @@ def profile(
         if layout.n == 1 and not isinstance(fun, Noisy):
             options, budget = options | {"method": "gds", "restarts": 1}, CAPACITY + 1
 
-        def search(value: Any, starts: Any) -> Any:
+        def search(value: Array, starts: PyTree) -> PyTree:
             run: Callable[..., Result] = functools.partial(
                 minimize,
                 bounds=HeldBounds(bounds, index, value),
                 starts=starts,
                 max_evals=budget,
-                **{"progress": False} | options,
+                **options,
             )
             try:
                 found = run(fun, args=args)
@@ -123,10 +124,10 @@ def profile(
         width = MOST_VALUES if values is None else 0
         each = _in_turn if hosted else functools.partial(_side_by_side, width=width)
 
-        def from_minima(held: Any) -> Any:
+        def from_minima(held: Array) -> PyTree:
             return each(search, held, rows(result.minima.x, np.tile(places, (len(held), 1))))
 
-        def scout(sides: Any, enough: Any) -> Any:
+        def scout(sides: Array, enough: Array) -> Array:
             if hosted:
                 return np.array([_outwards(from_minima, side, enough) for side in sides])
             return without_gradient(from_minima(sides.ravel())[0]).reshape(sides.shape)
@@ -153,13 +154,13 @@ def profile(
     return curve
 
 
-def _is_set(mask: Any, at: int) -> bool:
+def _is_set(mask: Array | None, at: int) -> bool:
     return mask is not None and not is_traced(mask) and bool(mask[at, 0])
 
 
-def _outwards(from_minima: Any, side: Any, enough: Any) -> list[Any]:
+def _outwards(from_minima: UserFunction, side: Array, enough: Array) -> list[PyTree]:
     """Scout with a black box, which is spared the values beyond a minimum that is high `enough`."""
-    found: dict[Any, Any] = {}
+    found: dict[PyTree, PyTree] = {}
     for value in side:
         if value not in found:
             last = found[value] = from_minima(value[None])[0][0]
@@ -168,7 +169,7 @@ def _outwards(from_minima: Any, side: Any, enough: Any) -> list[Any]:
     return [found.get(value, last) for value in side]
 
 
-def _in_turn(search: Any, held: Any, starts: Any) -> Any:
+def _in_turn(search: UserFunction, held: Array, starts: PyTree) -> PyTree:
     """Search at the values one after another.
 
     Black boxes are called from Python, so they gain nothing from one program.
@@ -181,18 +182,18 @@ def _in_turn(search: Any, held: Any, starts: Any) -> Any:
     )
 
 
-def _side_by_side(search: Any, held: Any, starts: Any, width: int) -> Any:
+def _side_by_side(search: UserFunction, held: Array, starts: PyTree, width: int) -> PyTree:
     """Search at all values in one program. Repeats fill it up to `width`."""
     count = len(held)
     held, starts = rows((held, starts), np.arange(max(width, count)) % count)
     leaves, structure = jax.tree.flatten(starts)
     stacked = [i for i, leaf in enumerate(leaves) if is_array(leaf)]
 
-    def filled(arrays: list[Any]) -> Any:
+    def filled(arrays: list[PyTree]) -> PyTree:
         given = dict(zip(stacked, arrays, strict=True))
         return jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    def one(value: Any, arrays: list[Any]) -> Any:
+    def one(value: Array, arrays: list[PyTree]) -> PyTree:
         fun, point = search(value, filled(arrays))
         return fun, [jax.tree.leaves(point)[i][0] for i in stacked]
 

@@ -5,7 +5,6 @@ import dataclasses
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -21,9 +20,10 @@ from gdsjax._host.checkpoints.identity import (
 )
 from gdsjax._search.island import Island
 from gdsjax._search.task import Task
+from gdsjax._types import PyTree, Unchecked
 
 
-def as_path(path: Any) -> Path:
+def as_path(path: Unchecked) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint is {path!r}: it must be the path of a file.")
     return Path(path).expanduser().resolve()
@@ -32,10 +32,10 @@ def as_path(path: Any) -> Path:
 class Checkpoint:
     """It locks and reads the file at once, and holds the lock until `stack` closes."""
 
-    def __init__(self, path: Any, stack: contextlib.ExitStack, several_hosts: bool) -> None:
+    def __init__(self, path: Unchecked, stack: contextlib.ExitStack, several_hosts: bool) -> None:
         self.path = as_path(path)
         self._several_hosts = several_hosts
-        self._problem: dict[str, Any] = {}
+        self._problem: dict[str, PyTree] = {}
         self._data: Data
         self._first_iterations = 0
 
@@ -64,7 +64,7 @@ class Checkpoint:
         return self._saved and (self._saved.search["islands"], self._saved.search["lanes"])
 
     def restore(
-        self, task: Task, args: Any, restarts: int | None, marks: dict[str, Any] | None = None
+        self, task: Task, args: PyTree, restarts: int | None, marks: dict[str, PyTree] | None = None
     ) -> Island | None:
         """Check that the file is this run's, and return its islands if it has any.
 
@@ -110,7 +110,7 @@ class Checkpoint:
         elif not self._several_hosts or jax.process_index() == 0:
             write()
 
-    def _same_method(self, saved: Saved, method: Any) -> bool:
+    def _same_method(self, saved: Saved, method: Unchecked) -> bool:
         """Return whether the file has this method and these settings.
 
         A setting that the file lacks has its default.

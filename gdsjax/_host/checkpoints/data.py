@@ -11,7 +11,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,6 +23,7 @@ from gdsjax._problem.black_boxes.environment import is_users_file, is_users_modu
 from gdsjax._problem.black_boxes.function import BlackBoxFunction
 from gdsjax._problem.black_boxes.workers import worker_count
 from gdsjax._search.task import Task
+from gdsjax._types import PyTree, Unchecked
 from gdsjax._warnings import warn
 
 DATA = "data"
@@ -42,10 +42,10 @@ def software() -> str:
 class Data:
     """What a run's functions read. What a black box changes as it runs is state, and is dropped."""
 
-    def __init__(self, task: Task, path: Path, saved: Any) -> None:
+    def __init__(self, task: Task, path: Path, saved: PyTree) -> None:
         """Refuse the file if `saved`, its `record`, shows other data."""
         functions = task.functions
-        named: dict[str, Any] = {"fun": functions.objective}
+        named: dict[str, PyTree] = {"fun": functions.objective}
         named |= {f"constraints[{i}]": f for i, f in enumerate(functions.constraints)}
         self._hosted = {n: f.caller for n, f in named.items() if isinstance(f, BlackBoxFunction)}
         self._traced = {
@@ -65,7 +65,7 @@ class Data:
             self._steady = {what: self._steady[what] for what in self._steady if what in before}
             self._watched = True
 
-    def record(self, has_run: bool) -> dict[str, Any]:
+    def record(self, has_run: bool) -> dict[str, PyTree]:
         """Return the digests to store in the file.
 
         Until a black box has run, its data cannot be told from its state.
@@ -98,7 +98,7 @@ class Data:
         )
 
 
-def _of_trace(name: str, function: Any) -> Iterator[tuple[str, str]]:
+def _of_trace(name: str, function: PyTree) -> Iterator[tuple[str, str]]:
     """Hash the operands, in any order and however often each appears."""
     operands = [
         leaf
@@ -117,7 +117,7 @@ def _of_trace(name: str, function: Any) -> Iterator[tuple[str, str]]:
     yield f"the data of {name} (in {size} operations)", digest(sorted(set(contents)))
 
 
-def _names_in(fun: Any) -> list[str]:
+def _names_in(fun: PyTree) -> list[str]:
     """Return the globals and attributes that a callable's code mentions."""
     if isinstance(fun, CodeType):
         return [*fun.co_names, *(name for inner in fun.co_consts for name in _names_in(inner))]
@@ -129,7 +129,9 @@ def _names_in(fun: Any) -> list[str]:
     return _names_in(call) if isinstance(call, FunctionType) else []
 
 
-def _reached(where: str, value: Any, names: list[str], seen: set[int]) -> Iterator[tuple[str, str]]:
+def _reached(
+    where: str, value: Unchecked, names: list[str], seen: set[int]
+) -> Iterator[tuple[str, str]]:
     """Hash the arrays that `value` leads to, by way of the attributes in `names`.
 
     Single numbers and strings are left out: they are as often a starting time or a flag.
@@ -149,7 +151,7 @@ def _reached(where: str, value: Any, names: list[str], seen: set[int]) -> Iterat
         yield from _reached(f"{where}.{name}", part, names, seen)
 
 
-def _numbers(value: Any) -> list[Any] | None:
+def _numbers(value: Unchecked) -> list[PyTree] | None:
     """Return the content of an array, a pandas object, or a list of floats or arrays."""
     if type(value).__module__.partition(".")[0] == "pandas" and hasattr(value, "to_numpy"):
         columns = [column for _, column in value.items()] if value.ndim == 2 else [value]
@@ -167,7 +169,7 @@ def _numbers(value: Any) -> list[Any] | None:
     return None
 
 
-def _parts(value: Any, names: list[str]) -> dict[Any, Any]:
+def _parts(value: Unchecked, names: list[str]) -> dict[PyTree, PyTree]:
     """Return what code that mentions `names` can get from `value`."""
     if isinstance(value, functools.partial):
         return {"func": value.func, "args": value.args, **value.keywords}

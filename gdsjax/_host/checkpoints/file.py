@@ -7,12 +7,12 @@ import os
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from gdsjax._host.checkpoints.errors import CheckpointError, damaged
+from gdsjax._types import PyTree
 
 _MOST_COMPRESSION = 100  # we compress nothing, but the file may have been packed again
 _SMALL_ENTRY = 1024
@@ -76,12 +76,12 @@ def content(path: Path) -> bytes:
         return file.read()
 
 
-def entries(data: bytes) -> Any:
+def entries(data: bytes) -> PyTree:
     """Return a mapping that unpacks each array only when it is asked for."""
     return np.load(io.BytesIO(data), allow_pickle=False)
 
 
-def write(path: Path, arrays: dict[str, Any]) -> None:
+def write(path: Path, arrays: dict[str, PyTree]) -> None:
     """Write beside the file and rename, so that the path always holds a whole checkpoint."""
     partial = path.with_name(path.name + ".partial")
     try:

@@ -14,6 +14,7 @@ from gdsjax._search import loop
 from gdsjax._search.clock import HISTORY_MARKS
 from gdsjax._search.island import Island
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree, Unchecked
 
 FORMAT = 2
 POSITIONS = "found/positions"
@@ -47,12 +48,12 @@ _ALSO_AS_BEFORE = ("state/record/x", "state/record/value", "state/clock/laps", "
 
 
 class Saved(NamedTuple):
-    problem: dict[str, Any]  # see `identity`
-    search: dict[str, Any]  # see `described`
+    problem: dict[str, PyTree]  # see `identity`
+    search: dict[str, PyTree]  # see `described`
     arrays: dict[str, np.ndarray]
 
 
-def described(task: Task) -> dict[str, Any]:
+def described(task: Task) -> dict[str, PyTree]:
     plan = task.plan
     method: Any = plan.method
     return {
@@ -64,7 +65,7 @@ def described(task: Task) -> dict[str, Any]:
     }
 
 
-def _path(keys: Any) -> str:
+def _path(keys: PyTree) -> str:
     """Return the name under which a field of the islands is stored."""
     path = "/".join(["state", *(FIELDS_STORED_AS.get(key.name, key.name) for key in keys)])
     for field, stored in STORED_AS.items():
@@ -73,7 +74,7 @@ def _path(keys: Any) -> str:
     return path
 
 
-def packed(task: Task, group: Island, problem: dict[str, Any]) -> dict[str, Any]:
+def packed(task: Task, group: Island, problem: dict[str, PyTree]) -> dict[str, Array]:
     """Turn the islands, which are in NumPy, into the file's entries."""
     state = {_path(keys): leaf for keys, leaf in jax.tree.leaves_with_path(group)}
     return {
@@ -102,13 +103,13 @@ def unpacked(path: Path, task: Task, arrays: dict[str, np.ndarray]) -> Island:
     task = task.bare()
     plan = task.plan
 
-    def entry(name: str, like: Any) -> np.ndarray:
+    def entry(name: str, like: PyTree) -> np.ndarray:
         array = arrays.get(name)
         if array is None or (array.shape, array.dtype) != (like.shape, like.dtype):
             raise damaged(path, f"{name} is missing or misshapen")
         return array
 
-    def load(keys: Any, default: Any) -> np.ndarray:
+    def load(keys: Array, default: Unchecked) -> np.ndarray:
         name = _path(keys)
         if name.startswith(_QUEUE) and name in arrays and arrays[name].ndim == 2:
             arrays[name] = _widened(arrays[name], default.shape[1])

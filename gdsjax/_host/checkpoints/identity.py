@@ -2,10 +2,10 @@
 
 import hashlib
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from gdsjax._arrays import is_array, loose_leaves
 from gdsjax._problem.variables.choices import description
@@ -14,12 +14,13 @@ from gdsjax._problem.variables.space import sample_points
 from gdsjax._search.island import Island
 from gdsjax._search.summary import best_record
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree
 
 SAMPLE = "constraints at a sample point"
 _ROUNDINGS = 64  # by which a constraint may differ between batches of different sizes
 
 
-def digest(tree: Any, exact: bool = False) -> str:
+def digest(tree: PyTree, exact: bool = False) -> str:
     """Hash the arrays, numbers and strings in `tree`. Other objects have no stable content.
 
     Unless it is `exact`, arrays count as JAX would hold them.
@@ -36,7 +37,7 @@ def digest(tree: Any, exact: bool = False) -> str:
     return hashed.hexdigest()
 
 
-def identity(task: Task, args: Any) -> dict[str, Any]:
+def identity(task: Task, args: PyTree) -> dict[str, PyTree]:
     """Describe what must match for a call to be the same run.
 
     The budget and the target need not.
@@ -70,11 +71,11 @@ def sampled_constraints(task: Task) -> list[float]:
     return _constraints_at(task, sample_points(task.space, 1, with_start=False))[:, 0].tolist()
 
 
-def _constraints_at(task: Task, points: Any) -> np.ndarray:
+def _constraints_at(task: Task, points: Array) -> np.ndarray:
     return np.asarray(task.functions.only_constraints().measure(points, None, 1).constraints)
 
 
-def changed_function(task: Task, group: Island, saved: Any, sampled: list[float]) -> str | None:
+def changed_function(task: Task, group: Island, saved: PyTree, sampled: list[float]) -> str | None:
     """Say which function has changed, and how that shows. `saved` is the file's sample, if any."""
     best = best_record(group.record)
     point, eps = best.x[:, None], float(np.finfo(best.value.dtype).eps)
@@ -86,7 +87,7 @@ def changed_function(task: Task, group: Island, saved: Any, sampled: list[float]
         ):
             return "its constraints have other values"
 
-        def violation() -> Any:
+        def violation() -> Array:
             return limits.violation(_constraints_at(task, point))[0][0]
 
         if np.isfinite(best.value) and _differs(
@@ -102,12 +103,12 @@ def changed_function(task: Task, group: Island, saved: Any, sampled: list[float]
     # Near a minimum of zero the value is all rounding, so the descent sets the tolerance too.
     logged = group.log.values[np.isfinite(group.log.values)]
     typical = np.quantile(np.abs(logged - best.value), 0.9) if logged.size else 0.0
-    if _differs(value(), best.value, np.sqrt(eps) * (abs(best.value) + typical), value):
+    if _differs(value(), best.value, np.sqrt(eps) * (np.abs(best.value) + typical), value):
         return "fun has another value at its best point"
     return None
 
 
-def _differs(now: Any, saved: Any, tolerance: Any, again: Callable[[], Any]) -> bool:
+def _differs(now: PyTree, saved: PyTree, tolerance: ArrayLike, again: Callable[[], PyTree]) -> bool:
     """Return whether a function now gives another value than the saved one.
 
     A function that does not repeat itself, such as a measurement, cannot be checked.

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from gdsjax._host.checkpoints import file
 from gdsjax._host.checkpoints.errors import CheckpointError, damaged, newer
 from gdsjax._host.checkpoints.format import FINDINGS, FORMAT, METHOD_STATE, POSITIONS, Saved
 from gdsjax._methods.adaptive.fold import fold
+from gdsjax._types import PyTree
 
 _TURNS = f"{METHOD_STATE}turns/"
 _DEBT_PAID_IN_A_ITERATION = 0.08 / 0.92  # in version 1 of the adaptive state
@@ -45,7 +45,7 @@ def read(path: Path, data: bytes) -> Saved:
         raise damaged(path) from error
 
 
-def _from_format_1(problem: dict[str, Any], old: dict[str, np.ndarray]) -> Saved:
+def _from_format_1(problem: dict[str, PyTree], old: dict[str, np.ndarray]) -> Saved:
     """Convert a file of format 1.
 
     It held the fields of an island by their paths, and did not say how its restarts lay.
@@ -59,7 +59,7 @@ def _from_format_1(problem: dict[str, Any], old: dict[str, np.ndarray]) -> Saved
     method = settings.pop("name")
     del problem["restarts"]
     if method == "Adaptive":
-        arrays[POSITIONS] = fold(old["state/lanes/base"])
+        arrays[POSITIONS] = np.asarray(fold(old["state/lanes/base"]))
     else:
         arrays[POSITIONS] = old["state/lanes/centre"]
     islands, _, lanes = arrays[POSITIONS].shape

@@ -1,7 +1,6 @@
 """What every engine does: hold the islands, and say how far they may run."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from gdsjax._search.island import Island
 from gdsjax._search.loop import Stops
 from gdsjax._search.record import Record, with_points
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree
 
 
-def picked(group: Island, fields: tuple[str, ...]) -> Any:
+def picked(group: Island, fields: tuple[str, ...]) -> PyTree:
     return tuple(getattr(group, field) for field in fields) if fields else group
 
 
@@ -38,14 +38,14 @@ class Engine:
         """Run a slice, and return the most iterations for the next: 0 once the run is over."""
         raise NotImplementedError
 
-    def gather(self, *fields: str) -> Any:
+    def gather(self, *fields: str) -> PyTree:
         """Return all the islands, or a tuple of some of their fields, in NumPy."""
         raise NotImplementedError
 
-    def packed(self) -> list[Any]:
+    def packed(self) -> list[Array]:
         return self.steps.packing.pack(self.gather())
 
-    def measure(self, points: Any) -> Measured:
+    def measure(self, points: Array) -> Measured:
         """Evaluate some points outside the search."""
         return self.task.functions.measure(points, None, self.task.plan.block)
 
@@ -69,11 +69,11 @@ class OnHost(Engine):
             packed = steps.packing.pack(saved)
             self.states = [steps.unasked([b[i : i + 1] for b in packed]) for i in numbers]
 
-    def packed(self) -> list[Any]:
+    def packed(self) -> list[Array]:
         first, *others = (state.island for state in self.states)
         return [*map(np.concatenate, zip(first, *others, strict=True))] if others else first
 
-    def gather(self, *fields: str) -> Any:
+    def gather(self, *fields: str) -> PyTree:
         return picked(self.steps.packing.unpack(self.packed()), fields)
 
     def synchronised(self) -> list[State]:

@@ -25,6 +25,7 @@ from gdsjax._problem.variables.layout import Constants
 from gdsjax._problem.variables.space import Space
 from gdsjax._search.evaluation import Batch, measure
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree
 
 _SLOW_BATCH = 1e-3  # seconds, which repay waking other threads
 _UNEVEN_PIECES = 4  # for each core, so that none waits long for a slow solve
@@ -70,7 +71,7 @@ class CallingOut(Cores):
             iterations -= allowed - int(state.signals[LEFT])
         return state
 
-    def measure(self, points: np.ndarray) -> Measured:
+    def measure(self, points: Array) -> Measured:
         """Evaluate any points, in batches of the search's size, so that nothing compiles."""
         if self.task.functions.is_seen or self.task.plan.gradients or self.task.functions.normals:
             return super().measure(points)
@@ -90,7 +91,7 @@ class CallingOut(Cores):
             with jax.debug_nans(True):
                 self.task.functions.measure(batch.points, batch.keys, self.task.plan.block)
 
-    def _evaluate(self, arrays: list[np.ndarray]) -> list[Any]:
+    def _evaluate(self, arrays: list[np.ndarray]) -> list[Array]:
         return jax.tree.leaves(self.program(self._operands, self._batches.unflatten(arrays)))
 
     def _split(self, batch: Batch) -> list[Batch]:
@@ -114,7 +115,7 @@ class CallingOut(Cores):
         return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *found)
 
 
-def _measured(structure: Any, operands: list[Any], batch: Batch) -> Measured:
+def _measured(structure: PyTree, operands: list[PyTree], batch: Batch) -> Measured:
     return measure(jax.tree.unflatten(structure, operands), batch)
 
 
@@ -145,5 +146,5 @@ def _pieces(task: Task) -> int:
     return counts[-1] if uneven else min(counts, key=lambda count: -(-count // cores) / count)
 
 
-def _in_numpy(tree: Any) -> Any:
+def _in_numpy(tree: PyTree) -> PyTree:
     return jax.tree.map(np.asarray, tree)

@@ -2,11 +2,9 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from gdsjax._host.engines.cores import Cores
 from gdsjax._host.programs import Program, cached, compiler_options
@@ -15,6 +13,7 @@ from gdsjax._jax import on_device
 from gdsjax._methods.base import POLL
 from gdsjax._search import loop
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree
 
 
 class CompiledIn(Cores):
@@ -42,13 +41,13 @@ class CompiledIn(Cores):
 
 def _advanced(
     steps: Steps,
-    structure: Any,
+    structure: PyTree,
     block: int,
-    packed_task: list[Any],
-    operands: list[Any],
-    island: list[Any],
+    packed_task: list[Array],
+    operands: list[PyTree],
+    island: list[Array],
     iterations: Array,
-) -> tuple[list[Any], Array]:
+) -> tuple[list[Array], Array]:
     task = steps.task_packing.unpack(packed_task)
     functions = jax.tree.unflatten(structure, operands)
     task = replace(task, plan=replace(task.plan, block=block), functions=functions)

@@ -1,20 +1,19 @@
 """Islands spread over devices, on one host or several."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gdsjax._host.engines.base import Engine, picked
 from gdsjax._host.programs import CACHED_PROGRAMS, program
 from gdsjax._search import loop
-from gdsjax._search.island import Island
+from gdsjax._search.island import Island, Migrant
 from gdsjax._search.loop import Stops
 from gdsjax._search.task import Task
+from gdsjax._types import Array, PyTree
 
 _AXIS = "islands"
 
@@ -25,7 +24,9 @@ def sharded(devices: tuple[jax.Device, ...]) -> loop.Advance:
     mesh = _mesh(devices)
     split, shared = PartitionSpec(_AXIS), PartitionSpec()
 
-    def advance(task: Task, group: Island, migrant: Any, iterations: Array) -> tuple[Island, Stops]:
+    def advance(
+        task: Task, group: Island, migrant: Migrant | None, iterations: Array
+    ) -> tuple[Island, Stops]:
         spare = -task.plan.islands % len(devices)
 
         def padded(leaf: Array) -> Array:
@@ -75,11 +76,11 @@ class Devices(Engine):
         self._group = group
         return int(loop.iterations_ahead(self.task, clocks, records, stops))
 
-    def gather(self, *fields: str) -> Any:
+    def gather(self, *fields: str) -> PyTree:
         return jax.device_get(picked(self._group, fields))
 
-    def _replicated(self, tree: Any) -> Any:
-        def put(leaf: Any) -> Array:
+    def _replicated(self, tree: PyTree) -> PyTree:
+        def put(leaf: PyTree) -> Array:
             if self._everywhere.is_fully_addressable:
                 return jax.device_put(leaf, self._everywhere)
             local = np.asarray(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))

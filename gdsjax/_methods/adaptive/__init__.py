@@ -1,11 +1,10 @@
 """Adaptive GDS. docs/adaptive.md describes it."""
 
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import switch
 from gdsjax._methods.adaptive import epochs, evolve, frame, poll, restarts, starts, trade, turns
@@ -25,6 +24,7 @@ from gdsjax._methods.base import (
     first_minimum,
 )
 from gdsjax._methods.draws import Stream
+from gdsjax._types import Array, PyTree
 
 _VECTORS, _SCALARS = 5, 12  # in a lane
 
@@ -83,7 +83,7 @@ class Adaptive:
         def traded(lanes: AdaptiveState, context: Context, place: Place, stream: Stream) -> Array:
             return place(trade.points(_trader(lanes, context), context, batch, stream))
 
-        def bred(lanes: Any, context: Context, place: Place, stream: Stream) -> Array:
+        def bred(lanes: PyTree, context: Context, place: Place, stream: Stream) -> Array:
             population = turns.epoch(_with_best_point(lanes, context), context, batch, stream)
             return place(evolve.trials(population, batch, context.periodic, stream).points)
 
@@ -101,8 +101,8 @@ class Adaptive:
             return restarts.update(lanes, context, evaluations.merits, record, stream, self.learn)
 
         def polled(
-            lanes: Any, context: Context, evaluations: Evaluations, record: Array, stream: Stream
-        ) -> Any:
+            lanes: PyTree, context: Context, evaluations: Evaluations, record: Array, stream: Stream
+        ) -> PyTree:
             lanes, outcome = restarts.update(
                 lanes, context, evaluations.merits, record, stream, self.learn
             )
@@ -113,8 +113,8 @@ class Adaptive:
             return lanes._replace(turns=shared), outcome
 
         def traded(
-            lanes: Any, context: Context, evaluations: Evaluations, record: Array, stream: Stream
-        ) -> Any:
+            lanes: PyTree, context: Context, evaluations: Evaluations, record: Array, stream: Stream
+        ) -> PyTree:
             values = evaluations.merits.ravel()
             return _waited(
                 lanes,
@@ -124,8 +124,8 @@ class Adaptive:
             )
 
         def bred(
-            lanes: Any, context: Context, evaluations: Evaluations, record: Array, stream: Stream
-        ) -> Any:
+            lanes: PyTree, context: Context, evaluations: Evaluations, record: Array, stream: Stream
+        ) -> PyTree:
             tried = jax.tree.map(jnp.ravel, evaluations.standing)
             shared = _with_best_point(lanes, context, record)
             pace = jnp.where(lanes.value <= shared.schedule.best_value, lanes.pace, 0).max()
@@ -178,8 +178,8 @@ def _begun(
 
 
 def _by_turn(
-    lanes: AdaptiveState, steps: tuple[Any, Any, Any], context: Context, *operands: Any
-) -> Any:
+    lanes: AdaptiveState, steps: tuple[PyTree, PyTree, PyTree], context: Context, *operands: PyTree
+) -> PyTree:
     """Run the step of the restarts, the trader or the population.
 
     One that is off never has a turn.
@@ -214,12 +214,12 @@ def _offers(lanes: AdaptiveState) -> Array:
     return jnp.where(stuck, _descending(lanes), jnp.inf)
 
 
-def _trader(lanes: Any, context: Context) -> Trader:
+def _trader(lanes: PyTree, context: Context) -> Trader:
     value, lane = first_minimum(_offers(lanes))
     return lanes.turns.trader.offered(fold(column(lanes.base, lane), context.periodic), value)
 
 
-def _with_best_point(lanes: Any, context: Context, record: Array | None = None) -> Any:
+def _with_best_point(lanes: PyTree, context: Context, record: Array | None = None) -> PyTree:
     """Tell the schedule of the best point that the restarts and the trader have found."""
     shared, schedule = lanes.turns, lanes.turns.schedule
     if not context.constrained:  # where a lane's value includes its penalty
@@ -232,7 +232,7 @@ def _with_best_point(lanes: Any, context: Context, record: Array | None = None) 
     return shared._replace(schedule=schedule)
 
 
-def _making_way(lanes: Any, outcome: Outcome) -> Outcome:
+def _making_way(lanes: PyTree, outcome: Outcome) -> Outcome:
     """Cut the worst execution short, if none has ended and a winning epoch's point waits."""
     handover = lanes.turns.handover
     worst = jnp.arange(len(lanes.value), dtype=jnp.int32) == first_minimum(-lanes.value)[1]
@@ -245,7 +245,7 @@ def _making_way(lanes: Any, outcome: Outcome) -> Outcome:
     )
 
 
-def _pace(lanes: Any) -> Array:
+def _pace(lanes: PyTree) -> Array:
     """Return what the trader's quickest rival gains in an iteration.
 
     It is infinite if one is already ahead.

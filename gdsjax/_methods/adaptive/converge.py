@@ -10,12 +10,12 @@ nothing depends on the scale of the objective, and nothing overflows in float32.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._arrays import materialised
 from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.state import LINE, AdaptiveState, Move, Poll
 from gdsjax._methods.base import Context
+from gdsjax._types import Array
 
 MOST_STRETCH = 2.0
 CONCAVE_STRETCH = 1.15

@@ -7,12 +7,12 @@ next one follows almost at once, and a loss makes it wait four times as long.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._arrays import materialised
 from gdsjax._methods.adaptive.evolve import Population
 from gdsjax._methods.base import Context, choose
 from gdsjax._methods.draws import Stream
+from gdsjax._types import Array, PyTree
 
 # The first epoch waits for both of these, so that an easy problem is over before it costs anything.
 FIRST_EVALS_PER_VARIABLE, FIRST_ITERATIONS = 2000.0, 600.0
@@ -134,7 +134,7 @@ def planned(
     length = jnp.clip(length, _shortest(batch), _MOST_ITERATIONS)
     radius = jnp.where(regional, WIDEST_REGION * 10 ** (-REGION_DECADES * narrowness), 1)
 
-    begun = (length.astype(jnp.int32), schedule.best, radius)
+    begun: PyTree = (length.astype(jnp.int32), schedule.best, radius)
     kept = (population.length, population.centre, population.radius)
     length, centre, radius = materialised(choose(population.iteration == 0, begun, kept))
     return population._replace(length=length, centre=centre, radius=radius)

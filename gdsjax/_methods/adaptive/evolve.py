@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import DTypeLike
 
-from gdsjax._arrays import materialised
+from gdsjax._arrays import materialised, take_columns
 from gdsjax._methods.base import HALF_WIDTH, Standing, choose
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import Periodic, wrapped
+from gdsjax._types import Array
 
 LEAST_SIZE, MOST_SIZE, SIZE_PER_VARIABLE = 8, 160, 18
 GENERATIONS = 120.0  # an epoch's evaluations over its first size
@@ -83,10 +84,6 @@ class _Trials(NamedTuple):
     settings: Array  # (2, count)
 
 
-def _take(array: Array, index: Array) -> Array:
-    return array.at[..., index].get(mode="clip")
-
-
 def size(population: Population, count: int) -> tuple[Array, Array]:
     """Return how many of the best members breed now, and how many did at first."""
     dtype, most = population.members.dtype, len(population.order)
@@ -104,7 +101,7 @@ def trials(population: Population, count: int, periodic: Periodic, stream: Strea
     draws, noise = _MutationDraws(*drawn), stream.uniform(_POINT_DRAW, (n, count), dtype)
 
     slot = (draws.slot * (SLOTS + 1)).astype(jnp.int32)
-    scale, crossing = jnp.where((slot < SLOTS)[None], _take(population.settings, slot), BOLD)
+    scale, crossing = jnp.where((slot < SLOTS)[None], take_columns(population.settings, slot), BOLD)
     # Heavy tails, much as a Cauchy distribution's, without a tangent.
     centred = 2 * draws.scale - 1
     scale = scale + SCALE_SPREAD * centred / (1 - centred**2) ** 0.5
@@ -121,11 +118,13 @@ def trials(population: Population, count: int, periodic: Periodic, stream: Strea
             (draws.away * active).astype(jnp.int32),
         ]
     )
-    slots, scale, crossing = materialised((_take(order, ranks), scale, crossing))
-    own, leader, towards, away = _take(members, slots).swapaxes(0, 1)
+    slots, scale, crossing = materialised((take_columns(order, ranks), scale, crossing))
+    own, leader, towards, away = take_columns(members, slots).swapaxes(0, 1)
     # A difference from a replaced member points the way that the population is going (Zhang and
     # Sanderson 2009).
-    away = jnp.where((draws.former < FORMER_SHARE)[None], _take(population.former, slots[3]), away)
+    away = jnp.where(
+        (draws.former < FORMER_SHARE)[None], take_columns(population.former, slots[3]), away
+    )
     mutant = own + scale[None] * (leader - own + towards - away)
     mutant = jnp.where(
         jnp.abs(mutant) > HALF_WIDTH, (own + jnp.copysign(HALF_WIDTH, mutant)) / 2, mutant
@@ -139,7 +138,7 @@ def trials(population: Population, count: int, periodic: Periodic, stream: Strea
     sampling = is_sampling(population, count)
     low = jnp.maximum(population.centre - population.radius, -HALF_WIDTH)[:, None]
     high = jnp.minimum(population.centre + population.radius, HALF_WIDTH)[:, None]
-    sample = low + (high - low) * noise
+    sample: Array = low + (high - low) * noise
     if periodic is not None:
         offset = jnp.minimum(population.radius, HALF_WIDTH) * (2 * noise - 1)
         sample = wrapped(population.centre[:, None] + offset, periodic, sample)
@@ -200,7 +199,7 @@ def update(
     rows, columns = standing.spread(0), standing.spread(1)
     ahead = columns.beats(rows) | (~rows.beats(columns) & (slot[None] < slot[:, None]))
     ranks = ahead.sum(1, dtype=jnp.int32)
-    members = jnp.where(replaced[None], _take(points, heirs), population.members)
+    members = jnp.where(replaced[None], take_columns(points, heirs), population.members)
     former = jnp.where(replaced[None], population.members, population.former)
     return population._replace(
         members=members,
@@ -215,12 +214,12 @@ def update(
 def best(population: Population) -> tuple[Array, Array]:
     """Return the best member and its value, which is infinite if it is infeasible."""
     slot = population.order[0]
-    return _take(population.members, slot), population.standing.taken(slot).feasible_value()
+    return take_columns(population.members, slot), population.standing.taken(slot).feasible_value()
 
 
 def is_over(population: Population, count: int) -> Array:
     """Return whether the epoch has run its length, or its members all have one value."""
-    last = _take(population.order, size(population, count)[0].astype(jnp.int32) - 1)
+    last = take_columns(population.order, size(population, count)[0].astype(jnp.int32) - 1)
     worst, least = population.standing.taken(last).feasible_value(), best(population)[1]
     alike = worst - least <= _ROUNDING * jnp.finfo(least.dtype).eps * jnp.abs(least)
     return (population.iteration >= population.length) | (alike & ~is_sampling(population, count))

@@ -1,9 +1,9 @@
 """Exploring, as in the paper: long steps along the axes of the periodic function."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.adaptive.state import AdaptiveState, Move, Poll
+from gdsjax._types import Array
 
 SHORTEST = 0.015  # of a step; the longest is the width of the box
 MOST_ITERATIONS = 20

@@ -5,14 +5,12 @@ corners, so a minimum on a bound is an ordinary stationary point. pycma treats b
 A periodic variable has no tear, so it does wrap around.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._arrays import clipped, namespace
 from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.periodic import Periodic, if_periodic, wrapped
+from gdsjax._types import Array
 
 # The share of the box that is rounded at each bound. It is thin, since it bends straight valleys.
 MARGIN = 0.005
@@ -30,7 +28,7 @@ def periods(point: Array, periodic: Periodic = None) -> Array:
     return whole if periodic is None else if_periodic(periodic, xp.round(point), whole)
 
 
-def fold(point: Any, periodic: Periodic = None) -> Any:
+def fold(point: Array, periodic: Periodic = None) -> Array:
     xp, reduced = namespace(point), point - periods(point)
     mirrored = xp.where(reduced > _MIRROR, 2 * _MIRROR - reduced, reduced)
     over = mirrored - clipped(mirrored, -_CORNER, _CORNER)

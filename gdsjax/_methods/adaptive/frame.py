@@ -6,9 +6,10 @@ kept, as `(n, lanes)`, so that a point costs O(n) and a lane holds O(n) numbers.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import materialised
+from gdsjax._types import Array
 
 DENSE_LIMIT = 128
 _LARGEST_CONSTANT = 1500  # a larger matrix would take the compiler long to copy

@@ -1,7 +1,6 @@
 """The points of an iteration: a search step along one line, the simplex, and its rotation."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.adaptive import frame, screen
 from gdsjax._methods.adaptive.state import (
@@ -15,6 +14,7 @@ from gdsjax._methods.adaptive.state import (
 )
 from gdsjax._methods.base import Context, first_minimum, in_columns
 from gdsjax._methods.draws import Stream
+from gdsjax._types import Array
 
 
 def line(noisy: bool) -> tuple[float, ...]:

@@ -5,7 +5,6 @@ same straight-line program for all.
 """
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._arrays import materialised
 from gdsjax._methods.adaptive import converge, explore, frame, poll, screen, smooth, starts
@@ -23,6 +22,7 @@ from gdsjax._methods.adaptive.state import (
 from gdsjax._methods.archive import Outcome
 from gdsjax._methods.base import Context, choose
 from gdsjax._methods.draws import Stream
+from gdsjax._types import Array
 
 PACE_MEMORY = 0.3
 _REACH_DRAW, _SIGN_DRAW = 0, 1

@@ -5,13 +5,13 @@ that stops itself does this once its searches agree. It also ends any that finds
 """
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.adaptive.state import SCREEN, AdaptiveState
 from gdsjax._methods.archive import SAME_PLACE
 from gdsjax._methods.base import HALF_WIDTH, Context, first_minimum
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import wrapped
+from gdsjax._types import Array
 
 ITERATIONS = 140  # over n squared, since random points soon become too sparse
 MOST_VARIABLES = 6

@@ -7,11 +7,12 @@ and orthogonal. A low learning rate averages many polls, as a large population w
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import materialised
 from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.state import AdaptiveState, Move, Poll
+from gdsjax._types import Array
 
 # At full rate, the gain of each update. The powers say how it falls with the rate.
 CENTRE_GAIN, CENTRE_POWER = 0.87, 0.55
@@ -92,7 +93,7 @@ def move(lanes: AdaptiveState, poll: Poll, signs: Array, learn: bool) -> Drift:
     vertices = jnp.concatenate([poll.plus, poll.minus])
     ranks = _ranks(jnp.concatenate([vertices, poll.centre[None]]), vertices)
     weights = jnp.maximum(1 - 2 * ranks[:-1], 0) ** 2 * (3 / n)  # they sum to about 1
-    pull = weights[:n] - weights[n:]
+    pull: Array = weights[:n] - weights[n:]
     if not dense:  # a diagonal frame keeps its vectors along the axes
         pull = frame.mix(pull)
 
@@ -105,7 +106,7 @@ def move(lanes: AdaptiveState, poll: Poll, signs: Array, learn: bool) -> Drift:
     growth = STRAIGHTNESS_GAIN * rate(STRAIGHTNESS_POWER) * straightness
     growth += SHRINK_GAIN * rate() * (ranks[-1:] - NEUTRAL_RANK)
 
-    shear = jnp.zeros_like(path)
+    shear: Array = jnp.zeros_like(path)
     if dense and learn:
         lean = PATH_GAIN * rate() * (n / (n + 1.3) ** 2)
         growth = growth + rate(SHAPE_POWER) * _shape(poll, weights) - lean / n

@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
-from gdsjax._arrays import materialised
+from gdsjax._arrays import materialised, take_columns
 from gdsjax._methods.adaptive import frame, screen
 from gdsjax._methods.adaptive.fold import fold, unfold
 from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SCREEN, SMOOTH, AdaptiveState, Shares
@@ -14,6 +13,7 @@ from gdsjax._methods.archive import Archive, column, near
 from gdsjax._methods.base import HALF_WIDTH, Context, choose
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import Periodic, wrapped
+from gdsjax._types import Array
 
 # The share of all iterations that smoothing gets while it holds the record, and while it does not.
 SMOOTHING_AHEAD, SMOOTHING_BEHIND = 0.72, 0.38
@@ -102,7 +102,7 @@ def _offspring(
 ) -> Array:
     """Make a point from archived minima: one of them, a hop, a blend of two, or a kick."""
     slots = (jnp.stack([draws.parent, draws.towards, draws.away]) * known).astype(jnp.int32)
-    anyone, towards, away = archive.points.at[:, slots].get(mode="clip").swapaxes(0, 1)
+    anyone, towards, away = take_columns(archive.points, slots).swapaxes(0, 1)
     parent = jnp.where((draws.from_best < FROM_BEST)[None], archive.best()[0][:, None], anyone)
     # Minima often lie on a lattice, so the difference of two leads from a third to a fourth.
     hop = towards - away + JITTER * noise

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple
 
-from jax import Array
-
 from gdsjax._methods.adaptive.turns import Turns
+from gdsjax._types import Array
 
 EXPLORE, CONVERGE, SMOOTH, SCREEN = range(4)
 

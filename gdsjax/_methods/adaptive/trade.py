@@ -8,12 +8,13 @@ tried together in the next iteration, so one iteration can make many.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
+from gdsjax._arrays import take_columns
 from gdsjax._methods.archive import column
 from gdsjax._methods.base import HALF_WIDTH, Context, choose, first_minimum
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import if_periodic, wrapped
+from gdsjax._types import Array
 
 # The joint steps, as the share of the gaining steps that each takes, and of their lengths.
 JOINT = ((1.0, 1.0), (0.5, 1.0), (0.2, 1.0), (1.0, 0.3))
@@ -57,22 +58,21 @@ def _steps(trader: Trader, context: Context, count: int, stream: Stream) -> tupl
     second = (first + ((n / 2 + 1) ** draws.distance).astype(jnp.int32)) % n
     second = jnp.where(single, first, second)
 
-    def of(array: Array, index: Array) -> Array:
-        return array.at[index].get(mode="clip")
-
     # Amounts are in the user's units, as a share of the narrower range.
     widths = context.width[:, 0]
-    narrower = jnp.minimum(of(widths, first), of(widths, second))
-    rates = [narrower / of(widths, index) for index in (first, second)]
+    narrower = jnp.minimum(take_columns(widths, first), take_columns(widths, second))
+    rates = [narrower / take_columns(widths, index) for index in (first, second)]
     point = if_periodic(context.periodic, 0, trader.point)  # half a turn is open either way
-    rises = (HALF_WIDTH - sign * of(point, first)) / rates[0]
-    falls = (HALF_WIDTH + sign * of(point, second)) / rates[1]
+    rises = (HALF_WIDTH - sign * take_columns(point, first)) / rates[0]
+    falls = (HALF_WIDTH + sign * take_columns(point, second)) / rates[1]
     room = jnp.where(single, rises, jnp.minimum(rises, falls))
     decades = jnp.where(single, SINGLE_DECADES, jnp.asarray(TRADE_DECADES, dtype))
     amount = jnp.minimum(10 ** (-decades * draws.length), room)
     if context.cell is not None:
         cells = context.cell[:, 0]
-        unit = jnp.maximum(of(cells, first) / rates[0], of(cells, second) / rates[1])
+        unit = jnp.maximum(
+            take_columns(cells, first) / rates[0], take_columns(cells, second) / rates[1]
+        )
         whole = unit * jnp.minimum(jnp.ceil(amount / unit), jnp.floor(room / unit))
         amount = jnp.where(unit > 0, whole, amount)
     amount = jnp.nan_to_num(sign * amount)

@@ -7,7 +7,6 @@ population while its epochs win, which `epochs` judges.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._arrays import materialised
 from gdsjax._methods.adaptive import epochs, evolve, trade
@@ -16,6 +15,7 @@ from gdsjax._methods.adaptive.evolve import Population
 from gdsjax._methods.adaptive.trade import Trader
 from gdsjax._methods.base import EVOLVE, POLL, TRADE, Context, Standing, choose
 from gdsjax._methods.draws import Stream
+from gdsjax._types import Array
 
 FIRST_TRADE = 2000.0  # iterations, over n: more variables have more to trade
 LEAST_WAIT = 6.0  # iterations

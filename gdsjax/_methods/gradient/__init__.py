@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.archive import Outcome
 from gdsjax._methods.base import (
@@ -22,6 +21,7 @@ from gdsjax._methods.gradient import curvature, descent, ending, walk
 from gdsjax._methods.gradient.curvature import Curvature
 from gdsjax._methods.gradient.descent import LBFGSDescent
 from gdsjax._methods.gradient.state import BasinWalk
+from gdsjax._types import Array
 
 _VECTORS = 5  # in a lane, beside its memory
 

@@ -7,9 +7,10 @@ Each pair is scaled so that its step times its change is 1, which keeps float32 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import materialised
+from gdsjax._types import Array
 
 # With about 2n pairs a narrow valley takes a tenth of the steps. Only a small n can afford them.
 LEAST_MEMORY, MEMORY_FLOATS = 8, 1600

@@ -6,11 +6,11 @@ No lane waits for another's line search, since a step that fails is shortened an
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.base import HALF_WIDTH, choose
 from gdsjax._methods.gradient.curvature import Curvature, dot, learned, newton
 from gdsjax._methods.periodic import Periodic, if_periodic, wrapped
+from gdsjax._types import Array
 
 FIRST_STEP, LONGEST_STEP = 0.04, 0.2  # of the box, in any variable
 SUFFICIENT = 1e-4  # Armijo's share of the promised decrease

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.archive import SAME_PLACE
 from gdsjax._methods.gradient.descent import LBFGSDescent
 from gdsjax._methods.gradient.state import FRESH, RESUME, SHAKE, BasinWalk
 from gdsjax._methods.periodic import Periodic, wrapped
+from gdsjax._types import Array
 
 # An execution ends if its pace would not be accepted within so many iterations. One from a random
 # point must cross the plateaus that the others begin beyond.

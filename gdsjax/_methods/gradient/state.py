@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+
+from gdsjax._types import Array
 
 # An execution moves every variable a little, or draws a few neighbours anew, or all of them.
 SHAKE, REDRAW, FRESH = 0, 1, 2

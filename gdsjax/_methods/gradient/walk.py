@@ -7,8 +7,8 @@ minimum may become home, and the kick grows while executions fall back into the 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
+from gdsjax._arrays import take_columns
 from gdsjax._methods.archive import Archive
 from gdsjax._methods.base import HALF_WIDTH, choose
 from gdsjax._methods.draws import Stream
@@ -16,6 +16,7 @@ from gdsjax._methods.gradient import ending
 from gdsjax._methods.gradient.descent import LBFGSDescent
 from gdsjax._methods.gradient.state import FRESH, KINDS, REDRAW, RESUME, SHAKE, BasinWalk
 from gdsjax._methods.periodic import wrapped
+from gdsjax._types import Array
 
 REDRAW_WEIGHT = 0.1  # against a shake's, while both succeed equally
 ODDS_MEMORY, LEAST_ODDS = 0.03, 0.02
@@ -58,7 +59,7 @@ def hopped(
     anyone = ((2 * draws.slot - 1) * known).astype(jnp.int32)
     slot = jnp.where(draws.slot < 0.5, archive.values.argmin().astype(jnp.int32), anyone)
     borrows = (draws.archived < FROM_ARCHIVE) & (known > 0) & (walk.value < jnp.inf)
-    anew = choose(borrows, archive.points.at[:, slot].get(mode="clip"), noise)
+    anew = choose(borrows, take_columns(archive.points, slot), noise)
     dry = (walk.stale > PATIENCE) | (walk.value == jnp.inf) | (walk.kick >= WIDEST_KICK)
     begun = BasinWalk.at(anew, ~borrows)._replace(odds=walk.odds, resume_in=walk.resume_in)
     return choose(dry & (walk.kind != RESUME), (anew, begun), (start, walk))
@@ -114,7 +115,9 @@ def _next_kind(walk: BasinWalk, draw: Array) -> Array:
 
 def _start(walk: BasinWalk, archive: Archive, draws: _HopDraws, noise: Array) -> Array:
     n, home = len(noise), walk.home
-    shaken = jnp.clip(home + walk.kick[None] * (2 * noise - PULL * home), -HALF_WIDTH, HALF_WIDTH)
+    shaken: Array = jnp.clip(
+        home + walk.kick[None] * (2 * noise - PULL * home), -HALF_WIDTH, HALF_WIDTH
+    )
     if archive.periodic is not None:  # a circle has no middle to be pulled to
         shaken = wrapped(home + walk.kick[None] * (2 * noise), archive.periodic, shaken)
     first = (draws.first * n).astype(jnp.int32)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.archive import Outcome
 from gdsjax._methods.base import (
@@ -23,6 +22,7 @@ from gdsjax._methods.marquardt.descent import MarquardtDescent
 from gdsjax._methods.marquardt.structure import Structure
 from gdsjax._methods.marquardt.walk import TermWalk
 from gdsjax._methods.marquardt.whiteness import Whiteness
+from gdsjax._types import Array
 
 MOST_VARIABLES = 128  # an iteration takes n³ operations in each lane
 TIE_PATIENCE = 0.1  # a fit's equal minima are mostly its terms, renamed

@@ -7,11 +7,11 @@ would rescue a step, which comes close to variable projection (Golub and Pereyra
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods import quadratic
 from gdsjax._methods.base import HALF_WIDTH, Context, UnitFitModel, choose
 from gdsjax._methods.periodic import wrapped
+from gdsjax._types import Array
 
 FIRST_DAMPING = 10.0
 MARQUARDT_SHARE = 1e-3  # the damping is the value, for a step across the box, plus this of H's own
@@ -123,7 +123,7 @@ def _decrease(gradient: Array, hessian: Array, step: Array) -> Array:
 
 
 def _limits(point: Array, here: UnitFitModel, linear: Array, context: Context) -> list[Array]:
-    limits = []
+    limits: list[Array] = []
     for sign, room in zip((-1, 1), here.room(point), strict=True):
         reach = jnp.minimum(HALF_WIDTH - sign * point, LONGEST_STEP)
         if context.periodic is not None:

@@ -7,10 +7,10 @@ are those of its term: a peak's height and width change with its centre.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.archive import column
 from gdsjax._methods.base import choose, first_minimum
+from gdsjax._types import Array
 
 _NUDGE = 0.037  # of the box
 _ROUNDINGS = 100

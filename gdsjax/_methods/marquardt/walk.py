@@ -7,13 +7,13 @@ draws one term of it anew, and descends. When that has long failed, it begins ag
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.base import HALF_WIDTH, choose
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.marquardt.descent import MarquardtDescent
 from gdsjax._methods.marquardt.structure import Structure
+from gdsjax._types import Array
 
 HOPE = 0.1  # of its gap to the value that it must beat: the least that an execution may promise
 RIVAL = 0.05  # a minimum within this share of the best is converged, since the user is told of it

@@ -8,12 +8,12 @@ residuals of a wrong fit look like noise too.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import DTypeLike
 
 from gdsjax._arrays import namespace
 from gdsjax._methods.archive import column
 from gdsjax._methods.base import choose, first_minimum
+from gdsjax._types import Array
 
 # The residuals' autocorrelation, in standard errors. Noise passes these in 1 fit of 23 and of 90.
 LIKE_NOISE, PATTERN = 2.5, 3.0

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import Tree, namespace, switch
 from gdsjax._methods.archive import Outcome
@@ -13,12 +13,13 @@ from gdsjax._methods.base import SQP, Context, Evaluations, Method, Place, Resta
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.sqp import descents
 from gdsjax._methods.sqp.descents import ALLOWANCE, SQPState
+from gdsjax._types import Array, PyTree
 
 MOST_VARIABLES, MOST_JACOBIAN = 200, 2**17
 
 
 class WithSQPState(NamedTuple):
-    other: Any  # the other method's lanes
+    other: PyTree  # the other method's lanes
     descents: SQPState
 
 

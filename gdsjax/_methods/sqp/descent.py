@@ -6,14 +6,16 @@ steps then correct by Powell's damped BFGS update. A step stays within a radius.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import length
 from gdsjax._methods.base import HALF_WIDTH, Context, choose
 from gdsjax._methods.periodic import wrapped
 from gdsjax._methods.sqp import stencil, subproblem
 from gdsjax._methods.sqp.stencil import LINE, LocalModel
+from gdsjax._types import Array, Flag, PyTree
 
 FIRST_RADIUS, GROWTH = 0.3, 2.0
 BOLD_ITERATIONS = 6.0  # the radius is at most this over the age
@@ -43,7 +45,7 @@ class SQPLimits(NamedTuple):
         lower, upper = (jnp.broadcast_to(limit, constraints.shape) for limit in self[:2])
         return jnp.abs(constraints - jnp.clip(constraints, lower, upper))
 
-    def hold(self, constraints: Array) -> Array:
+    def hold(self, constraints: Array) -> Flag:
         return (self.excess(constraints) <= self.tol).all()
 
 
@@ -128,7 +130,7 @@ def advanced(old: SQPDescent, table: Array, limits: SQPLimits, context: Context)
     change = there.gradients - old.here.gradients
     usable = (old.age > 0) & (reach > eps**0.5) & jnp.isfinite(there.values).all()
     pair = (old.step, change[0] + old.multipliers @ change[1:])
-    newest = [
+    newest: list[Array] = [
         jnp.concatenate([a[1:], v[None]])
         for a, v in zip((old.steps, old.changes), pair, strict=True)
     ]
@@ -172,7 +174,7 @@ def _hessian(descent: SQPDescent, scale: Array) -> Array:
     curvatures = descent.here.curvatures
     diagonal = jnp.abs(curvatures[0] + descent.multipliers @ curvatures[1:]) / scale
 
-    def corrected(hessian: Array, pair: tuple[Array, Array]) -> tuple[Array, None]:
+    def corrected(hessian: jax.Array, pair: PyTree) -> tuple[jax.Array, None]:
         step, change = (vector / _lengths(pair[0]) for vector in pair)
         expected = hessian @ step
         bend, found = step @ expected, step @ change

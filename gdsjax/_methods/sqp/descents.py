@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._arrays import length
 from gdsjax._methods.archive import SAME_PLACE, Outcome
@@ -17,6 +16,7 @@ from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import wrapped
 from gdsjax._methods.sqp import descent, stencil
 from gdsjax._methods.sqp.descent import SQPDescent, SQPLimits
+from gdsjax._types import Array
 
 FIRST_CREDIT, CREDIT_PER_VARIABLE = 30.0, 2.0  # iterations
 REFUND = 0.8  # of a converged descent's iterations

@@ -6,10 +6,10 @@ As in a poll, there are four points along the last step and two along each axis.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
 from jax.typing import DTypeLike
 
 from gdsjax._methods.base import HALF_WIDTH, Context
+from gdsjax._types import Array
 
 LINE = (1.0, 0.5, 0.2, 0.04)  # shares of the step. The axes' points lie around the first
 

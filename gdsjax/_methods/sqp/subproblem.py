@@ -7,8 +7,10 @@ redundant or contradictory the constraints are (Fletcher's Sl1QP).
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.scipy.linalg import cho_solve
+
+from gdsjax._types import Array
 
 PRICE = 1e3  # in lengths of the objective's gradient
 _BOUND_PRICE = 1e2  # times that
@@ -60,7 +62,7 @@ def solved(
         weights = jnp.where(counts, stiffness, 0).sum(0)
         matrix = hessian + (normals.T * weights[None, :m]) @ normals + jnp.diag(weights[m:])
         matrix += jnp.diag(n * eps * jnp.diagonal(matrix))
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False), True
+        factor = lax.linalg.cholesky(jnp.asarray(matrix), symmetrize_input=False), True
         imbalance = hessian @ it.step + gradient + pulled(it.force)
         mismatch = heights(it.step) + it.slack - it.excess - limits
 
@@ -98,5 +100,6 @@ def solved(
     slack = jnp.maximum(limits + excess, 2 * level / price)
     force = jnp.minimum(level / slack, price / 2)
     first = _Iterate(jnp.zeros_like(gradient), slack, force, excess, price - force)
-    it, _ = lax.while_loop(lambda c: c[1] > 0, iterate, (first, jnp.int32(_MOST_ITERATIONS)))
+    carry: tuple[_Iterate, Array] = (first, jnp.int32(_MOST_ITERATIONS))
+    it, _ = lax.while_loop(lambda c: c[1] > 0, iterate, carry)
     return it.step, net(jnp.where(it.force > it.slack, it.force, 0))

@@ -15,7 +15,9 @@ from importlib.machinery import ModuleSpec, SourceFileLoader
 from importlib.util import spec_from_file_location
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from gdsjax._types import PyTree, Unchecked
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib") + os.sep
 _INSTALLED = ("site-packages", "dist-packages")
@@ -39,7 +41,7 @@ def is_users_file(file: str) -> bool:
     return not (file.startswith(_STANDARD_LIBRARY) or any(part in file for part in _INSTALLED))
 
 
-def is_users_module(module: Any) -> bool:
+def is_users_module(module: ModuleType) -> bool:
     file = inspect.getattr_static(module, "__file__", None)  # it sets off no lazy import
     return isinstance(file, str) and file.endswith(".py") and is_users_file(file)
 
@@ -109,10 +111,10 @@ def _update(module: ModuleType, callers: Module) -> None:
 class _Importer(SourceFileLoader):
     """Imports a user's module from the caller's file, and then sets its variables."""
 
-    modules: Any = None
+    modules: PyTree = None
 
     @classmethod
-    def find_spec(cls, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
+    def find_spec(cls, name: str, *_: Unchecked, **__: Unchecked) -> ModuleSpec | None:
         if name not in cls.modules:
             return None
         file = cls.modules[name].file

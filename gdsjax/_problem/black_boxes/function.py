@@ -1,7 +1,6 @@
 """One function of the user's, called on NumPy arrays."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,8 +10,9 @@ from gdsjax._problem.functions.returned_values import as_values
 from gdsjax._problem.functions.wrappers import BlackBox
 from gdsjax._problem.tracing.cost import Cost
 from gdsjax._problem.variables.layout import Constants, Layout, Skeleton, split
+from gdsjax._types import Array, PyTree, Unchecked
 
-Operands = tuple[Constants, list[Any]]
+Operands = tuple[Constants, list[Array]]
 _WIDE = np.dtype(np.float64)
 
 
@@ -31,10 +31,10 @@ class Caller:
     name: str
     blackbox: BlackBox
     layout: Layout
-    args: tuple[Any, ...] | Skeleton  # the user's very objects, unless some are traced
+    args: tuple[PyTree, ...] | Skeleton  # the user's very objects, unless some are traced
     scalar: bool
 
-    def raw(self, row: np.ndarray, key: Any, operands: Operands) -> Any:
+    def raw(self, row: Array, key: PyTree, operands: Operands) -> PyTree:
         """Return what the function returns at one point."""
         if self.blackbox.vectorized:
             returned = self._raw_rows(row[None], None if key is None else key[None], operands)
@@ -48,11 +48,11 @@ class Caller:
         x = self.layout.fill([array if array.shape else array[()] for array in arrays], True)
         return self._call(x, key, operands)
 
-    def one(self, row: np.ndarray, key: Any, operands: Operands) -> Any:
+    def one(self, row: Array, key: PyTree, operands: Operands) -> PyTree:
         value = self.raw(row, key, operands)
         return value if self.scalar and isinstance(value, float) else self.checked(value)
 
-    def many(self, rows: np.ndarray, keys: Any, operands: Operands) -> np.ndarray:
+    def many(self, rows: Array, keys: PyTree, operands: Operands) -> Array:
         """Evaluate many points, with one row of values for each."""
         if self.blackbox.vectorized:
             returned = self._raw_rows(rows, keys, operands)
@@ -61,10 +61,10 @@ class Caller:
         values = [self.one(row, key, operands) for row, key in zip(rows, keys, strict=True)]
         return np.reshape(values, (len(rows), -1))
 
-    def checked(self, value: Any) -> np.ndarray:
+    def checked(self, value: PyTree) -> Array:
         return as_values(self.name, value, np, _WIDE, self.scalar)
 
-    def _raw_rows(self, rows: np.ndarray, keys: Any, operands: Operands) -> Any:
+    def _raw_rows(self, rows: Array, keys: Array | None, operands: Operands) -> PyTree:
         constants = operands[0]
         repeated = constants._replace(passed=[np.stack([a] * len(rows)) for a in constants.passed])
         values = self._call(
@@ -79,7 +79,7 @@ class Caller:
             )
         return values
 
-    def _call(self, x: Any, key: Any, operands: Operands) -> Any:
+    def _call(self, x: Array, key: Unchecked, operands: Operands) -> Array:
         args = self.args.fill(operands[1]) if isinstance(self.args, Skeleton) else self.args
         try:
             return self.blackbox.fun(x, *(() if key is None else (key.copy(),)), *args)
@@ -101,7 +101,7 @@ def host(
     blackbox: BlackBox,
     layout: Layout,
     constants: Constants,
-    args: tuple[Any, ...],
+    args: tuple[PyTree, ...],
     *,
     scalar: bool,
 ) -> BlackBoxFunction:
@@ -109,8 +109,8 @@ def host(
     return BlackBoxFunction((constants, tracers), Caller(name, blackbox, layout, kept, scalar))
 
 
-def on_host(tree: Any) -> Any:
-    def converted(array: Any) -> Any:
+def on_host(tree: PyTree) -> PyTree:
+    def converted(array: Array) -> PyTree:
         is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
         return array if is_key else np.asarray(array)
 

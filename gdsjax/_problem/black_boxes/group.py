@@ -16,6 +16,7 @@ from gdsjax._problem.black_boxes.function import BlackBoxFunction, Caller, Caugh
 from gdsjax._problem.black_boxes.workers import Workers, worker_count
 from gdsjax._problem.functions.constraints import Guard
 from gdsjax._problem.precision import as_user, users_x64
+from gdsjax._types import Array, PyTree
 
 _COUNTED = "gdsjax: catch counted this as NaN, but no point had a finite value."
 
@@ -37,12 +38,12 @@ class Cutoff:
 class Points(NamedTuple):
     """Along the first axis."""
 
-    x: Any
-    keys: Any
-    wanted: Any  # the objective is to be called here
+    x: Array
+    keys: Array | None
+    wanted: Array  # the objective is to be called here
 
-    def part(self, where: Any) -> "Points":
-        return Points(*(None if array is None else array[where] for array in self))
+    def part(self, where: Array | slice) -> "Points":
+        return jax.tree.map(lambda array: array[where], self)
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,9 @@ class _Callers:
     def vectorized(self) -> bool:
         return any(caller.blackbox.vectorized for caller in self.callers)
 
-    def __call__(self, points: Points, members: Sequence[Any]) -> tuple[Any, list[BaseException]]:
+    def __call__(
+        self, points: Points, members: Sequence[PyTree]
+    ) -> tuple[PyTree, list[BaseException]]:
         """Evaluate points in a worker, and also return the exceptions that it has caught."""
         self.caught.clear()
         with as_user(self.x64):
@@ -66,7 +69,7 @@ class _Callers:
                 return self.together(points, members), self.caught
             return [self.at(points, i, members) for i in range(len(points.x))], self.caught
 
-    def at(self, points: Points, i: int, members: Sequence[Any]) -> list[Any]:
+    def at(self, points: Points, i: int, members: Sequence[PyTree]) -> list[PyTree]:
         row, wanted, values = points.x[i], points.wanted[i], []
         for caller, outputs, (operands, guard) in zip(
             self.callers, self.outputs, members, strict=True
@@ -86,7 +89,7 @@ class _Callers:
                 wanted = wanted and (guard is None or guard.holds(np.reshape(found, (-1, 1)))[0])
         return values
 
-    def together(self, points: Points, members: Sequence[Any]) -> np.ndarray:
+    def together(self, points: Points, members: Sequence[PyTree]) -> np.ndarray:
         wanted, columns = points.wanted, []
         for caller, outputs, (operands, guard) in zip(
             self.callers, self.outputs, members, strict=True
@@ -100,7 +103,7 @@ class _Callers:
             columns.append(found)
         return np.concatenate(columns, 1)
 
-    def _many(self, caller: Caller, outputs: int, points: Points, operands: Any) -> np.ndarray:
+    def _many(self, caller: Caller, outputs: int, points: Points, operands: PyTree) -> np.ndarray:
         """Evaluate a batch.
 
         If it raises, its points are tried one by one, to lose only the failures.
@@ -117,7 +120,7 @@ class _Callers:
         return np.concatenate([self._many(caller, outputs, single, operands) for single in singles])
 
 
-def _sized(caller: Caller, outputs: int, values: Any) -> np.ndarray:
+def _sized(caller: Caller, outputs: int, values: PyTree) -> np.ndarray:
     if values.shape[-1] != outputs:
         raise ValueError(
             f"{caller.name} returned {values.shape[-1]} values, and {outputs} at another point: "
@@ -142,11 +145,11 @@ class BlackBoxGroup:
 
     def __call__(
         self,
-        members: Sequence[tuple[Any, Guard | None]],
+        members: Sequence[tuple[PyTree, Guard | None]],
         points: Points,
         block: int,
         cutoff: Cutoff | None,
-    ) -> list[Any]:
+    ) -> list[PyTree]:
         """Evaluate each function, with its operands and guard, as `(outputs, points)`."""
         outputs = self._callers.outputs
         if is_traced((members, points)):
@@ -159,7 +162,9 @@ class BlackBoxGroup:
         ends = np.cumsum(outputs)
         return [values[end - size : end] for size, end in zip(outputs, ends, strict=True)]
 
-    def _table(self, block: int, cutoff: Cutoff | None, members: Any, points: Points) -> np.ndarray:
+    def _table(
+        self, block: int, cutoff: Cutoff | None, members: PyTree, points: Points
+    ) -> np.ndarray:
         members, points = on_host((members, points))
         values = np.full((len(points.x), sum(self._callers.outputs)), np.nan)
         done = np.zeros(len(values), bool)
@@ -181,8 +186,8 @@ class BlackBoxGroup:
             return values.T.astype(points.x.dtype)
 
     def _pieces(
-        self, members: Any, points: Points, block: int, deadline: float
-    ) -> Iterator[tuple[Any, Any]]:
+        self, members: PyTree, points: Points, block: int, deadline: float
+    ) -> Iterator[tuple[PyTree, PyTree]]:
         """Yield places in the batch and their values.
 
         The first piece is evaluated however late it is.

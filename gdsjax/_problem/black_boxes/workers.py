@@ -9,9 +9,9 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, wait
-from typing import Any
 
 from gdsjax._problem.black_boxes import environment
+from gdsjax._types import PyTree, UserFunction
 
 _PIECE_SECONDS = 0.05  # long enough to repay the trip, short enough to stop promptly
 _IDLE_SECONDS = 60
@@ -20,8 +20,8 @@ _THREAD_LIMITS = (
     "VECLIB_MAXIMUM_THREADS",
 )
 _runs = itertools.count()
-_specs: dict[str, Any] = {}  # of the user's modules, as the workers may have imported them
-_function: dict[int, Callable[..., Any]] = {}  # in a worker: that of its last run
+_specs: dict[str, PyTree] = {}  # of the user's modules, as the workers may have imported them
+_function: dict[int, Callable[..., PyTree]] = {}  # in a worker: that of its last run
 
 
 def worker_count(workers: int) -> int:
@@ -38,7 +38,7 @@ def _thread_limits(workers: int) -> dict[str, str]:
 
 
 @functools.cache
-def _pool(workers: int) -> Any:
+def _pool(workers: int) -> PyTree:
     from joblib.externals.loky import ProcessPoolExecutor
 
     return ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, env=_thread_limits(workers))
@@ -52,13 +52,15 @@ def _retire_stale_pools() -> None:
     _specs.update(specs)
 
 
-def pickled(value: Any) -> bytes:
+def pickled(value: PyTree) -> bytes:
     import cloudpickle
 
     return cloudpickle.dumps(value)
 
 
-def _work(run: int, job: Any, *arguments: Any) -> tuple[Any, list[BaseException], float] | None:
+def _work(
+    run: int, job: PyTree, *arguments: PyTree
+) -> tuple[PyTree, list[BaseException], float] | None:
     """Evaluate a piece, in a worker. None asks for the `job`, which is too large to send always."""
     if run not in _function:
         if job is None:
@@ -86,7 +88,7 @@ def _portable(error: BaseException) -> BaseException:
 class Workers:
     """Calls `function(points.part(...), members)` in other processes."""
 
-    def __init__(self, count: int, function: Callable[..., Any]) -> None:
+    def __init__(self, count: int, function: UserFunction) -> None:
         self._count, self._run = count, next(_runs)
         try:
             self._function = pickled(function)
@@ -105,15 +107,15 @@ class Workers:
         return present, self._function
 
     def map(
-        self, points: Any, members: Any, most: int, timed: bool, deadline: float
-    ) -> Iterator[tuple[slice, Any, list[BaseException]]]:
+        self, points: PyTree, members: PyTree, most: int, timed: bool, deadline: float
+    ) -> Iterator[tuple[slice, PyTree, list[BaseException]]]:
         """Yield pieces of at most `most` points as they end. `timed` ones are kept short."""
         job = self._job
         pool, count, first = _pool(self._count), len(points.x), 0
         most = min(most, math.ceil(count / self._count))
-        running: dict[Any, slice] = {}
+        running: dict[PyTree, slice] = {}
 
-        def submit(where: slice, job: Any = None) -> None:
+        def submit(where: slice, job: PyTree = None) -> None:
             running[pool.submit(_work, self._run, job, points.part(where), members)] = where
 
         try:

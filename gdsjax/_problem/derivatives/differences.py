@@ -6,13 +6,14 @@ they do is the column's error. It runs on NumPy, or under a transformation on JA
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from gdsjax._arrays import length, namespace, repeat_while
 from gdsjax._problem.variables.unit_box import Box
+from gdsjax._types import Array, Count, Flag, PyTree
 
 RUNG_RATIO = 3.7  # not a whole number, or rounded inputs could agree by chance
 MOST_RUNGS = 29
@@ -22,23 +23,23 @@ _GOOD_ERROR, _FAIR_ERROR = 1e-7, 1e-2
 _WORSENING = 10  # past a fair error, the ladder ends where it is so many times worse
 _ROUNDINGS = 10
 
-Measure = Callable[[Any], Any]
+Measure = Callable[[Array], Array]
 """From points as `(n, count)` to values as `(outputs, count)`."""
 
 
 class BoundedPoint(NamedTuple):
     """A point and its environment, with an entry for each searched variable."""
 
-    x: Any
-    lower: Any
-    upper: Any
-    span: Any  # see `Box.span`
-    size: Any  # the variable's own unit, in which derivatives cannot overflow
-    integer: Any
-    periodic: Any = None  # see `Box.periodic`
+    x: Array
+    lower: Array
+    upper: Array
+    span: Array  # see `Box.span`
+    size: Array  # the variable's own unit, in which derivatives cannot overflow
+    integer: Array
+    periodic: Array | None = None  # see `Box.periodic`
 
     @staticmethod
-    def at(x: Any, box: Box) -> "BoundedPoint":
+    def at(x: Array, box: Box) -> "BoundedPoint":
         xp = namespace(x, box)
         span = xp.minimum(box.span(x), np.finfo(x.dtype).max)
         size = xp.where(span > 0, xp.clip(xp.abs(x), _LEAST_SIZE * span, span), 1)
@@ -46,29 +47,29 @@ class BoundedPoint(NamedTuple):
         return BoundedPoint(x, box.lower[:, 0], box.upper[:, 0], span, size, integer, box.periodic)
 
     @property
-    def movable(self) -> Any:
+    def movable(self) -> Array:
         return ~self.integer & (self.span > 0)
 
     @property
-    def longest_step(self) -> Any:
+    def longest_step(self) -> Array:
         return namespace(self).minimum(self.upper / 4 - self.lower / 4, self.span / 4)
 
-    def inwards(self, step: Any) -> Any:
+    def inwards(self, step: Array) -> Array:
         """Point `step` away from the nearer bound."""
         return namespace(self, step).where(self.x - self.lower < self.upper - self.x, step, -step)
 
 
 class Jacobian(NamedTuple):
-    columns: Any  # (outputs, n): the derivative by each variable, times its `BoundedPoint.size`
-    errors: Any  # of each column, as a share of its length
+    columns: Array  # (outputs, n): the derivative by each variable, times its `BoundedPoint.size`
+    errors: Array  # of each column, as a share of its length
 
 
 class _Rung(NamedTuple):
-    step: Any
-    columns: Any
-    bend: Any  # how far the slopes on the two sides differ, as a share of their mean
-    ratio: Any  # of the next step to this one
-    going: Any
+    step: Array
+    columns: Array
+    bend: Array  # how far the slopes on the two sides differ, as a share of their mean
+    ratio: Array  # of the next step to this one
+    going: Array
 
 
 class _Ladder(NamedTuple):
@@ -77,19 +78,19 @@ class _Ladder(NamedTuple):
     due: _Rung
     waiting: _Rung
     best: Jacobian
-    flat: Any  # some step changed nothing
-    rungs: Any
-    calls: Any
+    flat: Array  # some step changed nothing
+    rungs: Count
+    calls: Count
 
 
 def differences(
     measure: Measure,
     site: BoundedPoint,
-    values: Any,
-    wanted: Any,
+    values: Array,
+    wanted: Array,
     eps: float,
     most_calls: float = np.inf,
-) -> tuple[Jacobian, Any]:
+) -> tuple[Jacobian, PyTree]:
     """Find the `wanted` columns from points inside the bounds, and count the evaluations.
 
     `values` are those at the site, and `eps` is the precision that they are known to have at best.
@@ -98,13 +99,13 @@ def differences(
     good = max(_GOOD_ERROR, _ROUNDINGS * eps ** (2 / 3))
     shortest = _ROUNDINGS * float(np.finfo(site.x.dtype).eps) * xp.abs(site.x)
 
-    def is_open(ladder: _Ladder, end: _Rung) -> Any:
+    def is_open(ladder: _Ladder, end: _Rung) -> Array:
         step = end.step * end.ratio
         return (
             end.going & (ladder.best.errors > good) & (shortest < step) & (step < site.longest_step)
         )
 
-    def going(ladder: _Ladder) -> Any:
+    def going(ladder: _Ladder) -> Flag:
         due, waiting = is_open(ladder, ladder.due), is_open(ladder, ladder.waiting)
         affordable = most_calls == np.inf or ladder.calls + 2 * due.sum() <= most_calls
         return (due | waiting).any() & (ladder.rungs < MOST_RUNGS) & affordable
@@ -149,16 +150,16 @@ def differences(
 
 
 def _slopes(
-    measure: Measure, site: BoundedPoint, values: Any, step: Any, active: Any
-) -> tuple[Any, Any]:
+    measure: Measure, site: BoundedPoint, values: Array, step: Array, active: Array
+) -> tuple[Array, Array]:
     """Return the columns, and how far their two sides differ, as a share of their length."""
     columns, gaps = slopes(measure, site, values, step, active)
     return columns, length(gaps) / length(columns)
 
 
 def slopes(
-    measure: Measure, site: BoundedPoint, values: Any, step: Any, active: Any
-) -> tuple[Any, Any]:
+    measure: Measure, site: BoundedPoint, values: Array, step: Array, active: Array
+) -> tuple[Array, Array]:
     """Return the columns to second order, and the gaps between their two sides.
 
     Near a bound both points lie on one side.
@@ -178,7 +179,7 @@ def slopes(
     return columns, near - far
 
 
-def _where_active(measure: Measure, points: Any, values: Any, active: Any) -> Any:
+def _where_active(measure: Measure, points: Array, values: Array, active: Array) -> Array:
     """Evaluate the `active` variables' points, of shape `(n, 2, n)`.
 
     The others get the site's values.

@@ -8,9 +8,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._problem.variables.unit_box import Box
+from gdsjax._types import Array
 
 _LEAST_SCALE = 1e-2  # of a variable's range, for one that is near zero
 
@@ -36,7 +37,7 @@ def filled(
     `derivatives` is `(n, count)`. Either `points` is too and has one value for each column, or it
     is `(n, 1)` and has them all. Each variable with an unknown entry takes two evaluations.
     """
-    unknown = ~jnp.isfinite(derivatives) & jnp.isfinite(values)[None]
+    unknown: Array = ~jnp.isfinite(derivatives) & jnp.isfinite(values)[None]
     variables = jnp.arange(len(points), dtype=jnp.int32)[:, None]
 
     def fill_one(state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -2,15 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from gdsjax._jax import Jaxpr
 from gdsjax._problem.tracing.code import abstract, code_of, derived, keeping_types
 from gdsjax._problem.tracing.function import Trace, TracedFunction
+from gdsjax._types import Array, PyTree
 
 Rule = Callable[..., list[Array]]
 
@@ -42,7 +41,7 @@ def pull_back(name: str, traced: Trace, x: jax.ShapeDtypeStruct) -> TracedFuncti
     return _differentiated(name, traced, [x, weights])
 
 
-def _differentiated(name: str, traced: Trace, inputs: list[Any]) -> TracedFunction:
+def _differentiated(name: str, traced: Trace, inputs: list[PyTree]) -> TracedFunction:
     try:
         return _by(_reverse, traced, inputs)
     except Exception as error:  # libraries refuse a mode with errors of any type
@@ -56,14 +55,14 @@ def _differentiated(name: str, traced: Trace, inputs: list[Any]) -> TracedFuncti
             ) from error
 
 
-def _by(rule: Rule, traced: Trace, inputs: list[Any]) -> TracedFunction:
+def _by(rule: Rule, traced: Trace, inputs: list[PyTree]) -> TracedFunction:
     """Differentiate by `rule`, once for each code, since that takes many times as long as tracing.
 
     Code has dropped the user's own rules, so a function that has any is differentiated afresh.
     """
     function = traced.function
 
-    def jaxpr(derivative: Rule, *types: Any) -> Jaxpr:
+    def jaxpr(derivative: Rule, *types: PyTree) -> Jaxpr:
         with keeping_types(traced.has_64_bits):
             return jax.make_jaxpr(derivative)(*types)
 
@@ -73,7 +72,7 @@ def _by(rule: Rule, traced: Trace, inputs: list[Any]) -> TracedFunction:
         )
         return TracedFunction(operands, code)
 
-    def applied(inputs: list[Array], operands: list[Any]) -> list[Array]:
+    def applied(inputs: list[Array], operands: list[PyTree]) -> list[Array]:
         return rule(lambda x: function.code.at(x, *operands)[0], *inputs)
 
     types = [abstract(operand) for operand in function.operands]

@@ -1,18 +1,17 @@
 """The Jacobian of a traced function, and from it the local model of a sum of squares."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from gdsjax._arrays import materialised
 from gdsjax._jax import Jaxpr
 from gdsjax._problem.derivatives import fallback
 from gdsjax._problem.tracing.code import Code, abstract, derived, or_else
 from gdsjax._problem.tracing.function import TracedFunction
+from gdsjax._types import Array, PyTree
 
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -27,7 +26,9 @@ def with_normals(constraint: TracedFunction, x: jax.ShapeDtypeStruct) -> TracedF
     return _derived(_filled_columns, constraint, x)
 
 
-def _derived(rule: Any, function: TracedFunction, x: Any) -> TracedFunction | None:
+def _derived(
+    rule: PyTree, function: TracedFunction, x: jax.ShapeDtypeStruct
+) -> TracedFunction | None:
     code, operands = function.code, function.operands
 
     def make() -> Jaxpr:
@@ -37,7 +38,7 @@ def _derived(rule: Any, function: TracedFunction, x: Any) -> TracedFunction | No
 
 
 def _filled_columns(
-    code: Code, x: Array, lengths: Array, below: Array, above: Array, *operands: Any
+    code: Code, x: Array, lengths: Array, below: Array, above: Array, *operands: PyTree
 ) -> list[Array]:
     """Return the values, and their derivatives by each variable times its length, in rows."""
 
@@ -64,7 +65,7 @@ def _filled_columns(
 
 
 def _model(
-    code: Code, x: Array, lengths: Array, below: Array, above: Array, *operands: Any
+    code: Code, x: Array, lengths: Array, below: Array, above: Array, *operands: PyTree
 ) -> list[Array]:
     """Return the sum of squares, J'r, J'J, a mark for each column, and the residuals' pattern."""
 
@@ -84,7 +85,7 @@ def _model(
     return [value, products[-1, :-1], products[:-1, :-1], marks, pattern]
 
 
-def with_jacobian(function: TracedFunction, x: Any) -> TracedFunction | None:
+def with_jacobian(function: TracedFunction, x: Array) -> TracedFunction | None:
     """Return a function from a point and its variables' sizes to the values and columns.
 
     Return None if JAX cannot differentiate it.
@@ -100,7 +101,7 @@ def with_jacobian(function: TracedFunction, x: Any) -> TracedFunction | None:
         return None
 
 
-def _forward(code: Code, inputs: list[Array], operands: list[Any]) -> list[Array]:
+def _forward(code: Code, inputs: list[Array], operands: list[PyTree]) -> list[Array]:
     x, size = inputs
 
     def along(tangent: Array) -> tuple[Array, Array]:

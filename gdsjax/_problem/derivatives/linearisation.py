@@ -1,7 +1,7 @@
 """The Jacobian of a function of the searched variables, checked against the function itself."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import lax
@@ -11,6 +11,7 @@ from gdsjax._problem.derivatives.differences import BoundedPoint, Jacobian, diff
 from gdsjax._problem.derivatives.jacobian import with_jacobian
 from gdsjax._problem.functions.evaluate import Function, assemble
 from gdsjax._problem.tracing.function import TracedFunction
+from gdsjax._types import Array, Count, PyTree
 
 _ROUNDINGS = 10  # in a derivative
 _MISMATCH = 1e-2  # between the change that JAX's derivatives predict and the one that is found
@@ -22,9 +23,9 @@ _BLOCK = 1024
 class Linearisation(NamedTuple):
     """A function at a site. In a plain call the arrays are NumPy's, in float64."""
 
-    values: Any
+    values: Array
     jacobian: Jacobian
-    calls: Any = 0  # for the differences
+    calls: Count = 0  # for the differences
 
 
 def linearised(function: Function, site: BoundedPoint, most_calls: float = np.inf) -> Linearisation:
@@ -40,13 +41,13 @@ def linearised(function: Function, site: BoundedPoint, most_calls: float = np.in
 
 
 def by_differences(
-    function: Function, site: BoundedPoint, values: Any, eps: float, most_calls: float
+    function: Function, site: BoundedPoint, values: Array, eps: float, most_calls: float
 ) -> Linearisation:
     measure = functools.partial(measured, function)
     return Linearisation(values, *differences(measure, site, values, site.movable, eps, most_calls))
 
 
-def measured(function: Function, points: Any) -> Any:
+def measured(function: Function, points: Array) -> Array:
     """Evaluate a function at some points.
 
     A plain call takes a JAX function's one by one, so that one program serves.
@@ -58,14 +59,14 @@ def measured(function: Function, points: Any) -> Any:
     return np.hstack([function(point[:, None], None, 1) for point in points.T])
 
 
-def _widened(array: Any) -> Any:
+def _widened(array: Array) -> Array:
     return array if is_traced(array) else np.asarray(array, np.float64)
 
 
 def _checked(
     function: TracedFunction, forward: TracedFunction, site: BoundedPoint, eps: float
 ) -> Linearisation:
-    def at(x: Any) -> tuple[Any, Any]:
+    def at(x: Array) -> tuple[Array, Array]:
         values, columns = map(_widened, forward.all([x[:, None], site.size[:, None]], 1))
         return values[:, 0], namespace(columns).where(site.movable[None], columns[..., 0], 0)
 
@@ -84,8 +85,8 @@ def _checked(
     own = Jacobian(columns, xp.full_like(lengths, _ROUNDINGS * eps))
 
     def mended(
-        function: TracedFunction, site: BoundedPoint, values: Any, own: Any, doubted: Any
-    ) -> Any:
+        function: TracedFunction, site: BoundedPoint, values: Array, own: PyTree, doubted: Array
+    ) -> PyTree:
         found, _ = differences(functools.partial(measured, function), site, values, doubted, eps)
         room = _AGREEMENT * found.errors * length(found.columns)
         stands = ~doubted | (length(own.columns - found.columns) <= room)

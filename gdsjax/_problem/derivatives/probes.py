@@ -1,11 +1,12 @@
 """Samples a function along lines through the box, to see whether its derivatives describe it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gdsjax._problem.variables.space import Space, sample_points
+from gdsjax._types import PyTree
 
 Linearised = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """From a point to its values, and their Jacobian as `(values, n)`."""
@@ -62,7 +63,7 @@ def has_kink(linearised: Linearised, space: Space) -> bool:
     points = sample_points(space, _MOST_SAMPLES, with_start=False)
     sizes = space.box.span(points[:, 0])
 
-    def change(ends: Any) -> float:
+    def change(ends: PyTree) -> float:
         return float(np.abs((ends[1].jacobian - ends[0].jacobian) * sizes).max())
 
     for pair in ((points.min(1), points.max(1)), points.T[:2]):

@@ -2,7 +2,6 @@
 
 import weakref
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from gdsjax._jax import Jaxpr, Var, inner_jaxprs, jaxpr_and_consts
 from gdsjax._problem.tracing.code import Code, abstract, or_else
 from gdsjax._problem.tracing.function import TracedFunction
+from gdsjax._types import Unchecked
 
 _STEPS = frozenset("lt le gt ge floor ceil round sign rem argmin argmax stop_gradient".split())  # noqa: SIM905
 _KINKS = frozenset("abs max min reduce_max reduce_min clamp sort cummax cummin".split())  # noqa: SIM905
@@ -58,5 +58,5 @@ def _reached(closed: Jaxpr, varying_inputs: list[bool]) -> Iterator[str]:
             yield from _reached(inner, [*map(_is_float, jaxpr_and_consts(inner)[0].invars)])
 
 
-def _is_float(variable: Any) -> bool:
+def _is_float(variable: Unchecked) -> bool:
     return bool(jnp.issubdtype(variable.aval.dtype, jnp.inexact))

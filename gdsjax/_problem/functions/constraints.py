@@ -3,17 +3,17 @@
 import inspect
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from gdsjax._arrays import is_traced, namespace
 from gdsjax._problem.functions.wrappers import BlackBox, require_callable
+from gdsjax._types import Array, PyTree, Unchecked, UserFunction
 from gdsjax._warnings import warn
 
 DEFAULT_TOL = 1e-6
@@ -34,20 +34,20 @@ class Constraint:
     `fun(x, *args)` if it asks for the objective's `args`, and may be a `blackbox`.
     """
 
-    fun: Callable[..., Any]
-    lower: Any = -math.inf
-    upper: Any = _UNSTATED_ZERO
-    tol: Any = DEFAULT_TOL
+    fun: UserFunction
+    lower: Unchecked = -math.inf
+    upper: Unchecked = _UNSTATED_ZERO
+    tol: Unchecked = DEFAULT_TOL
 
 
 class Limits(NamedTuple):
     """One row for each value of the constraints, as `(m, 1)` arrays."""
 
-    lower: Any
-    upper: Any
-    tol: Any
+    lower: Array
+    upper: Array
+    tol: Array
 
-    def violation(self, values: Any) -> tuple[Any, Any]:
+    def violation(self, values: Array) -> tuple[Array, Array]:
         """Return each point's largest excess, and the same but 0 within tolerance."""
         xp = namespace(self, values)
         with np.errstate(invalid="ignore"):
@@ -61,11 +61,11 @@ class Limits(NamedTuple):
 class Guard(NamedTuple):
     """Limits, as `(m, 1)` arrays, outside which the objective must not be called."""
 
-    lower: Any
-    upper: Any
-    kept: Any  # the rows that count
+    lower: Array
+    upper: Array
+    kept: Array  # the rows that count
 
-    def holds(self, values: Any) -> Any:
+    def holds(self, values: Array) -> Array:
         values = namespace(self, values).asarray(values)
         return (((self.lower <= values) & (values <= self.upper)) | ~self.kept).all(0)
 
@@ -73,28 +73,28 @@ class Guard(NamedTuple):
 class DeclaredConstraint(NamedTuple):
     name: str
     constraint: Constraint
-    args: tuple[Any, ...]
+    args: tuple[PyTree, ...]
     foreign: bool  # SciPy's users write NumPy, and cannot be asked to wrap it
-    keep_feasible: Any = False
+    keep_feasible: Unchecked = False
 
     @property
     def linear(self) -> bool:
         return self.constraint.fun is _product
 
 
-def listed(constraints: Any) -> list[Any]:
+def listed(constraints: Unchecked) -> list[PyTree]:
     if constraints is None:
         return []
     return list(constraints) if isinstance(constraints, list | tuple) else [constraints]
 
 
-def is_linear(constraint: Any) -> bool:
+def is_linear(constraint: Unchecked) -> bool:
     return isinstance(
         constraint, getattr(sys.modules.get("scipy.optimize"), "LinearConstraint", ())
     )
 
 
-def read(constraints: Any, args: tuple[Any, ...], n: int) -> Iterator[DeclaredConstraint]:
+def read(constraints: Unchecked, args: tuple[PyTree, ...], n: int) -> Iterator[DeclaredConstraint]:
     scipy = sys.modules.get("scipy.optimize")
     several = isinstance(constraints, list | tuple)
     for i, item in enumerate(listed(constraints)):
@@ -185,7 +185,7 @@ def guard(reading: DeclaredConstraint, limits: Limits) -> Guard | None:
     return Guard(limits.lower, limits.upper, kept)
 
 
-def _wants_args(fun: Callable[..., Any]) -> bool:
+def _wants_args(fun: UserFunction) -> bool:
     """Return whether a parameter after `x` lacks a default, or is `*args`."""
     if isinstance(fun, BlackBox):
         fun = fun.fun
@@ -196,7 +196,7 @@ def _wants_args(fun: Callable[..., Any]) -> bool:
     return any(p.default is p.empty and p.kind <= p.VAR_POSITIONAL for p in after_x)
 
 
-def _from_dict(name: str, item: dict[str, Any]) -> Constraint:
+def _from_dict(name: str, item: dict[str, PyTree]) -> Constraint:
     kind = str(item.get("type")).lower()
     if kind not in ("eq", "ineq"):
         raise ValueError(f"{name}['type'] is {item.get('type')!r}: it must be 'eq' or 'ineq'.")
@@ -204,6 +204,6 @@ def _from_dict(name: str, item: dict[str, Any]) -> Constraint:
     return Constraint(item["fun"], 0.0, 0.0 if kind == "eq" else math.inf)
 
 
-def _product(x: Any, matrix: Array) -> Array:
+def _product(x: Array, matrix: Array) -> Array:
     vector = ravel_pytree(x)[0]
     return jnp.matmul(matrix.astype(vector.dtype), vector, precision="highest")

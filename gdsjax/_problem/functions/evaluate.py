@@ -17,6 +17,7 @@ from gdsjax._problem.black_boxes.workers import worker_count
 from gdsjax._problem.functions.constraints import Guard
 from gdsjax._problem.tracing.cost import Cost, together
 from gdsjax._problem.tracing.function import TracedFunction
+from gdsjax._types import Array, PyTree
 
 Function = TracedFunction | BlackBoxFunction
 _OBJECTIVE = 0  # its position; the constraints follow
@@ -25,17 +26,19 @@ _OBJECTIVE = 0  # its position; the constraints follow
 class FitModel(NamedTuple):
     """Of a fit, with the points along the last axis. See `derivatives.jacobian`."""
 
-    gradient: Any
-    hessian: Any
-    marks: Any
-    pattern: Any
+    gradient: Array
+    hessian: Array
+    marks: Array
+    pattern: Array
 
 
 class Measured(NamedTuple):
-    values: Any  # (points,)
-    constraints: Any  # (m, points), or None
-    gradients: Any = None  # (n, points): the objective's, for a method that wants them
-    differenced: Any = None  # (points,): JAX's gradients were not finite, and differences stand in
+    values: PyTree  # (points,)
+    constraints: PyTree  # (m, points), or None
+    gradients: PyTree = None  # (n, points): the objective's, for a method that wants them
+    differenced: PyTree = (
+        None  # (points,): JAX's gradients were not finite, and differences stand in
+    )
     model: FitModel | None = None  # for a method that wants the Jacobian
 
 
@@ -102,12 +105,14 @@ class Functions:
     def only_constraints(self) -> "Functions":
         return assemble(None, self.constraints, self.guards)
 
-    def measure(self, points: Any, keys: Any, block: int, cutoff: Cutoff | None = None) -> Measured:
+    def measure(
+        self, points: Array, keys: Array | None, block: int, cutoff: Cutoff | None = None
+    ) -> Measured:
         """Evaluate `points`, of shape `(n, count)`. Only a noisy objective has `keys`."""
         members: Any = (self.objective, *self.constraints)
         guards = (None, *self.guards)
-        found: dict[int, Any] = {}
-        gradients: list[Any] = []
+        found: dict[int, PyTree] = {}
+        gradients: list[PyTree] = []
         for stage in self.stages:
             holds = [guards[at].holds(found[at]) for at in found if guards[at] is not None]  # type: ignore[union-attr]
             wanted = namespace(holds).stack(holds).all(0) if holds else None
@@ -127,18 +132,20 @@ class Functions:
         constraints = namespace(parts).concatenate(parts) if parts else None
         return Measured(None if values is None else values.reshape(-1), constraints, *gradients)
 
-    def constraint_gradients(self, points: Any, weights: Any, block: int) -> Any:
+    def constraint_gradients(self, points: Array, weights: Array, block: int) -> PyTree:
         """Return the gradient of a weighted sum of the constraints' values, with no Jacobian."""
         ends = np.cumsum([constraint.outputs for constraint in self.constraints])
         parts = zip(self.pull_backs, jnp.split(weights, ends[:-1]), strict=True)
         return sum(pull_back.all([points, part], block)[0] for pull_back, part in parts)
 
 
-def _rows(array: Any) -> Any:
+def _rows(array: Array) -> Array:
     return namespace(array).asarray(array).T
 
 
-def _where_wanted(function: Any, points: Any, keys: Any, block: int, wanted: Any) -> Any:
+def _where_wanted(
+    function: PyTree, points: Array, keys: Array | None, block: int, wanted: Array | None
+) -> PyTree:
     """Evaluate the objective at the wanted points only.
 
     A batch cannot skip a point, so a wanted one takes its place.
@@ -149,12 +156,12 @@ def _where_wanted(function: Any, points: Any, keys: Any, block: int, wanted: Any
     xp = namespace(function, points, wanted)
     points = xp.asarray(points)
 
-    def evaluated() -> Any:
+    def evaluated() -> PyTree:
         allowed = xp.where(wanted[None], points, points[:, wanted.argmax(), None])
         values, *gradients = function.all([allowed, *others], block)
         return [xp.where(wanted, values, np.nan), *gradients]
 
-    def skipped() -> Any:
+    def skipped() -> PyTree:
         return [xp.full((*s, len(wanted)), np.nan, points.dtype) for s in function.code.shapes]
 
     if is_traced(wanted):

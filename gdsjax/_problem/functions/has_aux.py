@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,9 +14,10 @@ from gdsjax._problem.precision import as_user, users_x64
 from gdsjax._problem.problem import Problem
 from gdsjax._problem.variables.starts import best_vector
 from gdsjax._result import Result
+from gdsjax._types import PyTree, UserFunction
 
 
-def without_aux(name: str, fun: Any) -> Callable[..., Any]:
+def without_aux(name: str, fun: UserFunction) -> UserFunction:
     """Return a function of the same kind that gives only the value."""
     require_callable(name, fun)
     if isinstance(fun, BlackBox | Noisy):
@@ -25,7 +25,7 @@ def without_aux(name: str, fun: Any) -> Callable[..., Any]:
     return functools.partial(_value, fun, name)
 
 
-def _value(fun: Callable[..., Any], name: str, *arguments: Any) -> Any:
+def _value(fun: UserFunction, name: str, *arguments: PyTree) -> PyTree:
     pair = fun(*arguments)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(
@@ -35,7 +35,9 @@ def _value(fun: Callable[..., Any], name: str, *arguments: Any) -> Any:
     return pair[0]
 
 
-def with_aux(fun: Any, args: tuple[Any, ...], problem: Problem, result: Result) -> Any:
+def with_aux(
+    fun: UserFunction, args: tuple[PyTree, ...], problem: Problem, result: Result
+) -> PyTree:
     """Call `fun` once more, at the result. A black box's call counts in `nfev`."""
     inner, keys = fun, list[Any]()
     if isinstance(fun, Noisy):
@@ -48,9 +50,9 @@ def with_aux(fun: Any, args: tuple[Any, ...], problem: Problem, result: Result) 
             "has_aux cannot be used with a blackbox under jit or vmap, since the form of aux is "
             "not known. Write the function with jax.numpy, or call it yourself at result.x."
         )
-    pair: list[Any] = []
+    pair: list[PyTree] = []
 
-    def noting(*arguments: Any) -> Any:
+    def noting(*arguments: PyTree) -> PyTree:
         pair[:] = inner.fun(*arguments)
         return pair[0]
 
@@ -66,5 +68,5 @@ def with_aux(fun: Any, args: tuple[Any, ...], problem: Problem, result: Result) 
     return dataclasses.replace(result, aux=aux, nfev=result.nfev + 1)
 
 
-def _only_row(leaf: Any) -> Any:
+def _only_row(leaf: PyTree) -> PyTree:
     return leaf[0] if np.shape(leaf)[:1] == (1,) else leaf

@@ -2,13 +2,14 @@
 
 import math
 from types import ModuleType
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
+from gdsjax._types import Array, Unchecked
 
-def as_values(name: str, value: Any, xp: ModuleType, dtype: np.dtype, scalar: bool) -> Any:
+
+def as_values(name: str, value: Unchecked, xp: ModuleType, dtype: np.dtype, scalar: bool) -> Array:
     """Check a function's value, and return it as a scalar, or a constraint's as a vector."""
     if value is None or isinstance(value, dict | str) or (scalar and isinstance(value, tuple)):
         wanted = "one number" if scalar else "numbers"
@@ -29,7 +30,7 @@ def as_values(name: str, value: Any, xp: ModuleType, dtype: np.dtype, scalar: bo
     return array.astype(dtype).reshape(() if scalar else -1)
 
 
-def shape_of(value: Any) -> tuple[int, ...]:
+def shape_of(value: Unchecked) -> tuple[int, ...]:
     """Return the shape of a value that `as_values` has accepted.
 
     Parts of unequal shapes count as one vector.
@@ -42,12 +43,12 @@ def shape_of(value: Any) -> tuple[int, ...]:
     return (sum(map(math.prod, shapes)),)
 
 
-def is_boolean(value: Any) -> bool:
+def is_boolean(value: Unchecked) -> bool:
     """Return whether `value`, or any part of it, is True or False."""
     if isinstance(value, list | tuple):
         return any(map(is_boolean, value))
     return isinstance(value, bool) or getattr(value, "dtype", None) == np.bool_
 
 
-def _kind(value: Any) -> str:
+def _kind(value: Unchecked) -> str:
     return "None" if value is None else f"a {type(value).__name__}"

@@ -1,42 +1,42 @@
 """Marks that say how an objective is to be called."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+
+from gdsjax._types import PyTree, Unchecked, UserFunction
 
 
 @dataclass(frozen=True)
 class BlackBox:
-    fun: Callable[..., Any]
+    fun: UserFunction
     vectorized: bool = False
     workers: int = 1
     catch: tuple[type[BaseException], ...] = ()
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.fun(*args)
 
 
 @dataclass(frozen=True)
 class Noisy:
-    fun: Callable[..., Any]
+    fun: UserFunction
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.fun(*args)
 
 
-def is_blackbox(fun: Any) -> bool:
+def is_blackbox(fun: UserFunction) -> bool:
     return isinstance(fun.fun if isinstance(fun, Noisy) else fun, BlackBox)
 
 
-def require_callable(name: str, fun: Any) -> None:
+def require_callable(name: str, fun: Unchecked) -> None:
     if not callable(fun):
         raise TypeError(f"{name} is {fun!r}: pass the function itself.")
 
 
 def blackbox(
-    fun: Callable[..., Any], vectorized: bool = False, workers: int = 1, catch: Any = ()
-) -> Callable[..., Any]:
+    fun: UserFunction, vectorized: bool = False, workers: int = 1, catch: Unchecked = ()
+) -> UserFunction:
     """Wrap a Python function of NumPy arrays, which JAX cannot trace.
 
     Args:
@@ -60,7 +60,7 @@ def blackbox(
     )
 
 
-def noisy(fun: Callable[..., Any]) -> Callable[..., Any]:
+def noisy(fun: UserFunction) -> UserFunction:
     """Wrap `fun(x, key, *args)`, which draws its noise from `key`, to minimise its mean.
 
     A `blackbox` gets the key as two 32-bit words, which `numpy.random.default_rng` accepts.

@@ -5,12 +5,12 @@ import functools
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import is_traced
 from gdsjax._cache import Cache
@@ -19,6 +19,7 @@ from gdsjax._problem.tracing.cost import Cost, estimate
 from gdsjax._problem.tracing.products import varying_variables, with_points_last
 from gdsjax._problem.tracing.replay import replay
 from gdsjax._problem.tracing.survey import content, is_64_bits, survey
+from gdsjax._types import Array, PyTree
 
 _CACHED_CODES = 64
 _EQUATIONS_IN_A_PROGRAM = 2000  # about; more than these make a program count as several
@@ -46,7 +47,7 @@ def weight(cost: Cost) -> float:
 _codes = Cache(_CACHED_CODES)
 
 
-def code_of(closed: Jaxpr, varying: int) -> tuple[Code, list[Any]]:
+def code_of(closed: Jaxpr, varying: int) -> tuple[Code, list[PyTree]]:
     """Return the code, and the operands that follow the trace's own inputs."""
     try:
         return _shared(closed, varying)
@@ -54,15 +55,15 @@ def code_of(closed: Jaxpr, varying: int) -> tuple[Code, list[Any]]:
         return _as_it_is(closed)
 
 
-def _shared(closed: Jaxpr, varying: int) -> tuple[Code, list[Any]]:
+def _shared(closed: Jaxpr, varying: int) -> tuple[Code, list[PyTree]]:
     """Return code that equal traces share, and its operands.
 
     Numbers are packed into one vector of each type, since every operand costs time in a call.
     """
     found = survey(closed)
-    arrays: list[Any] = []
-    wide: list[Any] = []
-    numbers: dict[np.dtype, list[Any]] = defaultdict(list)
+    arrays: list[PyTree] = []
+    wide: list[PyTree] = []
+    numbers: dict[np.dtype, list[PyTree]] = defaultdict(list)
     places: list[tuple[np.dtype | str, int]] = []
     for constant in found.constants:
         kind: np.dtype | str
@@ -76,8 +77,8 @@ def _shared(closed: Jaxpr, varying: int) -> tuple[Code, list[Any]]:
         group.append(constant if isinstance(constant, jax.Array) else np.asarray(constant))
     operands = [*arrays, *(np.array(group, dtype) for dtype, group in numbers.items())]
 
-    def rebuilt(inputs: Sequence[Any], operands: Sequence[Any]) -> list[Any]:
-        groups: dict[Any, Any] = dict(zip(numbers, operands[len(arrays) :], strict=True))
+    def rebuilt(inputs: Sequence[PyTree], operands: Sequence[PyTree]) -> list[PyTree]:
+        groups: dict[PyTree, PyTree] = dict(zip(numbers, operands[len(arrays) :], strict=True))
         groups |= {_ARRAY: operands, _WIDE: [np.array(constant) for constant in wide]}
         return replay(closed, [groups[kind][at] for kind, at in places], *inputs)
 
@@ -89,7 +90,7 @@ def _shared(closed: Jaxpr, varying: int) -> tuple[Code, list[Any]]:
     return derived((found.form, tuple(places), *map(content, wide)), make, varying), operands
 
 
-def _as_it_is(closed: Jaxpr) -> tuple[Code, list[Any]]:
+def _as_it_is(closed: Jaxpr) -> tuple[Code, list[PyTree]]:
     """Return code that serves one call.
 
     Only the tracers of a caller's transformation are operands.
@@ -97,7 +98,7 @@ def _as_it_is(closed: Jaxpr) -> tuple[Code, list[Any]]:
     jaxpr, consts = jaxpr_and_consts(closed)
     count = len(closed.in_avals)
 
-    def at(*inputs: Any) -> list[Array]:
+    def at(*inputs: PyTree) -> list[Array]:
         tracers = iter(inputs[count:])
         return run(jaxpr, [next(tracers) if is_traced(c) else c for c in consts], *inputs[:count])
 
@@ -112,7 +113,7 @@ def derived(key: Hashable, make: Callable[[], Jaxpr], varying: int) -> Code:
     return _codes.get((key, varying), lambda: _described(make(), varying), lambda c: weight(c.cost))
 
 
-def abstract(array: Any) -> jax.ShapeDtypeStruct:
+def abstract(array: Array) -> jax.ShapeDtypeStruct:
     """Return an array's shape and type.
 
     Sharding and weak type are dropped, so that data from NumPy and from JAX share a program.
@@ -121,7 +122,7 @@ def abstract(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape, dtype)
 
 
-def keeping_types(has_64_bits: bool) -> contextlib.AbstractContextManager[Any]:
+def keeping_types(has_64_bits: bool) -> contextlib.AbstractContextManager[object]:
     """Enable x64 if the trace needs it.
 
     A function may enable it for a part of itself, which JAX would narrow as it runs the trace.
@@ -129,7 +130,7 @@ def keeping_types(has_64_bits: bool) -> contextlib.AbstractContextManager[Any]:
     return jax.enable_x64(True) if has_64_bits else contextlib.nullcontext()
 
 
-def _would_be_narrowed(constant: Any) -> bool:
+def _would_be_narrowed(constant: PyTree) -> bool:
     """Return whether JAX would narrow a constant as an operand.
 
     It then stays in the code, and a new value compiles again.
@@ -158,7 +159,7 @@ def _code(closed: Jaxpr, single: AtPoint, batched: AtPoint) -> Code:
     jaxpr, _ = jaxpr_and_consts(closed)
     has_64_bits = or_else(lambda: survey(closed).has_64_bits, False)
 
-    def typed(function: AtPoint, *inputs: Any) -> list[Array]:
+    def typed(function: AtPoint, *inputs: PyTree) -> list[Array]:
         with keeping_types(has_64_bits):
             return function(*inputs)
 
@@ -182,7 +183,11 @@ def _depends_on_x(jaxpr: Jaxpr) -> bool:
 
 
 def _evaluate(
-    single: AtPoint, batched: AtPoint | None, block: int, inputs: list[Array], operands: list[Any]
+    single: AtPoint,
+    batched: AtPoint | None,
+    block: int,
+    inputs: list[Array],
+    operands: list[PyTree],
 ) -> list[Array]:
     """Evaluate points along the last axis, `block` at a time."""
     if block > 1 and batched is not None:
@@ -196,7 +201,7 @@ def _evaluate(
     return [jnp.moveaxis(output, 0, -1) for output in outputs]
 
 
-def _in_blocks(at: AtPoint, block: int, inputs: list[Array], operands: list[Any]) -> list[Array]:
+def _in_blocks(at: AtPoint, block: int, inputs: list[Array], operands: list[PyTree]) -> list[Array]:
     count = inputs[0].shape[1]
     several = jax.vmap(lambda point: at(*point, *operands), in_axes=-1, out_axes=-1)
     if block >= count:

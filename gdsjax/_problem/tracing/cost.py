@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from gdsjax._jax import Equation, Jaxpr, Var, inner_jaxprs, jaxpr_and_consts
+from gdsjax._types import Atom, PyTree
 
 _LIVE_TEMPORARIES = 4  # arrays of the largest size that are taken to be alive at once
 _WHILE_ITERATIONS = 100  # a guess, since the count depends on the data
@@ -40,7 +41,7 @@ def estimate(jaxpr: Jaxpr) -> Cost:
     return together([Cost(long_sums=_has_long_sum(jaxpr)), *map(_of_equation, jaxpr.eqns)])
 
 
-def _of_equation(equation: Any) -> Cost:
+def _of_equation(equation: Atom) -> Cost:
     arrays = [v.aval for v in equation.outvars if hasattr(v.aval, "shape")]
     sizes = [math.prod(array.shape) for array in arrays]
     inner = together([estimate(jaxpr_and_consts(part)[0]) for part in inner_jaxprs(equation)])
@@ -56,7 +57,7 @@ def _of_equation(equation: Any) -> Cost:
 
 
 def _has_long_sum(jaxpr: Jaxpr) -> bool:
-    terms: dict[Any, int] = {}  # how many have been added into each element of a variable
+    terms: dict[PyTree, int] = {}  # how many have been added into each element of a variable
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
         count = max((terms.get(v, 1) for v in equation.invars if isinstance(v, Var)), default=1)

@@ -1,19 +1,19 @@
 """Checks that a JAX function's data survives the way into JAX."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
 from gdsjax._arrays import default_float
 from gdsjax._problem.precision import ENABLE_X64, FEW_FLOATS
+from gdsjax._types import PyTree
 from gdsjax._warnings import warn
 
 _LARGE = 1e5  # below this, an array with little spread is more likely a constant than time stamps
 
 
-def check_args(name: str, args: tuple[Any, ...]) -> None:
+def check_args(name: str, args: tuple[PyTree, ...]) -> None:
     for path, leaf in jax.tree.leaves_with_path(args):
         if not isinstance(leaf, np.ndarray):
             continue
@@ -32,7 +32,7 @@ def check_args(name: str, args: tuple[Any, ...]) -> None:
             _check_range(label, leaf)
 
 
-def check_closed_over(name: str, constants: Sequence[Any]) -> None:
+def check_closed_over(name: str, constants: Sequence[PyTree]) -> None:
     """Warn if float32 has spoilt arrays that the function closes over.
 
     These have been rounded already, so less can be seen.

@@ -2,14 +2,12 @@
 
 import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.tree_util import Partial
 
 from gdsjax._jax import Jaxpr, jaxpr_and_consts, run
@@ -21,6 +19,7 @@ from gdsjax._problem.tracing.overflow import check_overflow
 from gdsjax._problem.tracing.refusals import explained
 from gdsjax._problem.tracing.survey import survey
 from gdsjax._problem.variables.layout import Constants, Layout, split
+from gdsjax._types import Array, PyTree, UserFunction
 
 _KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 
@@ -34,7 +33,7 @@ class UntraceableError(TypeError):
 class TracedFunction:
     """Its arrays and floats, passed or closed over, are operands, and not part of its code."""
 
-    operands: list[Any]
+    operands: list[PyTree]
     code: Code = field(metadata={"static": True})
 
     @property
@@ -64,10 +63,10 @@ class Trace(NamedTuple):
 
 def trace(
     name: str,
-    fun: Callable[..., Any],
+    fun: UserFunction,
     layout: Layout,
     constants: Constants,
-    args: tuple[Any, ...],
+    args: tuple[PyTree, ...],
     *,
     scalar: bool,
     keyed: bool = False,
@@ -84,7 +83,7 @@ def trace(
         ]
     booleans, shapes = [], []
 
-    def flat(vector: Array, *rest: Array) -> Array:
+    def flat(vector: Array, *rest: jax.Array) -> Array:
         key = [jax.random.wrap_key_data(rest[0], impl="threefry2x32")] if keyed else []
         constants, arrays = jax.tree.unflatten(structure, rest[keyed:])
         value = fun(layout.build(vector, constants), *key, *skeleton.fill(arrays))
@@ -107,7 +106,7 @@ def trace(
     )
 
 
-def _type_of(array: Any) -> jax.ShapeDtypeStruct:
+def _type_of(array: Array) -> jax.ShapeDtypeStruct:
     """Return an argument's type.
 
     A Python number that `jit` has made an array must still yield to the types that it meets.
@@ -115,11 +114,11 @@ def _type_of(array: Any) -> jax.ShapeDtypeStruct:
     return abstract(array).update(weak_type=getattr(array, "weak_type", False))
 
 
-def _original(jaxpr: Jaxpr, consts: list[Any], given: list[Any], x: Array) -> Array:
+def _original(jaxpr: Jaxpr, consts: list[PyTree], given: list[PyTree], x: Array) -> Array:
     return run(jaxpr, consts, x, *given)[0]
 
 
-def _jaxpr(name: str, function: Callable[..., Any], *types: Any) -> Jaxpr:
+def _jaxpr(name: str, function: UserFunction, *types: PyTree) -> Jaxpr:
     try:
         closed = jax.make_jaxpr(function)(*types)
     except Exception as error:

@@ -5,7 +5,6 @@ The arithmetic that a trace does on its int32 data alone is done again in NumPy'
 
 import contextlib
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,28 +12,29 @@ from gdsjax._arrays import default_int, is_traced
 from gdsjax._jax import Jaxpr, Literal, jaxpr_and_consts
 from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._problem.tracing.survey import CALLS
+from gdsjax._types import Atom, PyTree
 from gdsjax._warnings import warn
 
 _LIMITS = np.iinfo(np.int32)
 
 
-def _broadcast(params: dict[str, Any], array: np.ndarray) -> np.ndarray:
+def _broadcast(params: dict[str, PyTree], array: np.ndarray) -> np.ndarray:
     new = [a for a in range(len(params["shape"])) if a not in params["broadcast_dimensions"]]
     return np.broadcast_to(np.expand_dims(array, tuple(new)), params["shape"])
 
 
-def _slice(params: dict[str, Any], array: np.ndarray) -> np.ndarray:
+def _slice(params: dict[str, PyTree], array: np.ndarray) -> np.ndarray:
     strides = params["strides"] or [1] * array.ndim
     return array[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
 
 
-def _dot(params: dict[str, Any], left: np.ndarray, right: np.ndarray) -> np.ndarray | None:
+def _dot(params: dict[str, PyTree], left: np.ndarray, right: np.ndarray) -> np.ndarray | None:
     contracted, (batch, _) = params["dimension_numbers"]
     return None if batch else np.tensordot(left, right, contracted)
 
 
 # Each takes an equation's parameters and inputs.
-_IN_NUMPY: dict[str, Callable[..., Any]] = {
+_IN_NUMPY: dict[str, Callable[..., PyTree]] = {
     "add": lambda _, a, b: a + b,
     "sub": lambda _, a, b: a - b,
     "mul": lambda _, a, b: a * b,
@@ -55,7 +55,7 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 
-def check_overflow(name: str, closed: Jaxpr, inputs: Sequence[Any]) -> None:
+def check_overflow(name: str, closed: Jaxpr, inputs: Sequence[PyTree]) -> None:
     """Warn if it happens. `inputs` has None for those that differ from point to point."""
     if default_int() != np.int32 or not any(map(_is_data, (*jaxpr_and_consts(closed)[1], *inputs))):
         return
@@ -69,11 +69,11 @@ def check_overflow(name: str, closed: Jaxpr, inputs: Sequence[Any]) -> None:
         )
 
 
-def _is_data(value: Any) -> bool:
+def _is_data(value: PyTree) -> bool:
     return getattr(value, "dtype", None) == np.int32 and not is_traced(value)
 
 
-def _follow(closed: Jaxpr, inputs: Sequence[Any], reached: list[float]) -> list[Any]:
+def _follow(closed: Jaxpr, inputs: Sequence[PyTree], reached: list[float]) -> list[PyTree]:
     """Return the outputs that are known, with None for the others.
 
     Overflows are added to `reached`.
@@ -82,7 +82,7 @@ def _follow(closed: Jaxpr, inputs: Sequence[Any], reached: list[float]) -> list[
     known = {v: c for v, c in zip(jaxpr.constvars, consts, strict=True) if _is_data(c)}
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Atom) -> PyTree:
         if isinstance(atom, Literal):
             return atom.val if _is_data(atom.aval) else None
         return known.get(atom)

@@ -5,20 +5,20 @@ fast matrix routine. The second keeps them along the last, and is two to three t
 """
 
 import functools
-from typing import Any
 
 import jax
-from jax import Array, lax
+from jax import lax
 
 from gdsjax._arrays import materialised
 from gdsjax._jax import Jaxpr, Var
+from gdsjax._types import Array, Atom, PyTree
 
 _LARGEST_MATRIX = 2**14  # it is transposed in every iteration, which a larger one may not repay
 _VECTOR_TIMES_MATRIX = (((0,), (0,)), ((), ()))
 _MATRIX_TIMES_VECTOR = (((1,), (0,)), ((), ()))
 
 
-def varying_variables(jaxpr: Jaxpr, inputs: int) -> set[Any]:
+def varying_variables(jaxpr: Jaxpr, inputs: int) -> set[PyTree]:
     """Find the variables that may depend on the first `inputs` inputs."""
     varying = set(jaxpr.invars[:inputs])
     for equation in jaxpr.eqns:
@@ -34,7 +34,7 @@ def with_points_last(jaxpr: Jaxpr, inputs: int) -> Jaxpr:
     return jaxpr.replace(eqns=[_rewritten(equation, varying) for equation in jaxpr.eqns])
 
 
-def _rewritten(equation: Any, varying: set[Any]) -> Any:
+def _rewritten(equation: Atom, varying: set[PyTree]) -> PyTree:
     name, params = equation.primitive.name, equation.params
     if name != "dot_general" or params["dimension_numbers"] != _VECTOR_TIMES_MATRIX:
         return equation
@@ -49,6 +49,6 @@ def _rewritten(equation: Any, varying: set[Any]) -> Any:
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def _transposed_product(vector: Array, matrix: Array, **settings: Any) -> Array:
+def _transposed_product(vector: Array, matrix: Array, **settings: PyTree) -> Array:
     # Unless the transpose is stored, XLA folds it back into the product.
     return lax.dot_general(materialised(matrix.T), vector, _MATRIX_TIMES_VECTOR, **settings)

@@ -19,17 +19,18 @@ from gdsjax._jax import (
     scan_counts,
 )
 from gdsjax._problem.tracing.survey import GUARD, SCAN_SETTINGS, bodies, changes, is_lifted, survey
+from gdsjax._types import Array, Atom, PyTree
 
 Body = functools.partial[list[Any]]  # of `replay`, with a jaxpr and its constants
 
 
-def replay(closed: Jaxpr, constants: Sequence[Any], *inputs: Any) -> list[Any]:
+def replay(closed: Jaxpr, constants: Sequence[PyTree], *inputs: PyTree) -> list[PyTree]:
     jaxpr, _ = jaxpr_and_consts(closed)
     unused = iter(constants)
     values = {variable: next(unused) for variable in jaxpr.constvars}
     values.update(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any, equation: Equation | None) -> Any:
+    def read(atom: Atom, equation: Equation | None) -> PyTree:
         if not isinstance(atom, Literal):
             return values[atom]
         return next(unused) if is_lifted(atom, equation) else atom.val
@@ -49,7 +50,7 @@ def replay(closed: Jaxpr, constants: Sequence[Any], *inputs: Any) -> list[Any]:
     return [read(atom, None) for atom in jaxpr.outvars]
 
 
-def _check_types(equation: Any, outputs: Sequence[Any]) -> None:
+def _check_types(equation: Atom, outputs: Sequence[PyTree]) -> None:
     """Raise if a loop that is built again promotes what it carries, which changes the function."""
     for variable, output in zip(equation.outvars, outputs, strict=True):
         old, new = variable.aval, jax.typeof(output)
@@ -57,7 +58,7 @@ def _check_types(equation: Any, outputs: Sequence[Any]) -> None:
             raise TypeError(f"{equation.primitive} gave {old}, and now gives {new}.")
 
 
-def _apply(equation: Equation, arguments: list[Any], inner: list[Body]) -> Sequence[Any]:
+def _apply(equation: Equation, arguments: list[PyTree], inner: list[Body]) -> Sequence[PyTree]:
     name, params = equation.primitive.name, equation.params
     if name == GUARD:
         return arguments
@@ -74,7 +75,7 @@ def _apply(equation: Equation, arguments: list[Any], inner: list[Body]) -> Seque
     return inner[0](*arguments)
 
 
-def _sequential(arguments: list[Any], body: Body) -> list[Any]:
+def _sequential(arguments: list[PyTree], body: Body) -> list[PyTree]:
     """Build a `sequential_vmap` again.
 
     Its rule is called later, so it cannot close over the constants.
@@ -85,7 +86,9 @@ def _sequential(arguments: list[Any], body: Body) -> list[Any]:
     return jax.custom_batching.sequential_vmap(call)(*constants, *arguments)
 
 
-def _while(params: dict[str, Any], arguments: list[Any], test: Body, body: Body) -> list[Any]:
+def _while(
+    params: dict[str, PyTree], arguments: list[PyTree], test: Body, body: Body
+) -> list[PyTree]:
     first, second = itertools.accumulate((params["cond_nconsts"], params["body_nconsts"]))
     return lax.while_loop(
         lambda carry: test(*arguments[:first], *carry)[0],
@@ -94,10 +97,10 @@ def _while(params: dict[str, Any], arguments: list[Any], test: Body, body: Body)
     )
 
 
-def _scan(params: dict[str, Any], arguments: list[Any], body: Body) -> list[Any]:
+def _scan(params: dict[str, PyTree], arguments: list[PyTree], body: Body) -> list[PyTree]:
     fixed, carried = scan_counts(params)  # type: ignore[misc]
 
-    def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[PyTree], slices: list[PyTree]) -> tuple[list[Array], list[Array]]:
         outputs = body(*arguments[:fixed], *carry, *slices)
         return outputs[:carried], outputs[carried:]
 

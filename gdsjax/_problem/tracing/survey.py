@@ -27,6 +27,7 @@ from gdsjax._jax import (
     jaxpr_and_consts,
     scan_counts,
 )
+from gdsjax._types import Array, Atom, PyTree
 
 # Equations that only call a jaxpr. Their derivative rules do not matter, since a compiled search
 # is never differentiated.
@@ -64,7 +65,9 @@ class Form:
 
 class Survey(NamedTuple):
     form: Form
-    constants: list[Any]  # its closed-over arrays, then those of each equation, then its outputs'
+    constants: list[
+        PyTree
+    ]  # its closed-over arrays, then those of each equation, then its outputs'
     has_rules: bool  # it says how it is to be differentiated, which the form leaves out
     has_64_bits: bool
     writes_refs: bool
@@ -89,7 +92,7 @@ def bodies(equation: Equation, expansion: Jaxpr | None) -> tuple[Jaxpr, ...]:
     return ()
 
 
-def changes(equation: Equation) -> dict[str, Any]:
+def changes(equation: Equation) -> dict[str, PyTree]:
     """Return the parameters that are replaced, in an equation without bodies."""
     name, params = equation.primitive.name, equation.params
     if name == "pure_callback" and params["vmap_method"] is None:  # which vmap refuses
@@ -99,11 +102,11 @@ def changes(equation: Equation) -> dict[str, Any]:
     return {}
 
 
-def is_64_bits(array: Any) -> bool:
+def is_64_bits(array: Array) -> bool:
     return getattr(array, "dtype", None) in _64_BITS
 
 
-def is_lifted(atom: Any, equation: Equation | None = None) -> bool:
+def is_lifted(atom: Atom, equation: Equation | None = None) -> bool:
     """Return whether a literal becomes an operand. Whole numbers are mostly indices and sizes."""
     if not isinstance(atom, Literal):
         return False
@@ -135,7 +138,7 @@ def _read(closed: Jaxpr) -> Survey:
     constants, inputs = list(consts), [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: number for number, variable in enumerate(inputs)}
 
-    def named(atom: Any, equation: Equation | None) -> Hashable:
+    def named(atom: Atom, equation: Equation | None) -> Hashable:
         if not isinstance(atom, Literal):
             return numbers[atom]
         if is_lifted(atom, equation):
@@ -180,7 +183,7 @@ def _parameters(equation: Equation) -> Hashable:
     return tuple((name, _parameter(value, name)) for name, value in params.items())
 
 
-def _parameter(value: Any, name: str = "") -> Hashable:
+def _parameter(value: PyTree, name: str = "") -> Hashable:
     if value is None or type(value) in (int, bool, str):
         return type(value), value
     if isinstance(value, tuple | list):
@@ -202,7 +205,7 @@ def _parameter(value: Any, name: str = "") -> Hashable:
     return object()
 
 
-def content(value: Any) -> Hashable:
+def content(value: PyTree) -> Hashable:
     """Return what stands for a constant in a key. One that cannot be read equals no other."""
     if isinstance(value, Tracer) or (
         isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)

@@ -1,24 +1,23 @@
 """The lower and upper bounds: checked, and rounded to the float type."""
 
-from typing import Any
-
 import numpy as np
 
 from gdsjax._arrays import default_int, is_traced, namespace
 from gdsjax._problem.precision import ENABLE_X64, FEW_FLOATS
 from gdsjax._problem.variables.layout import Slot, names
+from gdsjax._types import Array, Flag, PyTree
 
 
 def check(
-    low: Any,
-    high: Any,
-    start: Any,
+    low: Array,
+    high: Array,
+    start: PyTree,
     log: np.ndarray,
     integer: np.ndarray,
     periodic: np.ndarray,
     slots: tuple[Slot | None, ...],
     dtype: np.dtype,
-) -> Any:
+) -> Flag:
     """Raise for the first fault that is known now, and return whether the traced rest hold."""
     xp = namespace(low, high)
     exact = min(2 ** np.finfo(dtype).nmant, np.iinfo(default_int()).max)
@@ -62,10 +61,12 @@ def check(
     return valid
 
 
-def representable(low: Any, high: Any, integer: np.ndarray, dtype: np.dtype) -> tuple[Any, Any]:
+def representable(
+    low: Array, high: Array, integer: np.ndarray, dtype: np.dtype
+) -> tuple[Array, Array]:
     """Round the bounds inwards to `dtype`, so that no point can fall outside the originals."""
 
-    def inwards(side: Any, sign: int) -> Any:
+    def inwards(side: Array, sign: int) -> Array:
         xp = namespace(side)
         side = xp.where(integer, sign * xp.ceil(sign * side), side)
         tiny = float(np.finfo(dtype).tiny)  # XLA takes anything smaller for zero
@@ -84,12 +85,19 @@ def representable(low: Any, high: Any, integer: np.ndarray, dtype: np.dtype) -> 
 
 
 def too_narrow(
-    low: Any, high: Any, lower: Any, upper: Any, integer: np.ndarray, slots: tuple[Slot | None, ...]
+    low: Array,
+    high: Array,
+    lower: Array,
+    upper: Array,
+    integer: np.ndarray,
+    slots: tuple[Slot | None, ...],
 ) -> str | None:
     """Raise for a range that holds no float, and describe one that holds few."""
     if is_traced((low, high)):
         return None
-    spacing = np.maximum(np.spacing(np.maximum(abs(lower), abs(upper))), np.finfo(lower.dtype).tiny)
+    spacing = np.maximum(
+        np.spacing(np.maximum(np.abs(lower), np.abs(upper))), np.finfo(lower.dtype).tiny
+    )
     few = (low < high) & (high - low < FEW_FLOATS * spacing.astype(float)) & ~integer
     if not few.any():
         return None

@@ -3,12 +3,12 @@
 import re
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import is_array, is_traced, loose_leaves, namespace
+from gdsjax._types import Array, PyTree, Unchecked
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
@@ -18,12 +18,14 @@ class ChoiceOptions:
     """They are sorted, so that the search cannot depend on how the list was written."""
 
     path: str
-    objects: tuple[Any, ...]
-    table: Any  # the same as one array; None if they are not numbers, or arrays of one shape
+    objects: tuple[PyTree, ...]
+    table: (
+        Array | None
+    )  # the same as one array; None if they are not numbers, or arrays of one shape
     ordered: bool  # they are numbers
 
     @staticmethod
-    def of(path: str, options: Any) -> "ChoiceOptions":
+    def of(path: str, options: Unchecked) -> "ChoiceOptions":
         if (
             isinstance(options, str | dict)
             or not np.iterable(options)
@@ -37,7 +39,7 @@ class ChoiceOptions:
             listed.sort(key=float if ordered else description)
         return ChoiceOptions(path, tuple(listed), _stacked(listed), ordered)
 
-    def picked(self, index: Any, as_objects: bool) -> Any:
+    def picked(self, index: Unchecked, as_objects: bool) -> PyTree:
         """Return the options at `index`, which may have axes.
 
         Only `as_objects` is sure to keep them.
@@ -56,7 +58,7 @@ class ChoiceOptions:
             )
         return jnp.asarray(self.table)[index]
 
-    def index(self, name: str, value: Any) -> Any:
+    def index(self, name: str, value: Unchecked) -> PyTree:
         """Return the index of the option that `value` is."""
         for at, option in enumerate(self.objects):
             if option is value:
@@ -79,13 +81,13 @@ class ChoiceOptions:
         raise ValueError(f"{name}{self.path} is {value!r}, which is not one of its options.")
 
 
-def description(option: Any) -> str:
+def description(option: PyTree) -> str:
     """Describe an option without addresses, so that the text is the same in every process."""
     shown = np.asarray(option).tolist() if is_array(option) else option
     return _ADDRESS.sub("", repr((shown, getattr(shown, "__dict__", None))))
 
 
-def _stacked(options: list[Any]) -> Any:
+def _stacked(options: list[PyTree]) -> Array | None:
     if not all(isinstance(option, Real | list | tuple) or is_array(option) for option in options):
         return None
     try:

@@ -1,15 +1,15 @@
 """Turns iterators and other libraries' arrays into what JAX can flatten."""
 
 from collections.abc import Iterator, ValuesView
-from typing import Any
 
 import jax
 import numpy as np
 
 from gdsjax._problem.variables.kinds import Bounds
+from gdsjax._types import PyTree, Unchecked
 
 
-def plain(name: str, value: Any) -> Any:
+def plain(name: str, value: Unchecked) -> PyTree:
     """Turn iterators into lists, and the arrays of pandas and its like into NumPy's."""
     if isinstance(value, Iterator | ValuesView):
         value = list(value)
@@ -28,7 +28,7 @@ def plain(name: str, value: Any) -> Any:
     return np.asarray(value) if _is_foreign_array(value) else value
 
 
-def plain_start(x0: Any, bounds: Any) -> Any:
+def plain_start(x0: PyTree, bounds: PyTree) -> PyTree:
     """Convert a start to plain arrays.
 
     A pandas Series goes with a dict of bounds by its labels.
@@ -36,10 +36,10 @@ def plain_start(x0: Any, bounds: Any) -> Any:
     return dict(x0.items()) if isinstance(bounds, dict) and _is_labelled(x0) else plain("x0", x0)
 
 
-def _is_foreign_array(value: Any) -> bool:
+def _is_foreign_array(value: Unchecked) -> bool:
     known = jax.Array | np.ndarray | np.generic | dict  # lmfit's Parameters is a dict
     return hasattr(value, "__array__") and not isinstance(value, known)
 
 
-def _is_labelled(value: Any) -> bool:
+def _is_labelled(value: Unchecked) -> bool:
     return _is_foreign_array(value) and hasattr(value, "keys")

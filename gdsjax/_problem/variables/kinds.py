@@ -1,7 +1,8 @@
 """The ways to describe a variable in `bounds`."""
 
 from dataclasses import dataclass
-from typing import Any
+
+from gdsjax._types import Unchecked
 
 
 @dataclass(frozen=True)
@@ -11,8 +12,8 @@ class Real:
     With `periodic`, as for an angle, `low` and `high` are one point, which the search crosses.
     """
 
-    low: Any
-    high: Any
+    low: Unchecked
+    high: Unchecked
     shape: int | tuple[int, ...] = ()
     log: bool = False
     periodic: bool = False
@@ -22,8 +23,8 @@ class Real:
 class Integer:
     """An array of whole numbers from `low` to `high`, both included."""
 
-    low: Any
-    high: Any
+    low: Unchecked
+    high: Unchecked
     shape: int | tuple[int, ...] = ()
 
 
@@ -31,8 +32,8 @@ class Integer:
 class Bounds:
     """Lower and upper bounds as two arrays, or two pytrees of one structure."""
 
-    lower: Any
-    upper: Any
+    lower: Unchecked
+    upper: Unchecked
 
 
 @dataclass(frozen=True)
@@ -42,4 +43,4 @@ class Choice:
     Numbers are neighbours by size. Other options have no order.
     """
 
-    options: Any
+    options: Unchecked

@@ -14,12 +14,13 @@ from jax.tree_util import PyTreeDef
 
 from gdsjax._arrays import is_array, is_traced, namespace
 from gdsjax._problem.variables.choices import ChoiceOptions
+from gdsjax._types import Array, PyTree, Unchecked
 
 
 class Static:
     """A value in a cache key. 1 differs from 1.0, and an unhashable value matches nothing."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: PyTree) -> None:
         self.value = value
         try:
             hash(value)
@@ -40,13 +41,15 @@ class Skeleton(NamedTuple):
     structure: PyTreeDef
     leaves: tuple[Static | None, ...]
 
-    def fill(self, arrays: list[Any]) -> Any:
+    def fill(self, arrays: list[PyTree]) -> PyTree:
         remaining = iter(arrays)
         leaves = [next(remaining) if leaf is None else leaf.value for leaf in self.leaves]
         return self.structure.unflatten(leaves)
 
 
-def split(tree: Any, taken: Callable[[Any], bool] = is_array) -> tuple[Skeleton, list[Any]]:
+def split(
+    tree: PyTree, taken: Callable[[PyTree], bool] = is_array
+) -> tuple[Skeleton, list[PyTree]]:
     leaves, structure = jax.tree.flatten(tree)
     statics = tuple(None if taken(leaf) else Static(leaf) for leaf in leaves)
     return Skeleton(structure, statics), [leaf for leaf in leaves if taken(leaf)]
@@ -66,8 +69,8 @@ class Slot:
 class Constants(NamedTuple):
     """The parts of `x` that are not searched."""
 
-    fixed: Any  # a vector of all variables, read where they are fixed; None if none is
-    passed: list[Any]  # arrays of x0 that are not floats
+    fixed: PyTree  # a vector of all variables, read where they are fixed; None if none is
+    passed: list[PyTree]  # arrays of x0 that are not floats
 
 
 @dataclass(frozen=True)
@@ -80,7 +83,7 @@ class Layout:
     n: int
     dtype: np.dtype
 
-    def arrays(self, vector: Any, constants: Constants) -> list[Any]:
+    def arrays(self, vector: Array, constants: Constants) -> list[Array]:
         """Cut a vector into the arrays of `x`.
 
         It may have leading axes, which the searched arrays then get.
@@ -93,7 +96,7 @@ class Layout:
         passed = iter(constants.passed)
         return [next(passed) if slot is None else _cut(vector, slot) for slot in self.slots]
 
-    def stacked(self, rows: Any, constants: Constants) -> list[Any]:
+    def stacked(self, rows: Array, constants: Constants) -> list[Array]:
         """Cut many points into the arrays of `x`, each with a leading axis."""
         if is_traced((rows, constants)):
             return jax.vmap(self.arrays, (0, None))(rows, constants)
@@ -104,7 +107,7 @@ class Layout:
         """Return the layout of one vector, which is all that the search knows of `x`."""
         return _vector_layout(self.n, self.dtype)
 
-    def fill(self, arrays: list[Any], as_objects: bool = False) -> Any:
+    def fill(self, arrays: list[PyTree], as_objects: bool = False) -> PyTree:
         """Build `x` from its arrays. A black box gets a choice's options `as_objects`."""
         chosen = [
             slot.choice.picked(array, as_objects) if slot and slot.choice else array
@@ -112,7 +115,7 @@ class Layout:
         ]
         return self.skeleton.fill(chosen)
 
-    def build(self, vector: Any, constants: Constants, as_objects: bool = False) -> Any:
+    def build(self, vector: Array, constants: Constants, as_objects: bool = False) -> PyTree:
         return self.fill(self.arrays(vector, constants), as_objects)
 
     def in_float64(self) -> "Layout":
@@ -128,7 +131,7 @@ def _vector_layout(n: int, dtype: np.dtype) -> Layout:
     return Layout(skeleton, (Slot("", 0, (n,), dtype),), None, n, dtype)
 
 
-def _cut(vector: Any, slot: Slot) -> Any:
+def _cut(vector: Array, slot: Slot) -> Array:
     if (slot.shape, slot.dtype) == (vector.shape[-1:], vector.dtype) and is_traced(vector):
         return vector  # even steps that do nothing take time to trace
     part = vector[..., slot.offset : slot.offset + math.prod(slot.shape)]
@@ -156,9 +159,9 @@ def label(path: str) -> str:
     return text[1:] if text.startswith(".") else f"x{text}"
 
 
-def position_of(argument: str, variable: Any, labels: list[str]) -> int:
+def position_of(argument: str, variable: Unchecked, labels: list[str]) -> int:
     """Return the position of a variable that is given by its label or its position."""
-    known: dict[Any, int] = {key: i for i, name in enumerate(labels) for key in (i, name)}
+    known: dict[PyTree, int] = {key: i for i, name in enumerate(labels) for key in (i, name)}
     if not isinstance(variable, str | Integral) or variable not in known:
         raise ValueError(
             f"{argument} has {variable!r}: name a variable that is not fixed, of {labels}."

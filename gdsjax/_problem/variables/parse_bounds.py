@@ -4,7 +4,7 @@ import sys
 from collections import OrderedDict
 from collections.abc import Mapping
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.tree_util import GetAttrKey, PyTreeDef, keystr
 from gdsjax._arrays import is_array, namespace
 from gdsjax._problem.variables.choices import ChoiceOptions
 from gdsjax._problem.variables.kinds import Bounds, Choice, Integer, Real
+from gdsjax._types import Array, PyTree, Unchecked
 from gdsjax._warnings import warn
 
 _FORMS = (
@@ -26,9 +27,9 @@ class Variable(NamedTuple):
     """One array of `x`. `low`, `high` and `start` have its shape."""
 
     path: str
-    low: Any
-    high: Any
-    start: Any = None
+    low: Unchecked
+    high: Unchecked
+    start: Unchecked = None
     log: bool = False
     integer: bool = False
     choice: ChoiceOptions | None = None
@@ -37,10 +38,10 @@ class Variable(NamedTuple):
 
 class Parsed(NamedTuple):
     structure: PyTreeDef
-    leaves: list[Any]  # a Variable, or a leaf of x0 that passes through
+    leaves: list[PyTree]  # a Variable, or a leaf of x0 that passes through
 
 
-def warn_of_two_readings(bounds: Any) -> None:
+def warn_of_two_readings(bounds: PyTree) -> None:
     """Warn if the bounds can be read in two ways.
 
     For two variables, `curve_fit`'s `(lower, upper)` has the shape of our pairs.
@@ -59,7 +60,7 @@ def warn_of_two_readings(bounds: Any) -> None:
         )
 
 
-def warn_of_order(what: str, bounds: Any, x0: Any) -> None:
+def warn_of_order(what: str, bounds: PyTree, x0: PyTree) -> None:
     """Warn if a dict's variables are not in the order that they were written.
 
     `what` takes the variables as one vector.
@@ -72,7 +73,7 @@ def warn_of_order(what: str, bounds: Any, x0: Any) -> None:
         )
 
 
-def _unsorted_keys(tree: Any) -> list[Any] | None:
+def _unsorted_keys(tree: PyTree) -> list[PyTree] | None:
     """Return the keys of the first dict that JAX flattens out of its written order."""
     if isinstance(tree, Bounds):
         return _unsorted_keys([tree.lower, tree.upper])
@@ -85,12 +86,12 @@ def _unsorted_keys(tree: Any) -> list[Any] | None:
     )
 
 
-def needs_a_point(bounds: Any) -> bool:
+def needs_a_point(bounds: PyTree) -> bool:
     """Return whether the bounds leave the structure of `x` open."""
     return bounds is None or _is_pair(bounds)
 
 
-def parse(bounds: Any, x0: Any) -> Parsed:
+def parse(bounds: PyTree, x0: PyTree) -> Parsed:
     scipy_bounds = getattr(sys.modules.get("scipy.optimize"), "Bounds", ())
     if isinstance(bounds, scipy_bounds):
         bounds = Bounds(bounds.lb, bounds.ub)  # type: ignore[attr-defined]
@@ -117,37 +118,37 @@ def parse(bounds: Any, x0: Any) -> Parsed:
     return parsed if x0 is None else _with_start(parsed, x0)
 
 
-def _is_scalar(value: Any) -> bool:
+def _is_scalar(value: Unchecked) -> bool:
     return value is None or isinstance(value, Number) or (is_array(value) and value.ndim == 0)
 
 
-def _is_pair(value: Any) -> bool:
+def _is_pair(value: Unchecked) -> bool:
     return type(value) in (list, tuple) and len(value) == 2 and all(map(_is_scalar, value))
 
 
-def _is_row(value: Any) -> bool:
+def _is_row(value: Unchecked) -> bool:
     return _is_pair(value) or (is_array(value) and value.shape == (2,))
 
 
-def _is_numbers(value: Any) -> bool:
+def _is_numbers(value: Unchecked) -> bool:
     """Return whether this is a scalar, an array, or nested lists of numbers."""
     if type(value) in (list, tuple):
         return bool(value) and all(_is_scalar(v) or _is_list_of_numbers(v) for v in value)
     return _is_scalar(value) or is_array(value)
 
 
-def _is_list_of_numbers(value: Any) -> bool:
+def _is_list_of_numbers(value: Unchecked) -> bool:
     return type(value) in (list, tuple) and _is_numbers(value)
 
 
-def _is_spec(value: Any) -> bool:
+def _is_spec(value: Unchecked) -> bool:
     if type(value) in (list, tuple) and value:
         sides = len(value) == 2 and all(_is_scalar(side) or is_array(side) for side in value)
         return sides or all(map(_is_scalar, value))
     return value is None or isinstance(value, Real | Integer | Choice | Bounds)
 
 
-def numbers(name: str, value: Any, missing: float = np.nan) -> Any:
+def numbers(name: str, value: Unchecked, missing: float = np.nan) -> Array:
     """Convert to an array of floats, with `missing` for `None`."""
     value = jax.tree.map(lambda v: missing if v is None else v, value, is_leaf=lambda v: v is None)
     try:
@@ -156,7 +157,9 @@ def numbers(name: str, value: Any, missing: float = np.nan) -> Any:
         raise TypeError(f"{name} holds {value!r}: it must be real numbers.") from None
 
 
-def _variable(path: str, low: Any, high: Any, shape: Any = (), **kinds: Any) -> Variable:
+def _variable(
+    path: str, low: Unchecked, high: Unchecked, shape: Unchecked = (), **kinds: Unchecked
+) -> Variable:
     low, high = numbers(f"bounds{path}", low, -np.inf), numbers(f"bounds{path}", high, np.inf)
     try:
         shape = np.broadcast_shapes(low.shape, high.shape, shape)
@@ -169,7 +172,7 @@ def _variable(path: str, low: Any, high: Any, shape: Any = (), **kinds: Any) -> 
     return Variable(path, low, high, None, **kinds)
 
 
-def _vector(low: Any, high: Any) -> Parsed:
+def _vector(low: Unchecked, high: Unchecked) -> Parsed:
     return Parsed(jax.tree.structure(0), [_variable("", low, high)])
 
 
@@ -182,7 +185,7 @@ def _flag(path: str, spec: Real, name: str) -> bool:
     return bool(flag)
 
 
-def _from_spec(path: str, spec: Any) -> Variable:
+def _from_spec(path: str, spec: Unchecked) -> Variable:
     if isinstance(spec, Real):
         log, periodic = (_flag(path, spec, name) for name in ("log", "periodic"))
         return _variable(path, spec.low, spec.high, spec.shape, log=log, periodic=periodic)
@@ -211,7 +214,7 @@ def _from_two_trees(bounds: Bounds) -> Parsed:
     if _is_numbers(lower) and _is_numbers(upper):
         return _vector(lower, upper)
     shaped = upper if _is_scalar(lower) else lower
-    structure: Any
+    structure: PyTree
     paths, structure = jax.tree.flatten_with_path(shaped, is_leaf=_is_numbers)
     try:
         lows, highs = (
@@ -227,7 +230,7 @@ def _from_two_trees(bounds: Bounds) -> Parsed:
     return Parsed(structure, leaves)
 
 
-def _spread(pair: Any, x0: Any) -> Parsed:
+def _spread(pair: Unchecked, x0: PyTree) -> Parsed:
     """Give one pair of bounds to every float of `x0`."""
     if _is_numbers(x0):
         x0 = numbers("x0", x0).astype(float)
@@ -235,7 +238,7 @@ def _spread(pair: Any, x0: Any) -> Parsed:
     paths, structure = jax.tree.flatten_with_path(x0)
     has_arrays = any(is_array(leaf) for _, leaf in paths)
 
-    def varies(path: Any, leaf: Any) -> bool:
+    def varies(path: Unchecked, leaf: PyTree) -> bool:
         if is_array(leaf):
             return bool(jnp.issubdtype(leaf.dtype, jnp.floating))
         # A Python float is a parameter in a dict, but a setting (a dropout rate) in a module.
@@ -256,7 +259,7 @@ def _spread(pair: Any, x0: Any) -> Parsed:
     return Parsed(structure, leaves)
 
 
-def _warn_of_statistics(x0: Any) -> None:
+def _warn_of_statistics(x0: PyTree) -> None:
     """Warn if `x0` holds the running statistics that Flax keeps for batch normalisation."""
     statistic = getattr(sys.modules.get("flax.nnx"), "BatchStat", ())
     nodes = jax.tree.leaves(x0, is_leaf=lambda node: isinstance(node, statistic))
@@ -275,7 +278,7 @@ def _warn_of_statistics(x0: Any) -> None:
     )
 
 
-def _started(variable: Variable, start: Any) -> Variable:
+def _started(variable: Variable, start: Unchecked) -> Variable:
     if variable.choice is not None:
         start = variable.choice.index("x0", start)
     start = numbers(f"x0{variable.path}", start)
@@ -287,7 +290,7 @@ def _started(variable: Variable, start: Any) -> Variable:
     return variable._replace(start=start)
 
 
-def _with_start(parsed: Parsed, x0: Any) -> Parsed:
+def _with_start(parsed: Parsed, x0: PyTree) -> Parsed:
     try:
         starts = parsed.structure.flatten_up_to(x0)
     except ValueError as error:

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from gdsjax._problem.variables.parse_bounds import (
 )
 from gdsjax._problem.variables.starts import Starts, first_of, read_starts
 from gdsjax._problem.variables.unit_box import Box, make_box
+from gdsjax._types import Array, PyTree, Unchecked
 from gdsjax._warnings import warn
 
 _CACHED_BYTES, _ENTRY_BYTES = 2**24, 2**19
@@ -36,9 +37,11 @@ _place = jax.jit(Box.place)
 class InitialPoint(NamedTuple):
     """`x0` in both coordinates, since the map between them rounds."""
 
-    x: Any
-    unit: Any
-    given: Any = np.True_  # if not, it only gives a task without `x0` the shape of one with it
+    x: Array
+    unit: PyTree
+    given: Unchecked = (
+        np.True_
+    )  # if not, it only gives a task without `x0` the shape of one with it
 
 
 class Space(NamedTuple):
@@ -47,7 +50,7 @@ class Space(NamedTuple):
     box: Box
     constants: Constants
     start: InitialPoint | None
-    valid: Any  # false for bad bounds that are traced, and so cannot raise
+    valid: Array  # false for bad bounds that are traced, and so cannot raise
     starts: Starts | None = None
 
 
@@ -55,16 +58,20 @@ class Space(NamedTuple):
 class HeldBounds:
     """Bounds with one variable fixed at a value that may be traced. A profile makes these."""
 
-    bounds: Any
+    bounds: PyTree
     index: int  # in the vector of all variables
-    value: Any
+    value: Array
 
 
 _ParsedSpace = tuple[Layout, Space, str | None]  # with what the user should be warned of
 
 
 def make_space(
-    bounds: Any, x0: Any = None, integrality: Any = None, logistic: bool = False, starts: Any = None
+    bounds: PyTree,
+    x0: PyTree = None,
+    integrality: Unchecked = None,
+    logistic: bool = False,
+    starts: PyTree = None,
 ) -> tuple[Layout, Space]:
     """Read the bounds and the starts.
 
@@ -91,7 +98,7 @@ def make_space(
     return layout, space
 
 
-def _remembered(read: Callable[[], _ParsedSpace], bounds: Any, logistic: bool) -> _ParsedSpace:
+def _remembered(read: Callable[[], _ParsedSpace], bounds: PyTree, logistic: bool) -> _ParsedSpace:
     leaves, structure = jax.tree.flatten(bounds)
     contents = tuple(map(_content, leaves))
     if None in contents:
@@ -100,7 +107,7 @@ def _remembered(read: Callable[[], _ParsedSpace], bounds: Any, logistic: bool) -
     return _spaces.get(key, read, lambda reading: _ENTRY_BYTES + bytes_in(reading[1]))
 
 
-def _content(leaf: Any) -> Any:
+def _content(leaf: PyTree) -> PyTree:
     if type(leaf) in (int, float):
         return leaf
     if type(leaf) is np.ndarray and leaf.dtype.kind in "if":
@@ -109,7 +116,7 @@ def _content(leaf: Any) -> Any:
 
 
 def _read_space(
-    bounds: Any, x0: Any, integrality: Any, logistic: bool, held: HeldBounds | None
+    bounds: PyTree, x0: PyTree, integrality: Unchecked, logistic: bool, held: HeldBounds | None
 ) -> _ParsedSpace:
     parsed = parse(bounds, x0)
     variables = [leaf for leaf in parsed.leaves if isinstance(leaf, Variable)]
@@ -165,7 +172,7 @@ def _read_space(
     )
 
 
-def _is_dynamic(leaf: Any) -> bool:
+def _is_dynamic(leaf: PyTree) -> bool:
     return isinstance(leaf, Variable) or is_array(leaf)
 
 
@@ -182,13 +189,13 @@ def _slots(parsed: Parsed, dtype: np.dtype) -> tuple[Slot | None, ...]:
     return tuple(slots)
 
 
-def _join(arrays: list[Any]) -> Any:
+def _join(arrays: list[PyTree]) -> Array:
     xp = namespace(arrays)
     dtype = default_float() if xp is jnp else np.float64
     return xp.concatenate([xp.ravel(array).astype(dtype) for array in arrays])
 
 
-def _mask(integrality: Any, size: int) -> np.ndarray:
+def _mask(integrality: Unchecked, size: int) -> np.ndarray:
     try:
         return np.broadcast_to(np.asarray(integrality, bool).ravel(), size)
     except ValueError:
@@ -198,7 +205,7 @@ def _mask(integrality: Any, size: int) -> np.ndarray:
         ) from None
 
 
-def _free(lower: Any, upper: Any, held: HeldBounds | None) -> tuple[int, ...] | None:
+def _free(lower: Array, upper: Array, held: HeldBounds | None) -> tuple[int, ...] | None:
     """Return the variables to search. If all are fixed, one stays, so that arrays are not empty."""
     varies = np.ones(len(lower), bool) if is_traced((lower, upper)) else lower < upper
     if held is not None:

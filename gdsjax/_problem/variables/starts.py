@@ -1,6 +1,6 @@
 """Points to begin from."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ from gdsjax._arrays import is_traced, namespace
 from gdsjax._problem.variables.layout import Layout, searched_names
 from gdsjax._problem.variables.parse_bounds import numbers
 from gdsjax._problem.variables.unit_box import Box
+from gdsjax._types import Array, Count, PyTree, Unchecked
 
 _LEAST_ROOM = 64  # for `x0` and the minima of an earlier result
 
@@ -16,9 +17,9 @@ _LEAST_ROOM = 64  # for `x0` and the minima of an earlier result
 class Starts(NamedTuple):
     """As columns. Repeats are moved to the end, and only `count` are used."""
 
-    x: Any
-    unit: Any
-    count: Any
+    x: Array
+    unit: Array
+    count: Count
 
     def padded(self) -> "Starts":
         given = self.x.shape[1]
@@ -31,21 +32,21 @@ def room_for(count: int) -> int:
     return max(1 << (count - 1).bit_length(), _LEAST_ROOM)
 
 
-def first_of(starts: Any) -> Any:
+def first_of(starts: PyTree) -> PyTree:
     """Return the first start, which gives `x` its structure when the bounds do not."""
     if type(starts) in (list, tuple):
         return starts[0] if starts else None
     return jax.tree.map(lambda leaf: leaf[0] if np.ndim(leaf) else leaf, starts)
 
 
-def rows(points: Any, index: Any) -> Any:
+def rows(points: PyTree, index: PyTree) -> PyTree:
     """Index points that are stacked in the structure of `x`. Static leaves have no axis."""
     return jax.tree.map(
         lambda a: namespace(a, index).asarray(a)[index] if np.ndim(a) else a, points
     )
 
 
-def vectors(layout: Layout, points: Any, name: str) -> Any:
+def vectors(layout: Layout, points: Unchecked, name: str) -> Array:
     """Turn points that are stacked in the structure of `x` into columns of searched variables."""
     try:
         leaves = layout.skeleton.structure.flatten_up_to(points)
@@ -54,7 +55,7 @@ def vectors(layout: Layout, points: Any, name: str) -> Any:
             f"{name} must have the structure of x, with a leading axis in every array: {error}"
         ) from None
     arrays = [leaf for leaf, kept in zip(leaves, layout.skeleton.leaves, strict=True) if not kept]
-    parts: list[Any] = []
+    parts: list[PyTree] = []
     for slot, leaf in zip(layout.slots, arrays, strict=True):
         if slot is None:
             continue
@@ -67,20 +68,20 @@ def vectors(layout: Layout, points: Any, name: str) -> Any:
                 f"{name}{slot.path} has shape {array.shape}: stack one point or more along a "
                 f"leading axis, which gives shape ({', '.join(map(str, (count, *slot.shape)))})."
             )
-        parts.append(array.reshape(count, -1))
+        parts.append(array.reshape(len(array), -1))
     xp = namespace(parts)
     every = xp.concatenate([xp.asarray(part).astype(layout.dtype) for part in parts], 1).T
     return every if layout.free is None else every[np.array(layout.free)]
 
 
-def best_vector(layout: Layout, result: Any) -> Any:
+def best_vector(layout: Layout, result: PyTree) -> Array:
     """Return the searched variables of a result's best point."""
     return vectors(layout, rows(result.minima.x, np.arange(1)), "x")[:, 0]
 
 
 def read_starts(
-    layout: Layout, box: Box, points: Any, x0: Any, lenient: bool
-) -> tuple[Starts, Any]:
+    layout: Layout, box: Box, points: Array, x0: PyTree, lenient: bool
+) -> tuple[Starts, PyTree]:
     """Read the starts, with `x0` in front if it is not None.
 
     Also return whether they are valid, since traced ones cannot raise.

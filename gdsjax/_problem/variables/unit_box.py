@@ -1,13 +1,14 @@
 """The map from the unit box, [-1/2, 1/2]^n, to the user's variables."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import DTypeLike
 
 from gdsjax._arrays import clipped, is_traced, namespace
+from gdsjax._types import Array, PyTree
 
 OPEN_REACH = 1e15  # how far an open side goes, in multiples of max(|x0|, 1)
 _USUAL_REACH = 2.0  # before the two sinh, which make it 19 times the scale
@@ -20,24 +21,24 @@ class Tails(NamedTuple):
     rest spread over the orders of magnitude with an even relative precision.
     """
 
-    where: Any
-    centre: Any
-    scale: Any
+    where: Array
+    centre: Array
+    scale: Array
 
 
 class Box(NamedTuple):
     """Arrays of shape `(n, 1)`. A kind of variable that is absent is `None`, and costs nothing."""
 
-    lower: Any
-    upper: Any
-    middle: Any
-    half: Any  # half the width, since the whole may overflow
-    log: Any = None
+    lower: Array
+    upper: Array
+    middle: Array
+    half: Array  # half the width, since the whole may overflow
+    log: Array | None = None
     tails: Tails | None = None
-    logistic: Any = None  # open variables under the paper's map (Remark 1)
-    cell: Any = None  # the share of the unit box that one integer takes; 0 for reals
-    unordered: Any = None  # integers that stand for options with no order
-    periodic: Any = None  # reals whose two ends are one point
+    logistic: Array | None = None  # open variables under the paper's map (Remark 1)
+    cell: Array | None = None  # the share of the unit box that one integer takes; 0 for reals
+    unordered: Array | None = None  # integers that stand for options with no order
+    periodic: Array | None = None  # reals whose two ends are one point
 
     def place(self, unit: Array) -> Array:
         """Map `unit`, whose first axis runs over the variables, to the user's coordinates."""
@@ -56,7 +57,7 @@ class Box(NamedTuple):
             x = jnp.where(box.cell > 0, jnp.floor(x + 0.5), x)
         return clipped(x, box.lower, box.upper)
 
-    def unit(self, x: Any) -> Any:
+    def unit(self, x: Array) -> Array:
         """Map points in columns to the unit box, which undoes `place`."""
         xp = namespace(self, x)
         with np.errstate(all="ignore"):
@@ -67,7 +68,7 @@ class Box(NamedTuple):
             unit = xp.where(self.half > 0, (0.5 * line - 0.5 * self.middle) / self.half, 0)
         return xp.clip(unit, -0.5, 0.5)
 
-    def usual(self) -> tuple[Any, Any] | None:
+    def usual(self) -> tuple[Array, Array] | None:
         """Return the part of the unit box in which any open variables have ordinary sizes."""
         if self.tails is None:
             return None
@@ -88,7 +89,7 @@ class Box(NamedTuple):
             rate = jnp.where(self.log, rate * self.place(unit), rate)
         return 2 * (gradients * rate)
 
-    def span(self, x: Any) -> Any:
+    def span(self, x: Array) -> Array:
         """Return how far each variable would move across the unit box, at its rate at `x`."""
         xp = namespace(self, x)
         rate = xp.ones_like(x)
@@ -106,7 +107,7 @@ def _sinh(v: Array) -> Array:
     return jnp.copysign(0.5 * (grown + grown / (grown + 1)), v)
 
 
-def _below_one(dtype: Any) -> Any:
+def _below_one(dtype: DTypeLike) -> PyTree:
     return 1 - np.finfo(dtype).epsneg
 
 
@@ -119,14 +120,19 @@ def _from_logit(logit: Array, box: Box) -> Array:
 class _Line(NamedTuple):
     """The interval on which each variable is searched evenly, and the start within it."""
 
-    low: Any
-    high: Any
-    start: Any
+    low: Array
+    high: Array
+    start: Array
 
 
 def make_box(
-    lower: Any, upper: Any, x0: Any, log: np.ndarray, integer: np.ndarray, logistic: bool
-) -> tuple[Box, Any]:
+    lower: Array,
+    upper: Array,
+    x0: Array | None,
+    log: np.ndarray,
+    integer: np.ndarray,
+    logistic: bool,
+) -> tuple[Box, PyTree]:
     """Build the box for vectors of valid bounds, and find where any `x0` lies in the unit box."""
     xp = namespace(lower, upper, x0)
     largest = np.finfo(lower.dtype).max
@@ -159,14 +165,14 @@ def make_box(
     return jax.tree.map(lambda a: a[:, None], box), (None if x0 is None else unit)
 
 
-def _heavy_tails(line: _Line, is_open: Any, log: Any, integer: Any) -> tuple[_Line, Tails]:
+def _heavy_tails(line: _Line, is_open: Array, log: Array, integer: Array) -> tuple[_Line, Tails]:
     xp = namespace(line)
     limit = np.finfo(line.low.dtype).max / 4
     scale = xp.where((line.start == 0) | log, 1, xp.abs(line.start))
     scale = xp.where(integer, xp.maximum(scale, 1), scale)
     reach = xp.where(log, np.log(limit) / 2, OPEN_REACH * xp.maximum(1 / scale, 1))
 
-    def end(side: Any) -> Any:
+    def end(side: Array) -> Array:
         distance = xp.where(xp.isinf(side), xp.sign(side) * reach, (side - line.start) / scale)
         return xp.arcsinh(xp.arcsinh(xp.clip(distance, -limit, limit)))
 
