@@ -3,7 +3,7 @@ NEWER := python3.13 python3.12 $(wildcard $(HOME)/.pyenv/versions/3.13.*/bin/pyt
 PYTHON ?= $(shell for p in $(NEWER) python3; do $$p -c "import ensurepip" 2>/dev/null && echo $$p && break; done)
 BIN := .venv/bin
 
-.PHONY: run test lint test-oldest notebooks benchmarks-env gpu-check
+.PHONY: run test lint test-oldest notebooks docs docs-outputs benchmarks-env gpu-check
 
 run: .venv/has-core
 	$(BIN)/python examples/lennard_jones.py
@@ -28,6 +28,14 @@ lint: .venv/has-lint
 # Runs them all. With SAVE=1 it also stores the new outputs.
 notebooks: .venv/has-notebooks
 	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/python notebooks/run.py $(if $(SAVE),--save)
+
+# Open site/index.html.
+docs: .venv/has-docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs site
+
+# Runs the manual's examples, and stores what they print and draw.
+docs-outputs: .venv/has-test
+	$(BIN)/python -m docs.outputs
 
 benchmarks-env: .venv/has-benchmarks
 

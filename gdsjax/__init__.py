@@ -1,6 +1,7 @@
 """A derivative-free global optimiser for JAX."""
 
 import importlib
+from typing import Any
 
 from gdsjax._batch.batch import batch
 from gdsjax._fits.fit import Fit
@@ -19,10 +20,9 @@ from gdsjax._problem.functions.constraints import Constraint
 from gdsjax._problem.functions.wrappers import blackbox, noisy
 from gdsjax._problem.variables.kinds import Bounds, Choice, Integer, Real
 from gdsjax._result import Interrupted, Result, Status
-from gdsjax._types import PyTree
 from gdsjax._warnings import GdsjaxWarning
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "GDS",
@@ -54,7 +54,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> PyTree:
+def __getattr__(name: str) -> Any:
     if name == "plot":  # on demand, since Matplotlib is optional
         return importlib.import_module("gdsjax.plot")
     raise AttributeError(f"module 'gdsjax' has no attribute {name!r}")

@@ -91,9 +91,7 @@ def length(array: Array, axis: int = 0) -> Array:
     return peak.squeeze(axis) * xp.sqrt((scaled * scaled).sum(axis))
 
 
-def repeat_while(
-    going: Callable[[Tree], PyTree], step: Callable[[Tree], Tree], state: Tree
-) -> Tree:
+def repeat_while(going: Callable[[Tree], Flag], step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Run `lax.while_loop` on a traced state, or Python's loop on one in NumPy."""
     if is_traced(state):
         return lax.while_loop(going, step, state)

@@ -113,7 +113,7 @@ def is_sequential_vmap(equation: Equation) -> bool:
     return owner == ("jax._src.custom_batching", "sequential_vmap.<locals>.rule")
 
 
-def scan_counts(params: dict[str, PyTree]) -> tuple[int, int] | None:
+def scan_counts(params: dict[str, Any]) -> tuple[int, int] | None:
     """Return how many of a scan's inputs are constants, and how many are carried.
 
     With None a scan is kept whole, which is right, but a new number in it compiles again.
@@ -127,7 +127,7 @@ def scan_counts(params: dict[str, PyTree]) -> tuple[int, int] | None:
         return None
 
 
-def _all_plain(params: dict[str, PyTree]) -> bool:
+def _all_plain(params: dict[str, Any]) -> bool:
     """Differentiation can leave a scan with inputs or outputs that its body does not have."""
     body = jaxpr_and_consts(params["jaxpr"])[0]
     return (len(params["ft_in"]), len(params["ft_out"])) == (len(body.invars), len(body.outvars))
@@ -187,7 +187,7 @@ class Executable:
     If `of` can no longer get at the executable, that dispatch serves, and nothing is saved.
     """
 
-    def __init__(self, loaded: PyTree) -> None:
+    def __init__(self, loaded: Any) -> None:
         self._loaded = loaded
 
     @staticmethod
@@ -199,7 +199,9 @@ class Executable:
         return compiled
 
     @staticmethod
-    def from_bytes(data: bytes, device: jax.Device, callbacks: list[PyTree]) -> "Executable":
+    def from_bytes(
+        data: bytes, device: jax.Device, callbacks: list[Callable[..., None]]
+    ) -> "Executable":
         """Load a saved program.
 
         Each callback gets a context, the buffers of its inputs, and those of its outputs.
@@ -217,7 +219,7 @@ class Executable:
         return [shards[0] for shards in results.disassemble_into_single_device_arrays()]
 
 
-def trace_state() -> PyTree:
+def trace_state() -> Any:
     """Return what is equal only within one trace. If the name goes, nothing is equal."""
     for module in (core, jax.core):
         if hasattr(module, "get_opaque_trace_state"):
@@ -250,7 +252,7 @@ def varying_like(tree: PyTree, inputs: PyTree) -> PyTree:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return tree
 
-    def axes(leaf: PyTree) -> frozenset[PyTree]:
+    def axes(leaf: PyTree) -> frozenset[Any]:
         kind: Any = jax.typeof(leaf)
         return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 
@@ -300,7 +302,7 @@ def with_settings(settings: Settings) -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=1)
-def _every_setting(*counts: int) -> set[PyTree]:
+def _every_setting(*counts: int) -> set[Any]:
     """List the settings. The `counts` change when a library defines another."""
     from jax._src import config, layout, mesh
 

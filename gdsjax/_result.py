@@ -12,11 +12,15 @@ from jax import Array
 
 from gdsjax._arrays import is_array
 from gdsjax._jax import Tracer
-from gdsjax._types import PyTree
+from gdsjax._types import Count, Flag, PyTree
 
 
 class Status(enum.IntEnum):
-    """Why a run stopped."""
+    """Why a run stopped. `Result.message` says the same in a sentence, with what to try next.
+
+    `UNBOUNDED` means that `fun` returned minus infinity, or fell all the way along an open side.
+    `NO_DATA` means that no residual of a fit counts.
+    """
 
     RUNNING = 0
     CONVERGED = 1
@@ -108,7 +112,7 @@ _FULL_ARRAY = 20  # longer arrays are abridged in a repr
 class History(NamedTuple):
     """The best value at about geometrically spaced counts. The last pair repeats to the end."""
 
-    nfev: PyTree
+    nfev: np.ndarray | Array
     fun: Array
 
 
@@ -122,8 +126,8 @@ class Minima(NamedTuple):
 class Agreement(NamedTuple):
     """The evidence for the best minimum, in the island that holds it."""
 
-    confirmations: PyTree  # searches from random points that ended there
-    searches: PyTree  # all that have ended
+    confirmations: Count  # searches from random points that ended there
+    searches: Count  # all that have ended
 
 
 class Simplices(NamedTuple):
@@ -147,10 +151,15 @@ class Result:
         success: `x` is feasible, `fun` is finite, and the target, if any, was reached.
         status: Why the run stopped. Under a transformation, the `Status` as an integer array.
         maxcv: The largest violation of a constraint at `x`.
-        history: The best value over the run.
-        minima: The distinct local minima found.
+        history: `history.fun` is the best feasible value after `history.nfev` evaluations, at 200
+            points of the run. The last pair repeats to the end.
+        minima: `minima.x` and `minima.fun` hold the best point, and then up to 31 other minima
+            where a search converged. Unused rows have an infinite `fun`. Two minima are one if no
+            variable differs by more than 0.2% of its range. With `"gds"`, a minimum is any point
+            where an execution ended, which can be partway along a narrow valley.
         simplices: Every poll, if `lds`, `bgds` or `gds` was asked to record.
-        agreement: How many searches from random points ended at the best minimum, of how many.
+        agreement: `agreement.searches` counts the searches that began at random points, and
+            `agreement.confirmations` those of them that ended at the best minimum.
         multipliers: For each constraint, the derivative of `fun` by the limit that binds. It is 0
             where none does, and NaN if the search cannot tell.
         aux: With `has_aux`, what the function returns beside its value at `x`.
@@ -159,19 +168,19 @@ class Result:
 
     x: PyTree
     fun: Array
-    nfev: PyTree
-    nit: PyTree
-    success: PyTree
-    status: PyTree
+    nfev: Count
+    nit: Count
+    success: Flag
+    status: Count
     maxcv: Array
     history: History
     minima: Minima
     simplices: Simplices | None = None
     agreement: Agreement | None = None
-    advice: PyTree = 0
+    advice: Count = 0
     multipliers: tuple[PyTree, ...] = ()
     aux: PyTree = field(default=None, kw_only=True)
-    _method: PyTree = field(default=0, kw_only=True)  # its place in METHOD_NAMES
+    _method: Count = field(default=0, kw_only=True)  # its place in METHOD_NAMES
 
     @property
     def method(self) -> str:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from numbers import Integral
+from typing import Any
 
 import jax
 import numpy as np
@@ -155,7 +156,7 @@ class _Run:
             count = min(count, self._slice_length.iterations, -(-left // (2 * threads)))
         return slice(first, first + int(np.append(self.done[first : first + count], True).argmax()))
 
-    def _solve(self, rows: slice, device: jax.Device, settings: PyTree) -> None:
+    def _solve(self, rows: slice, device: jax.Device, settings: Any) -> None:
         count, started = rows.stop - rows.start, time.monotonic()
         with with_settings(settings):
             chunk = jax.device_put(self._rows.read(rows, self._solver.size), device)

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import time
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from gdsjax._host.checkpoints import as_path, file
 from gdsjax._host.checkpoints.data import software
 from gdsjax._host.checkpoints.errors import CheckpointError, another_problem, damaged, newer
 from gdsjax._host.checkpoints.format import FORMAT
-from gdsjax._types import PyTree, Unchecked
+from gdsjax._types import Unchecked
 from gdsjax._warnings import warn
 
 SAVE_SECONDS = 1.0
@@ -52,7 +53,7 @@ class BatchCheckpoint:
             warn(f"{error.strerror}. The last good file is kept, and the run goes on.")
         self._due = started + max(SAVE_SECONDS, _RUN_PER_SAVE * (time.monotonic() - started))
 
-    def _read(self, entries: PyTree, done: np.ndarray, results: list[np.ndarray]) -> None:
+    def _read(self, entries: Any, done: np.ndarray, results: list[np.ndarray]) -> None:
         if (version := int(entries["format"])) > FORMAT:
             raise newer(self._path, f"format {version}")
         if "batch" not in entries:

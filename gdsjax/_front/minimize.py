@@ -33,7 +33,7 @@ def minimize(
     key: int | jax.Array = 0,
     constraints: Unchecked = (),
     integrality: Unchecked = None,
-    callback: Callable[[Result], PyTree] | None = None,
+    callback: Callable[[Result], object] | None = None,
     progress: bool | None = None,
     checkpoint: Unchecked = None,
     devices: Sequence[jax.Device] | None = None,
@@ -43,7 +43,8 @@ def minimize(
     """Find the global minimum of `fun` within `bounds`. It needs no derivatives.
 
     It is a pure function under `jax.jit` and `jax.vmap`, and `jax.grad` differentiates the
-    result's `x` and `fun` with respect to `args`.
+    result's `x` and `fun` with respect to `args`. `max_time`, `callback`, `progress=True` and
+    `checkpoint` need the host, and raise under those transformations.
 
     Args:
         fun: `fun(x, *args)` returns one number; NaN means that it has none there. It is written
@@ -67,12 +68,14 @@ def minimize(
         constraints: One or several of `Constraint` and SciPy's constraints.
         integrality: SciPy's mask of the integer variables.
         callback: Gets a `Result` at regular points, and stops the run by returning `True` or
-            raising `StopIteration`.
+            raising `StopIteration`. A number does not stop it.
         progress: Show a bar. By default, in a terminal or notebook after two seconds.
         checkpoint: A file that the run saves to, and that the same call resumes from.
         devices: The JAX devices to use. By default every local accelerator, or every core.
-        block_size: The most points to evaluate at once. The default bounds the memory.
-        has_aux: `fun` returns `(value, aux)`, and the result holds `aux` at its `x`.
+        block_size: The most points to evaluate at once. The default bounds the memory, and 1
+            evaluates without `vmap`.
+        has_aux: `fun` returns `(value, aux)`, and the result holds `aux` at its `x`. A black
+            box is called once more for it, within `max_evals`.
 
     Raises:
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best so far.

@@ -31,7 +31,7 @@ class Options(NamedTuple):
     started: float = 0.0  # time.monotonic() at the call
 
     @staticmethod
-    def check_names(caller: str, options: dict[str, PyTree]) -> None:
+    def check_names(caller: str, options: dict[str, Unchecked]) -> None:
         known = [name for name in Options._fields if name != "started"]
         if unknown := sorted(options.keys() - set(known)):
             raise TypeError(

@@ -18,7 +18,7 @@ from gdsjax._problem.variables.space import Space, make_space
 from gdsjax._types import PyTree, Unchecked, UserFunction
 
 
-def reusable(bounds: PyTree, options: dict[str, PyTree]) -> tuple[PyTree, dict[str, PyTree]]:
+def reusable(bounds: PyTree, options: dict[str, Unchecked]) -> tuple[PyTree, dict[str, PyTree]]:
     """Replace iterators by lists, for a caller that poses the problem more than once."""
     listed = {name: list(v) if isinstance(v, Iterator) else v for name, v in options.items()}
     return plain("bounds", bounds), listed

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -60,7 +61,7 @@ def scipy_method(
 
     raised: list[StopIteration] = []
 
-    def converted(result: Result) -> PyTree:
+    def converted(result: Result) -> Any:
         return OptimizeResult(
             x=np.array(result.x),
             fun=float(result.fun),

@@ -5,7 +5,7 @@ import contextvars
 from collections.abc import Iterator
 
 from gdsjax._jax import trace_state
-from gdsjax._types import PyTree
+from gdsjax._types import Flag, PyTree
 
 _listener: contextvars.ContextVar[PyTree] = contextvars.ContextVar("listener", default=None)
 
@@ -21,6 +21,6 @@ def noted_successes() -> Iterator[list[PyTree]]:
         _listener.reset(token)
 
 
-def note_success(success: PyTree) -> None:
+def note_success(success: Flag) -> None:
     if (listener := _listener.get()) is not None and listener[0] == trace_state():
         listener[1].append(success)

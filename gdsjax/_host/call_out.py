@@ -58,7 +58,7 @@ def answering(evaluate: Evaluate) -> Iterator[None]:
         _thread.evaluate = None
 
 
-def _answer(batch: Sequence[PyTree], outputs: Sequence[PyTree]) -> None:
+def _answer(batch: Sequence[Array], outputs: Sequence[Array]) -> None:
     evaluated, *buffers = map(np.asarray, outputs)
     evaluated[...] = False
     if (evaluate := getattr(_thread, "evaluate", None)) is None:

@@ -14,6 +14,7 @@ import sys
 import tempfile
 import uuid
 from pathlib import Path
+from typing import Any
 
 import jax
 import jaxlib
@@ -21,7 +22,6 @@ import numpy as np
 import platformdirs
 
 from gdsjax._jax import Executable
-from gdsjax._types import PyTree
 from gdsjax._warnings import warn
 
 FOLDER_VARIABLE = "GDSJAX_CACHE_DIR"
@@ -75,7 +75,7 @@ def program_name(name: str) -> str:
     return name if usable_folder() is None else f"{name}_{uuid.uuid4().hex}"
 
 
-def load(description: str, device: jax.Device, callbacks: list[PyTree]) -> Executable | None:
+def load(description: str, device: jax.Device, callbacks: list[Any]) -> Executable | None:
     with contextlib.suppress(Exception):
         if (path := _path(description, device)) is None:
             return None
@@ -93,7 +93,7 @@ def load(description: str, device: jax.Device, callbacks: list[PyTree]) -> Execu
     return None
 
 
-def save(description: str, device: jax.Device, executable: PyTree) -> None:
+def save(description: str, device: jax.Device, executable: Any) -> None:
     """Write beside the file and rename, so that a reader never meets half of one."""
     with contextlib.suppress(Exception):
         if (path := _path(description, device)) is None:

@@ -24,7 +24,7 @@ from gdsjax._search.clock import STEADY_FROM, at_sync, until_sync
 from gdsjax._search.island import Island
 from gdsjax._search.record import Record
 from gdsjax._search.summary import best_record
-from gdsjax._types import PyTree
+from gdsjax._types import Unchecked
 from gdsjax._warnings import warn
 
 SAVE_SECONDS = 5.0
@@ -48,7 +48,7 @@ class Monitors(NamedTuple):
 
     started: float  # time.monotonic() at the call
     max_time: float | None = None
-    callback: Callable[[Result], PyTree] | None = None
+    callback: Callable[[Result], object] | None = None
     progress: Progress | None = None
     checkpoint: Checkpoint | None = None
     several_hosts: bool = False
@@ -108,7 +108,7 @@ class _Driver:
                 try:
                     result = self.result(Status.RUNNING)
                     with as_user(users_x64()):
-                        stop = monitors.callback(result)
+                        stop: Unchecked = monitors.callback(result)
                 except StopIteration:
                     stop = True
                 self.called_at = time.monotonic()

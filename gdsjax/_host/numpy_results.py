@@ -1,6 +1,7 @@
 """The results of a black box are NumPy's: without x64, JAX would round them at the first use."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from gdsjax._types import Array, PyTree, Unchecked
 class HostArray(np.ndarray):
     """A NumPy array that also has the attributes of a JAX array, such as `.at`."""
 
-    def __getattr__(self, name: str) -> PyTree:
+    def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(jax.Array, name):
             raise AttributeError(f"an array has no attribute {name!r}")
         return getattr(jnp.asarray(np.asarray(self)), name)
@@ -27,7 +28,7 @@ class HostArray(np.ndarray):
     ) -> PyTree:
         return np.asarray(array)[()]
 
-    def __round__(self, digits: int | None = None) -> PyTree:
+    def __round__(self, digits: int | None = None) -> Any:
         return round(self.item(), digits)
 
     def __repr__(self) -> str:

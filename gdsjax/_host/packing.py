@@ -1,6 +1,7 @@
 """A pytree as a few buffers, since every argument of a compiled program costs time in a call."""
 
 import math
+from collections.abc import Hashable
 
 import jax
 
@@ -17,7 +18,7 @@ class Packing:
         leaves, self._structure = jax.tree.flatten(like)
         self._leading = leading
         self._shapes = [leaf.shape[leading:] for leaf in leaves]
-        members: dict[PyTree, list[int]] = {}
+        members: dict[Hashable, list[int]] = {}
         for at, (leaf, shape) in enumerate(zip(leaves, self._shapes, strict=True)):
             members.setdefault(leaf.dtype.name if math.prod(shape) <= _LARGE else at, []).append(at)
         self._members = list(members.values())

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,7 +19,7 @@ CACHED_PROGRAMS = 32  # of some 20 MB each
 _programs = Cache(CACHED_PROGRAMS, is_short_of_maps)
 
 _PASSES_OFF = "xla_disable_hlo_passes"
-_CPU_OPTIONS: dict[str, PyTree] = {
+_CPU_OPTIONS: dict[str, Any] = {
     # The library's matrix products are quick, and its reductions of small arrays are slow.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # The engines keep the cores busy. Handing single operations to other threads only waits.
@@ -32,7 +33,7 @@ _TREE_SUMS = "tree_reduction_rewriter"
 
 
 @functools.cache
-def _accepted() -> dict[str, PyTree]:
+def _accepted() -> dict[str, Any]:
     """Return the options for a CPU that this XLA accepts.
 
     XLA's options come and go between releases. One that has gone fails before any compiling.
@@ -49,7 +50,7 @@ def _accepted() -> dict[str, PyTree]:
     return options
 
 
-def compiler_options(long_sums: bool = False) -> dict[str, PyTree]:
+def compiler_options(long_sums: bool = False) -> dict[str, Any]:
     """Return xLA's options for compiling a search or an objective on a CPU."""
     options = dict(_accepted())
     if _PASSES_OFF in options and not long_sums:
@@ -64,7 +65,7 @@ class Program:
         self,
         function: UserFunction,
         name: str,
-        compiler_options: PyTree = None,
+        compiler_options: Any = None,
         **options: Unchecked,
     ) -> None:
         own = functools.partial(function)

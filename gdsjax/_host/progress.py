@@ -3,8 +3,6 @@
 import sys
 from typing import Any
 
-from gdsjax._types import PyTree
-
 AUTOMATIC_DELAY = 2.0  # seconds
 _FORMAT = "{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{rate_fmt}, {desc}]"
 
@@ -52,7 +50,7 @@ class Progress:
         if self._bar is not None:
             self._bar.close()
 
-    def _open(self, done: int) -> PyTree:
+    def _open(self, done: int) -> Any:
         # The text bar: a notebook redraws it in place, and it needs no widgets.
         from tqdm import tqdm
 

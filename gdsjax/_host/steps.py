@@ -70,7 +70,7 @@ class Steps:
         self.device, self._description, self._x64 = device, description, default_float()
         self.task_packing, self._plan = Packing(task), task.plan
         self._packed_task = self.task_packing.pack(task)
-        self._programs: dict[str, Future[PyTree]] = {}
+        self._programs: dict[str, Future[Callable[..., list[Array]]]] = {}
         self._lock = threading.Lock()
         self._first_turn = OPENING if opening.exists(task) else POLL
         first = functools.partial(loop.init, numbers=np.zeros(1, np.int32))
@@ -194,7 +194,7 @@ class Steps:
         group = [np.repeat(buffer, self._plan.islands, 0) for buffer in island]
         return self._summary, (packed_task, group, np.int32(0), zero)
 
-    def _program(self, name: str) -> Future[PyTree]:
+    def _program(self, name: str) -> Future[Callable[..., list[Array]]]:
         with self._lock:
             known = self._programs.get(name)
             if known is None or (known.done() and known.exception()):

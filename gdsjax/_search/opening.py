@@ -10,7 +10,7 @@ from gdsjax._search.noise import Tournament
 from gdsjax._search.queue import Queue
 from gdsjax._search.record import Record, improved
 from gdsjax._search.task import Task
-from gdsjax._types import Array, PyTree
+from gdsjax._types import Array, Count, PyTree
 
 _POINT_DRAW = 201
 
@@ -19,7 +19,7 @@ def exists(task: Task) -> bool:
     return task.limits is not None or task.space.starts is not None
 
 
-def iterations(task: Task) -> PyTree:
+def iterations(task: Task) -> Count:
     """Count the opening's iterations: the starts', and then one for the constraints."""
     return queue.iterations(task) + int(task.limits is not None)
 

@@ -12,7 +12,7 @@ from gdsjax._arrays import take_columns
 from gdsjax._problem.variables.starts import room_for
 from gdsjax._search.record import Record, best_index
 from gdsjax._search.task import Task
-from gdsjax._types import Array, Flag, PyTree
+from gdsjax._types import Array, Count, Flag, PyTree
 
 
 class Queue(NamedTuple):
@@ -35,7 +35,7 @@ def _numbers(task: Task, island: Array, places: Array) -> Array:
     return places * task.plan.islands + island
 
 
-def iterations(task: Task) -> PyTree:
+def iterations(task: Task) -> Count:
     """Count the iterations that it takes to evaluate every start."""
     return 0 if task.space.starts is None else -(-task.space.starts.count // task.plan.batch)
 

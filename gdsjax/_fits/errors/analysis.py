@@ -24,7 +24,7 @@ from gdsjax._problem.functions.constraints import Limits
 from gdsjax._problem.problem import Problem
 from gdsjax._problem.variables.starts import best_vector
 from gdsjax._result import Advice, Missing, Result, Status
-from gdsjax._types import PyTree
+from gdsjax._types import Flag, PyTree
 
 
 class _Setting(NamedTuple):
@@ -67,7 +67,7 @@ def with_errors(
 
 def _analysed(
     absolute: bool, is_seen: bool, residuals: PyTree, around: _Setting
-) -> tuple[PyTree, Linearisation, Uncertainty, PyTree]:
+) -> tuple[PyTree, Linearisation, Uncertainty, Flag]:
     """Return the residuals, their Jacobian, the errors, and whether the squares left the floats."""
     site, functions, limits, weighting = around
     returned, linear = residuals.at_the_fit(site)

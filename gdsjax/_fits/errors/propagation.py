@@ -7,6 +7,7 @@ condition number is the square, and whose entries may overflow.
 import contextlib
 from collections.abc import Callable
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -81,7 +82,7 @@ def _joined(leaves: list[PyTree]) -> Array:
 
 def _point(fit: PyTree, vector: Array) -> PyTree:
     """Return `fit.x`, with the real variables that are not fixed taken from `vector`."""
-    structure: PyTree
+    structure: Any
     errors, structure = jax.tree.flatten(fit.stderr)
     leaves, taken = structure.flatten_up_to(fit.x), 0
     for i, (leaf, error) in enumerate(zip(leaves, errors, strict=True)):

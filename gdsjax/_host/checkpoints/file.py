@@ -7,6 +7,7 @@ import os
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -76,7 +77,7 @@ def content(path: Path) -> bytes:
         return file.read()
 
 
-def entries(data: bytes) -> PyTree:
+def entries(data: bytes) -> Any:
     """Return a mapping that unpacks each array only when it is asked for."""
     return np.load(io.BytesIO(data), allow_pickle=False)
 

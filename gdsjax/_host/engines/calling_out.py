@@ -115,7 +115,7 @@ class CallingOut(Cores):
         return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *found)
 
 
-def _measured(structure: PyTree, operands: list[PyTree], batch: Batch) -> Measured:
+def _measured(structure: Any, operands: list[PyTree], batch: Batch) -> Measured:
     return measure(jax.tree.unflatten(structure, operands), batch)
 
 

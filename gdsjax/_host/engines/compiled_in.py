@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +14,7 @@ from gdsjax._jax import on_device
 from gdsjax._methods.base import POLL
 from gdsjax._search import loop
 from gdsjax._search.task import Task
-from gdsjax._types import Array, PyTree
+from gdsjax._types import Array
 
 
 class CompiledIn(Cores):
@@ -41,10 +42,10 @@ class CompiledIn(Cores):
 
 def _advanced(
     steps: Steps,
-    structure: PyTree,
+    structure: Any,
     block: int,
     packed_task: list[Array],
-    operands: list[PyTree],
+    operands: list[Array],
     island: list[Array],
     iterations: Array,
 ) -> tuple[list[Array], Array]:

@@ -15,9 +15,9 @@ from importlib.machinery import ModuleSpec, SourceFileLoader
 from importlib.util import spec_from_file_location
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from gdsjax._types import PyTree, Unchecked
+from gdsjax._types import Unchecked
 
 _STANDARD_LIBRARY = sysconfig.get_path("stdlib") + os.sep
 _INSTALLED = ("site-packages", "dist-packages")
@@ -111,7 +111,7 @@ def _update(module: ModuleType, callers: Module) -> None:
 class _Importer(SourceFileLoader):
     """Imports a user's module from the caller's file, and then sets its variables."""
 
-    modules: PyTree = None
+    modules: Any = None
 
     @classmethod
     def find_spec(cls, name: str, *_: Unchecked, **__: Unchecked) -> ModuleSpec | None:

@@ -9,6 +9,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, wait
+from typing import Any
 
 from gdsjax._problem.black_boxes import environment
 from gdsjax._types import PyTree, UserFunction
@@ -20,7 +21,7 @@ _THREAD_LIMITS = (
     "VECLIB_MAXIMUM_THREADS",
 )
 _runs = itertools.count()
-_specs: dict[str, PyTree] = {}  # of the user's modules, as the workers may have imported them
+_specs: dict[str, Any] = {}  # of the user's modules, as the workers may have imported them
 _function: dict[int, Callable[..., PyTree]] = {}  # in a worker: that of its last run
 
 
@@ -38,7 +39,7 @@ def _thread_limits(workers: int) -> dict[str, str]:
 
 
 @functools.cache
-def _pool(workers: int) -> PyTree:
+def _pool(workers: int) -> Any:
     from joblib.externals.loky import ProcessPoolExecutor
 
     return ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, env=_thread_limits(workers))
@@ -59,7 +60,7 @@ def pickled(value: PyTree) -> bytes:
 
 
 def _work(
-    run: int, job: PyTree, *arguments: PyTree
+    run: int, job: Any, *arguments: PyTree
 ) -> tuple[PyTree, list[BaseException], float] | None:
     """Evaluate a piece, in a worker. None asks for the `job`, which is too large to send always."""
     if run not in _function:
@@ -113,9 +114,9 @@ class Workers:
         job = self._job
         pool, count, first = _pool(self._count), len(points.x), 0
         most = min(most, math.ceil(count / self._count))
-        running: dict[PyTree, slice] = {}
+        running: dict[Any, slice] = {}
 
-        def submit(where: slice, job: PyTree = None) -> None:
+        def submit(where: slice, job: Any = None) -> None:
             running[pool.submit(_work, self._run, job, points.part(where), members)] = where
 
         try:

@@ -13,7 +13,7 @@ import numpy as np
 
 from gdsjax._arrays import length, namespace, repeat_while
 from gdsjax._problem.variables.unit_box import Box
-from gdsjax._types import Array, Count, Flag, PyTree
+from gdsjax._types import Array, Count, Flag
 
 RUNG_RATIO = 3.7  # not a whole number, or rounded inputs could agree by chance
 MOST_RUNGS = 29
@@ -90,7 +90,7 @@ def differences(
     wanted: Array,
     eps: float,
     most_calls: float = np.inf,
-) -> tuple[Jacobian, PyTree]:
+) -> tuple[Jacobian, Count]:
     """Find the `wanted` columns from points inside the bounds, and count the evaluations.
 
     `values` are those at the site, and `eps` is the precision that they are known to have at best.

@@ -41,7 +41,7 @@ def pull_back(name: str, traced: Trace, x: jax.ShapeDtypeStruct) -> TracedFuncti
     return _differentiated(name, traced, [x, weights])
 
 
-def _differentiated(name: str, traced: Trace, inputs: list[PyTree]) -> TracedFunction:
+def _differentiated(name: str, traced: Trace, inputs: list[jax.ShapeDtypeStruct]) -> TracedFunction:
     try:
         return _by(_reverse, traced, inputs)
     except Exception as error:  # libraries refuse a mode with errors of any type
@@ -55,7 +55,7 @@ def _differentiated(name: str, traced: Trace, inputs: list[PyTree]) -> TracedFun
             ) from error
 
 
-def _by(rule: Rule, traced: Trace, inputs: list[PyTree]) -> TracedFunction:
+def _by(rule: Rule, traced: Trace, inputs: list[jax.ShapeDtypeStruct]) -> TracedFunction:
     """Differentiate by `rule`, once for each code, since that takes many times as long as tracing.
 
     Code has dropped the user's own rules, so a function that has any is differentiated afresh.
@@ -72,7 +72,7 @@ def _by(rule: Rule, traced: Trace, inputs: list[PyTree]) -> TracedFunction:
         )
         return TracedFunction(operands, code)
 
-    def applied(inputs: list[Array], operands: list[PyTree]) -> list[Array]:
+    def applied(inputs: list[Array], operands: list[Array]) -> list[Array]:
         return rule(lambda x: function.code.at(x, *operands)[0], *inputs)
 
     types = [abstract(operand) for operand in function.operands]

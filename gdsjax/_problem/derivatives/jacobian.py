@@ -1,6 +1,7 @@
 """The Jacobian of a traced function, and from it the local model of a sum of squares."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,9 +27,7 @@ def with_normals(constraint: TracedFunction, x: jax.ShapeDtypeStruct) -> TracedF
     return _derived(_filled_columns, constraint, x)
 
 
-def _derived(
-    rule: PyTree, function: TracedFunction, x: jax.ShapeDtypeStruct
-) -> TracedFunction | None:
+def _derived(rule: Any, function: TracedFunction, x: jax.ShapeDtypeStruct) -> TracedFunction | None:
     code, operands = function.code, function.operands
 
     def make() -> Jaxpr:
@@ -101,7 +100,7 @@ def with_jacobian(function: TracedFunction, x: Array) -> TracedFunction | None:
         return None
 
 
-def _forward(code: Code, inputs: list[Array], operands: list[PyTree]) -> list[Array]:
+def _forward(code: Code, inputs: list[Array], operands: list[Array]) -> list[Array]:
     x, size = inputs
 
     def along(tangent: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ import math
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -196,7 +196,7 @@ def _wants_args(fun: UserFunction) -> bool:
     return any(p.default is p.empty and p.kind <= p.VAR_POSITIONAL for p in after_x)
 
 
-def _from_dict(name: str, item: dict[str, PyTree]) -> Constraint:
+def _from_dict(name: str, item: dict[str, Any]) -> Constraint:
     kind = str(item.get("type")).lower()
     if kind not in ("eq", "ineq"):
         raise ValueError(f"{name}['type'] is {item.get('type')!r}: it must be 'eq' or 'ineq'.")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gdsjax._jax import Equation, Jaxpr, Var, inner_jaxprs, jaxpr_and_consts
-from gdsjax._types import Atom, PyTree
+from gdsjax._types import Atom
 
 _LIVE_TEMPORARIES = 4  # arrays of the largest size that are taken to be alive at once
 _WHILE_ITERATIONS = 100  # a guess, since the count depends on the data
@@ -57,7 +57,7 @@ def _of_equation(equation: Atom) -> Cost:
 
 
 def _has_long_sum(jaxpr: Jaxpr) -> bool:
-    terms: dict[PyTree, int] = {}  # how many have been added into each element of a variable
+    terms: dict[Atom, int] = {}  # how many have been added into each element of a variable
     for equation in jaxpr.eqns:
         name, params = equation.primitive.name, equation.params
         count = max((terms.get(v, 1) for v in equation.invars if isinstance(v, Var)), default=1)

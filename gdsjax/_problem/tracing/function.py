@@ -33,7 +33,7 @@ class UntraceableError(TypeError):
 class TracedFunction:
     """Its arrays and floats, passed or closed over, are operands, and not part of its code."""
 
-    operands: list[PyTree]
+    operands: list[Array]
     code: Code = field(metadata={"static": True})
 
     @property
@@ -114,7 +114,7 @@ def _type_of(array: Array) -> jax.ShapeDtypeStruct:
     return abstract(array).update(weak_type=getattr(array, "weak_type", False))
 
 
-def _original(jaxpr: Jaxpr, consts: list[PyTree], given: list[PyTree], x: Array) -> Array:
+def _original(jaxpr: Jaxpr, consts: list[Array], given: list[Array], x: Array) -> Array:
     return run(jaxpr, consts, x, *given)[0]
 
 

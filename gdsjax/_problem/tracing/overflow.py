@@ -5,6 +5,7 @@ The arithmetic that a trace does on its int32 data alone is done again in NumPy'
 
 import contextlib
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,17 +19,17 @@ from gdsjax._warnings import warn
 _LIMITS = np.iinfo(np.int32)
 
 
-def _broadcast(params: dict[str, PyTree], array: np.ndarray) -> np.ndarray:
+def _broadcast(params: dict[str, Any], array: np.ndarray) -> np.ndarray:
     new = [a for a in range(len(params["shape"])) if a not in params["broadcast_dimensions"]]
     return np.broadcast_to(np.expand_dims(array, tuple(new)), params["shape"])
 
 
-def _slice(params: dict[str, PyTree], array: np.ndarray) -> np.ndarray:
+def _slice(params: dict[str, Any], array: np.ndarray) -> np.ndarray:
     strides = params["strides"] or [1] * array.ndim
     return array[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
 
 
-def _dot(params: dict[str, PyTree], left: np.ndarray, right: np.ndarray) -> np.ndarray | None:
+def _dot(params: dict[str, Any], left: np.ndarray, right: np.ndarray) -> np.ndarray | None:
     contracted, (batch, _) = params["dimension_numbers"]
     return None if batch else np.tensordot(left, right, contracted)
 

@@ -5,20 +5,21 @@ fast matrix routine. The second keeps them along the last, and is two to three t
 """
 
 import functools
+from typing import Any
 
 import jax
 from jax import lax
 
 from gdsjax._arrays import materialised
 from gdsjax._jax import Jaxpr, Var
-from gdsjax._types import Array, Atom, PyTree
+from gdsjax._types import Array, Atom
 
 _LARGEST_MATRIX = 2**14  # it is transposed in every iteration, which a larger one may not repay
 _VECTOR_TIMES_MATRIX = (((0,), (0,)), ((), ()))
 _MATRIX_TIMES_VECTOR = (((1,), (0,)), ((), ()))
 
 
-def varying_variables(jaxpr: Jaxpr, inputs: int) -> set[PyTree]:
+def varying_variables(jaxpr: Jaxpr, inputs: int) -> set[Atom]:
     """Find the variables that may depend on the first `inputs` inputs."""
     varying = set(jaxpr.invars[:inputs])
     for equation in jaxpr.eqns:
@@ -34,7 +35,7 @@ def with_points_last(jaxpr: Jaxpr, inputs: int) -> Jaxpr:
     return jaxpr.replace(eqns=[_rewritten(equation, varying) for equation in jaxpr.eqns])
 
 
-def _rewritten(equation: Atom, varying: set[PyTree]) -> PyTree:
+def _rewritten(equation: Atom, varying: set[Atom]) -> Atom:
     name, params = equation.primitive.name, equation.params
     if name != "dot_general" or params["dimension_numbers"] != _VECTOR_TIMES_MATRIX:
         return equation
@@ -49,6 +50,6 @@ def _rewritten(equation: Atom, varying: set[PyTree]) -> PyTree:
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def _transposed_product(vector: Array, matrix: Array, **settings: PyTree) -> Array:
+def _transposed_product(vector: Array, matrix: Array, **settings: Any) -> Array:
     # Unless the transpose is stored, XLA folds it back into the product.
     return lax.dot_general(materialised(matrix.T), vector, _MATRIX_TIMES_VECTOR, **settings)

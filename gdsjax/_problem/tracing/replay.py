@@ -24,7 +24,7 @@ from gdsjax._types import Array, Atom, PyTree
 Body = functools.partial[list[Any]]  # of `replay`, with a jaxpr and its constants
 
 
-def replay(closed: Jaxpr, constants: Sequence[PyTree], *inputs: PyTree) -> list[PyTree]:
+def replay(closed: Jaxpr, constants: Sequence[Array], *inputs: PyTree) -> list[Array]:
     jaxpr, _ = jaxpr_and_consts(closed)
     unused = iter(constants)
     values = {variable: next(unused) for variable in jaxpr.constvars}
@@ -50,7 +50,7 @@ def replay(closed: Jaxpr, constants: Sequence[PyTree], *inputs: PyTree) -> list[
     return [read(atom, None) for atom in jaxpr.outvars]
 
 
-def _check_types(equation: Atom, outputs: Sequence[PyTree]) -> None:
+def _check_types(equation: Atom, outputs: Sequence[Array]) -> None:
     """Raise if a loop that is built again promotes what it carries, which changes the function."""
     for variable, output in zip(equation.outvars, outputs, strict=True):
         old, new = variable.aval, jax.typeof(output)
@@ -58,7 +58,7 @@ def _check_types(equation: Atom, outputs: Sequence[PyTree]) -> None:
             raise TypeError(f"{equation.primitive} gave {old}, and now gives {new}.")
 
 
-def _apply(equation: Equation, arguments: list[PyTree], inner: list[Body]) -> Sequence[PyTree]:
+def _apply(equation: Equation, arguments: list[Array], inner: list[Body]) -> Sequence[Array]:
     name, params = equation.primitive.name, equation.params
     if name == GUARD:
         return arguments
@@ -75,7 +75,7 @@ def _apply(equation: Equation, arguments: list[PyTree], inner: list[Body]) -> Se
     return inner[0](*arguments)
 
 
-def _sequential(arguments: list[PyTree], body: Body) -> list[PyTree]:
+def _sequential(arguments: list[Array], body: Body) -> list[Array]:
     """Build a `sequential_vmap` again.
 
     Its rule is called later, so it cannot close over the constants.
@@ -86,9 +86,7 @@ def _sequential(arguments: list[PyTree], body: Body) -> list[PyTree]:
     return jax.custom_batching.sequential_vmap(call)(*constants, *arguments)
 
 
-def _while(
-    params: dict[str, PyTree], arguments: list[PyTree], test: Body, body: Body
-) -> list[PyTree]:
+def _while(params: dict[str, Any], arguments: list[Array], test: Body, body: Body) -> list[Array]:
     first, second = itertools.accumulate((params["cond_nconsts"], params["body_nconsts"]))
     return lax.while_loop(
         lambda carry: test(*arguments[:first], *carry)[0],
@@ -97,10 +95,10 @@ def _while(
     )
 
 
-def _scan(params: dict[str, PyTree], arguments: list[PyTree], body: Body) -> list[PyTree]:
+def _scan(params: dict[str, Any], arguments: list[Array], body: Body) -> list[Array]:
     fixed, carried = scan_counts(params)  # type: ignore[misc]
 
-    def step(carry: list[PyTree], slices: list[PyTree]) -> tuple[list[Array], list[Array]]:
+    def step(carry: list[Array], slices: list[Array]) -> tuple[list[Array], list[Array]]:
         outputs = body(*arguments[:fixed], *carry, *slices)
         return outputs[:carried], outputs[carried:]
 

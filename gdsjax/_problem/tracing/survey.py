@@ -92,7 +92,7 @@ def bodies(equation: Equation, expansion: Jaxpr | None) -> tuple[Jaxpr, ...]:
     return ()
 
 
-def changes(equation: Equation) -> dict[str, PyTree]:
+def changes(equation: Equation) -> dict[str, Any]:
     """Return the parameters that are replaced, in an equation without bodies."""
     name, params = equation.primitive.name, equation.params
     if name == "pure_callback" and params["vmap_method"] is None:  # which vmap refuses

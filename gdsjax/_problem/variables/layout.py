@@ -41,15 +41,13 @@ class Skeleton(NamedTuple):
     structure: PyTreeDef
     leaves: tuple[Static | None, ...]
 
-    def fill(self, arrays: list[PyTree]) -> PyTree:
+    def fill(self, arrays: list[Array]) -> PyTree:
         remaining = iter(arrays)
         leaves = [next(remaining) if leaf is None else leaf.value for leaf in self.leaves]
         return self.structure.unflatten(leaves)
 
 
-def split(
-    tree: PyTree, taken: Callable[[PyTree], bool] = is_array
-) -> tuple[Skeleton, list[PyTree]]:
+def split(tree: PyTree, taken: Callable[[PyTree], bool] = is_array) -> tuple[Skeleton, list[Array]]:
     leaves, structure = jax.tree.flatten(tree)
     statics = tuple(None if taken(leaf) else Static(leaf) for leaf in leaves)
     return Skeleton(structure, statics), [leaf for leaf in leaves if taken(leaf)]
@@ -70,7 +68,7 @@ class Constants(NamedTuple):
     """The parts of `x` that are not searched."""
 
     fixed: PyTree  # a vector of all variables, read where they are fixed; None if none is
-    passed: list[PyTree]  # arrays of x0 that are not floats
+    passed: list[Array]  # arrays of x0 that are not floats
 
 
 @dataclass(frozen=True)
@@ -100,14 +98,14 @@ class Layout:
         """Cut many points into the arrays of `x`, each with a leading axis."""
         if is_traced((rows, constants)):
             return jax.vmap(self.arrays, (0, None))(rows, constants)
-        passed = [jnp.broadcast_to(a, (len(rows), *a.shape)) for a in constants.passed]
+        passed: list[Array] = [jnp.broadcast_to(a, (len(rows), *a.shape)) for a in constants.passed]
         return self.arrays(rows, constants._replace(passed=passed))
 
     def plain(self) -> "Layout":
         """Return the layout of one vector, which is all that the search knows of `x`."""
         return _vector_layout(self.n, self.dtype)
 
-    def fill(self, arrays: list[PyTree], as_objects: bool = False) -> PyTree:
+    def fill(self, arrays: list[Array], as_objects: bool = False) -> PyTree:
         """Build `x` from its arrays. A black box gets a choice's options `as_objects`."""
         chosen = [
             slot.choice.picked(array, as_objects) if slot and slot.choice else array
@@ -161,7 +159,7 @@ def label(path: str) -> str:
 
 def position_of(argument: str, variable: Unchecked, labels: list[str]) -> int:
     """Return the position of a variable that is given by its label or its position."""
-    known: dict[PyTree, int] = {key: i for i, name in enumerate(labels) for key in (i, name)}
+    known: dict[object, int] = {key: i for i, name in enumerate(labels) for key in (i, name)}
     if not isinstance(variable, str | Integral) or variable not in known:
         raise ValueError(
             f"{argument} has {variable!r}: name a variable that is not fixed, of {labels}."

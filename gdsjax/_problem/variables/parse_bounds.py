@@ -4,7 +4,7 @@ import sys
 from collections import OrderedDict
 from collections.abc import Mapping
 from numbers import Number
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -214,7 +214,7 @@ def _from_two_trees(bounds: Bounds) -> Parsed:
     if _is_numbers(lower) and _is_numbers(upper):
         return _vector(lower, upper)
     shaped = upper if _is_scalar(lower) else lower
-    structure: PyTree
+    structure: Any
     paths, structure = jax.tree.flatten_with_path(shaped, is_leaf=_is_numbers)
     try:
         lows, highs = (

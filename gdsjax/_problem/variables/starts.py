@@ -9,7 +9,7 @@ from gdsjax._arrays import is_traced, namespace
 from gdsjax._problem.variables.layout import Layout, searched_names
 from gdsjax._problem.variables.parse_bounds import numbers
 from gdsjax._problem.variables.unit_box import Box
-from gdsjax._types import Array, Count, PyTree, Unchecked
+from gdsjax._types import Array, Count, Flag, PyTree, Unchecked
 
 _LEAST_ROOM = 64  # for `x0` and the minima of an earlier result
 
@@ -55,7 +55,7 @@ def vectors(layout: Layout, points: Unchecked, name: str) -> Array:
             f"{name} must have the structure of x, with a leading axis in every array: {error}"
         ) from None
     arrays = [leaf for leaf, kept in zip(leaves, layout.skeleton.leaves, strict=True) if not kept]
-    parts: list[PyTree] = []
+    parts: list[Array] = []
     for slot, leaf in zip(layout.slots, arrays, strict=True):
         if slot is None:
             continue
@@ -81,7 +81,7 @@ def best_vector(layout: Layout, result: PyTree) -> Array:
 
 def read_starts(
     layout: Layout, box: Box, points: Array, x0: PyTree, lenient: bool
-) -> tuple[Starts, PyTree]:
+) -> tuple[Starts, Flag]:
     """Read the starts, with `x0` in front if it is not None.
 
     Also return whether they are valid, since traced ones cannot raise.

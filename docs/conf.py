@@ -1,0 +1,16 @@
+"""Sphinx's settings for the manual. `make docs` builds it."""
+
+import gdsjax
+
+project, release, copyright = "gdsjax", gdsjax.__version__, "The gdsjax developers"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme, html_title = "furo", f"gdsjax {release}"
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"  # `make notebooks` runs them
+
+default_role = "code"  # docstrings put names in single backticks
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+napoleon_use_ivar = True
