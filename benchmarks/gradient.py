@@ -1,16 +1,12 @@
-"""The gradient method on clusters, on packed circles, and with up to 100,000 variables.
+"""The gradient method on clusters of atoms, and with up to 100,000 variables.
 
-python -m benchmarks.gradient [clusters] [circles] [large]
+python -m benchmarks.gradient [clusters] [large]
 """
 
 import functools
 import sys
-import time
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 
 import gdsjax
 from benchmarks.common import (
@@ -26,7 +22,7 @@ from benchmarks.problems import models
 from benchmarks.problems.functions import rosenbrock
 
 KEYS = range(101, 111)  # the method is tuned on those below 100
-CLUSTER_SECONDS, CIRCLES_SECONDS = 60, 60
+CLUSTER_SECONDS = 60
 ITERATIONS = 300
 
 solve = functools.partial(gdsjax.minimize, method="gradient", progress=False)
@@ -55,39 +51,6 @@ def clusters() -> None:
     print_table(header, (row(*case) for case in ((38, KEYS), (55, KEYS), (75, KEYS[:2]))))
 
 
-def _circles(job: tuple[str, int]) -> float:
-    (solver, key), bounds = job, models.CIRCLES_BOUNDS
-    if solver != "SLSQP restarts":
-        options = {"method": solver, "max_time": CIRCLES_SECONDS, "max_evals": 10**9, "key": key}
-        apart = gdsjax.Constraint(models.circles_overlaps)
-        result = solve(models.lost_radii, bounds, constraints=apart, **options)
-        return -float(result.fun) if result.success else np.nan
-    room = jax.jit(lambda x: -models.circles_overlaps(x))
-    apart = {"type": "ineq", "fun": room, "jac": jax.jit(jax.jacfwd(room))}
-    slope = np.array(jax.grad(models.lost_radii)(jnp.zeros(len(bounds))))
-    rng, best, deadline = np.random.default_rng(key), 0.0, time.perf_counter() + CIRCLES_SECONDS
-    while time.perf_counter() < deadline:
-        x = scipy.optimize.minimize(
-            lambda x: (slope @ x, slope.copy()),
-            rng.uniform(*bounds.T) * np.tile([1, 1, 0.1], models.CIRCLES),
-            method="SLSQP",
-            jac=True,
-            bounds=bounds,
-            constraints=apart,
-            options={"maxiter": 500, "ftol": 1e-9},
-        ).x
-        best = max(best, -slope @ x) if room(x).min() >= -1e-6 else best
-    return best
-
-
-def circles() -> None:
-    rows = [
-        [name, *(f"{v:.4f}" for v in in_parallel(_circles, [(name, key) for key in KEYS[:2]]))]
-        for name in ("adaptive", "gradient", "SLSQP restarts")
-    ]
-    print_table([f"sum of radii; best known {models.CIRCLES_BEST_KNOWN}", *KEYS[:2]], rows)
-
-
 def _large(n: int) -> list:
     bounds, shift = gdsjax.Real(-5, 5, shape=n), np.random.default_rng(0).uniform(-3, 3, n)
     calls = [
@@ -106,6 +69,6 @@ def large() -> None:
 
 if __name__ == "__main__":
     use_float64()
-    parts = {part.__name__: part for part in (clusters, circles, large)}
+    parts = {part.__name__: part for part in (clusters, large)}
     for name in sys.argv[1:] or parts:
         parts[name]()

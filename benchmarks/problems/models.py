@@ -8,7 +8,6 @@ import scipy.optimize
 from benchmarks.problems.functions import CLUSTER_ENERGIES, Problem, cluster_problem
 
 CHARGES_ENERGY = 4448.350634  # of 100 charges; the Cambridge Cluster Database
-CIRCLES, CIRCLES_BEST_KNOWN = 26, 2.636
 
 
 def _squared_distances(points):
@@ -98,19 +97,3 @@ def _convex(name: str, fun, n: int, args: tuple) -> Problem:
     both, options = jax.jit(jax.value_and_grad(fun)), {"ftol": 1e-15, "gtol": 1e-9}
     found = scipy.optimize.minimize(both, np.zeros(n), args, "L-BFGS-B", True, options=options)
     return Problem(name, fun, np.array([(-5.0, 5)] * n), args, found.fun)
-
-
-def lost_radii(x):
-    return -x.reshape(-1, 3)[:, 2].sum()
-
-
-def circles_overlaps(x):
-    """At most 0 when no two circles overlap and all lie in the unit square."""
-    centres, radii = x.reshape(-1, 3)[:, :2], x.reshape(-1, 3)[:, 2]
-    first, second = np.triu_indices(CIRCLES, 1)
-    gaps = jnp.sqrt(jnp.sum((centres[first] - centres[second]) ** 2, 1) + 1e-18)
-    walls = radii[:, None] - jnp.concatenate([centres, 1 - centres], 1)
-    return jnp.concatenate([radii[first] + radii[second] - gaps, walls.ravel()])
-
-
-CIRCLES_BOUNDS = np.array([(0.0, 1), (0, 1), (0, 0.5)] * CIRCLES)
