@@ -131,3 +131,11 @@ def test_kinks_end_soon():
     results = [gdsjax.minimize(quintic, [(-10, 10)] * 2, key=key) for key in range(9)]
     assert max(result.fun for result in results) < 1e-9
     assert np.median([result.nfev for result in results]) < 30_000
+
+
+@pytest.mark.parametrize("key", range(3))
+def test_a_minimum_in_the_middle_of_the_box_ends_soon(key):
+    sphere = gdsjax.blackbox(lambda x: (x**2).sum(1), vectorized=True)
+    result = gdsjax.minimize(sphere, BOX[:1] * 10, key=key)
+    assert result.fun < 1e-30
+    assert result.nfev < 30_000

@@ -161,3 +161,12 @@ def verdict(
     hopeless = (lanes.age > LEAST_AGE) & (HORIZON * lanes.pace < gap)
     spent = (lanes.age > _ITERATIONS_PER_VARIABLE * len(lanes.base)) | (lanes.value == jnp.inf)
     return converged | hopeless | spent, converged | (hopeless & (promise < SETTLED * gap))
+
+
+def is_crawling(before: Array, after: Array) -> Array:
+    """Return whether each base has moved by a step that floats can show only near zero.
+
+    At a minimum in the very middle of the box, such steps would go on gaining for ever.
+    """
+    step = jnp.abs(after - before).max(0)
+    return (step > 0) & (step < float(jnp.finfo(step.dtype).eps) * _NEAR_ZERO)

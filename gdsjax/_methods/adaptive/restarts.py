@@ -54,6 +54,8 @@ def update(
     edges = frame.turn(edges, smoothing)
 
     over, converged = converge.verdict(moved, polled, descent.promise, size, record, context)
+    crawling = converge.is_crawling(lanes.base, moved.base)
+    over, converged = over | crawling, converged | crawling
     ended = (converging & over) | (explored & (moved.idle == moved.age))
     is_screening = context.is_confirmed & screen.suits(len(centre), context)
     smoothed = smoothing & (smooth.is_over(moved, polled, size, record) | is_screening)
