@@ -155,9 +155,9 @@ def main() -> None:
         "call",
         "restarts",
         "points",
-        "launches, light tick",
+        "launches, light iteration",
         "waits",
-        "launches, mean tick",
+        "launches, mean",
         "waits",
         "MB",
     ]
