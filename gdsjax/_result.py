@@ -189,7 +189,7 @@ class Result:
 
     @property
     def message(self) -> str:
-        """Put `status` as a sentence that says what to try after a failure."""
+        """Return `status` as a sentence, which says what to try after a failure."""
         if isinstance(self.status, Tracer):
             return "The status is traced; read the message outside the transformation."
         codes, successes = np.ravel(self.status).tolist(), np.ravel(self.success).tolist()

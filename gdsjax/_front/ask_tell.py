@@ -65,6 +65,7 @@ class Search:
 
     @without_switches()
     def init(self) -> SearchState:
+        """Return the state before the first batch."""
         if self._is_compiled_whole():
             return self._call(_init)
         return _state_of(self._stepper(None))
