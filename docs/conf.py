@@ -9,6 +9,7 @@ html_theme, html_title = "furo", f"gdsjax {release}"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # `make notebooks` runs them
+nb_merge_streams = True
 
 default_role = "code"  # docstrings put names in single backticks
 autodoc_member_order = "bysource"
