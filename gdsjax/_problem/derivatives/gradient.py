@@ -50,7 +50,7 @@ def _differentiated(name: str, traced: Trace, inputs: list[jax.ShapeDtypeStruct]
         except Exception:
             raise TypeError(
                 f"{name} cannot be differentiated by JAX, so method='gradient' cannot search it. "
-                f"Give it a jax.custom_vjp, or use method='adaptive'. "
+                f"Give it a jax.custom_vjp, or use the default method, 'adaptive'. "
                 f"JAX says: {error}"
             ) from error
 
