@@ -18,8 +18,8 @@ AGREEING_SHARE = 0.25  # of the searches. With more, the run looks elsewhere and
 # With many equal minima, the last one takes long to turn up. The first few ties ask for more.
 CONFIRMATIONS_PER_TIE, CONFIRMATIONS_PER_LATER_TIE, FIRST_TIES = 18, 4, 2
 # Listing those is optional, so it adds at most a share to the run. With few variables it is cheap,
-# and may take `LISTING * (ties / n)²` iterations of all the lanes. Ties count within these limits.
-LISTING_SHARE, LISTING, LISTED_TIES = 0.5, 100, (8, 17)
+# and may take `LISTING * (ties / n)²` polls. Ties and lanes count within these limits.
+LISTING_SHARE, LISTING, LISTED_TIES, LISTING_LANES = 0.5, 100, (8, 17), 4
 SAME_TERRACE = 0.015  # nearer ties are one minimum. A wider terrace soon fills the archive
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
@@ -94,7 +94,8 @@ class Evidence(NamedTuple):
             jnp.clip(self.ties, *LISTED_TIES).astype(jnp.float32),
         )
         is_long = age >= (1 + tie_patience * LISTING_SHARE) * self.convinced.astype(jnp.float32)
-        listed |= is_long & (age * len(self.highest) >= tie_patience * LISTING * (ties / n) ** 2)
+        polls = age * min(len(self.highest), LISTING_LANES)
+        listed |= is_long & (polls >= tie_patience * LISTING * (ties / n) ** 2)
         return self._is_convinced(iteration, n, patience) & (listed | (patience < 1))
 
     def _is_convinced(self, iteration: Array, n: int, patience: Array | float) -> Array:
