@@ -15,7 +15,6 @@ os.environ["MPLBACKEND"] = "agg"
 # Most of the time goes on compiling. This skips LLVM's optimiser, and keeps XLA's own passes.
 if jax.__version_info__ >= (0, 12):
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-gc.set_threshold(100_000)  # tracing makes many objects, and the workers keep millions
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 settings.register_profile(
