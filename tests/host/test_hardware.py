@@ -216,7 +216,7 @@ def test_the_restarts_of_an_accelerator(as_on_a_gpu, n, budget, steps, restarts)
         return jax.lax.fori_loop(0, steps, lambda _, v: jnp.sin(v), x).sum()
 
     problem = make_problem(fun, (), (), *make_space(BOX[:1] * n))
-    plan = planning.make_plan(gdsjax.Adaptive(), problem, planning.Wishes(budget=budget))
+    plan = planning.make_plan(gdsjax.Adaptive(), problem, planning.Request(budget=budget))
     assert plan.islands * plan.lanes == restarts
     assert planning.default_cap(plan) // plan.batch >= 2000
 
