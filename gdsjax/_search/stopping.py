@@ -13,7 +13,7 @@ from gdsjax._types import Array
 LEAST_PRODUCT, MOST_PRODUCT = 36, 200
 LEAST_CONFIRMATIONS = 2
 LEAST_SEARCHES = 40  # times the square of the share of them that ended elsewhere
-WELL_SEARCHES = 32  # over n squared: in few variables, a run can hope to find a narrow well
+WELL_SEARCHES = 40  # over n squared: in few variables, a run can hope to find a narrow well
 AGREEING_SHARE = 0.25  # of the searches. With more, the run looks elsewhere and not around its best
 # With many equal minima, the last one takes long to turn up. The first few ties ask for more.
 CONFIRMATIONS_PER_TIE, CONFIRMATIONS_PER_LATER_TIE, FIRST_TIES = 18, 4, 2

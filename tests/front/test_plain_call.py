@@ -87,7 +87,7 @@ def test_a_narrow_well_beside_a_wide_valley():
         return 74 + rosenbrock(p) - 400 * jnp.exp(-10 * jnp.sum((p + 1) ** 2))
 
     found = [gdsjax.minimize(well, [(-2, 2)] * 2, key=key).fun < 35 for key in range(20)]
-    assert np.sum(found) >= 16
+    assert np.sum(found) >= 19
 
 
 @pytest.mark.parametrize("key", range(5))
