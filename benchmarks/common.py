@@ -24,19 +24,6 @@ def print_table(header, rows) -> None:
     print()
 
 
-def print_solved(names, keys, counts) -> None:
-    """A row for each problem: our evaluations for each key, then SciPy's. None is unsolved."""
-    rows = [
-        [name, *(f"{count:,}" if count else "unsolved" for count in row)]
-        for name, row in zip(names, counts, strict=True)
-    ]
-    solved = [sum(map(bool, column)) for column in zip(*counts, strict=True)]
-    header = [f"{name}, key {key}" for name in ("gdsjax", "SciPy DE") for key in keys]
-    print_table(
-        ["evaluations", *header[: len(solved)]], [*rows, [f"solved of {len(names)}", *solved]]
-    )
-
-
 def timed(call):
     """The result and the seconds that it took."""
     start = time.perf_counter()
