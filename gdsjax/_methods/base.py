@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from gdsjax._arrays import Tree, materialised
+from gdsjax._arrays import Tree, materialised, take_columns
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.draws import Stream
 from gdsjax._types import Array, PyTree
@@ -74,7 +74,7 @@ class Standing(NamedTuple):
         return jnp.where(self.violation == 0, self.value, jnp.inf)
 
     def taken(self, index: Array) -> "Standing":
-        return jax.tree.map(lambda array: array.at[index].get(mode="clip"), self)
+        return jax.tree.map(lambda array: take_columns(array, index), self)
 
     def spread(self, axis: int) -> "Standing":
         """Lay the ranks along one axis of a matrix."""

@@ -89,10 +89,8 @@ class Evidence(NamedTuple):
         first = jnp.minimum(self.ties, FIRST_TIES)
         wanted = CONFIRMATIONS_PER_TIE * first + CONFIRMATIONS_PER_LATER_TIE * (self.ties - first)
         listed = (self.untied >= wanted) | (self.ties >= _MOST_TIES)
-        age, ties = (
-            iteration.astype(jnp.float32),
-            jnp.clip(self.ties, *LISTED_TIES).astype(jnp.float32),
-        )
+        age = iteration.astype(jnp.float32)
+        ties = jnp.clip(self.ties, *LISTED_TIES).astype(jnp.float32)
         is_long = age >= (1 + tie_patience * LISTING_SHARE) * self.convinced.astype(jnp.float32)
         polls = age * min(len(self.highest), LISTING_LANES)
         listed |= is_long & (polls >= tie_patience * LISTING * (ties / n) ** 2)
