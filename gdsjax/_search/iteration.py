@@ -38,7 +38,8 @@ def ask(task: Task, island: Island, light: bool = False) -> Batch:
             points = jnp.where(is_opening, opening.random_points(task, island), points)
     if island.tournament is not None:
         points, keys = noise.with_entrants(island.tournament, place, points, island.stream)
-    points = opening.with_starts(task, island, materialised(points), opens)
+    # Last of all: a selection that fuses into the objective keeps its sines from vectorising.
+    points = materialised(opening.with_starts(task, island, points, opens))
     return Batch(points, keys, island.penalty if task.plan.has_derivatives else None)
 
 
