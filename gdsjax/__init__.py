@@ -12,7 +12,7 @@ from gdsjax._front.ask_tell import Search
 from gdsjax._front.minimize import minimize
 from gdsjax._front.paper import bgds, gds, lds
 from gdsjax._front.scipy import scipy_method
-from gdsjax._host.checkpoints.errors import CheckpointError
+from gdsjax._host.checkpoints.file import CheckpointError
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient

@@ -1,11 +1,10 @@
-"""Every use of JAX's internals, each with what to do when it goes.
+"""JAX's private and unstable names, each with what to do when it goes.
 
-tests/problem/test_tracing.py and tests/host/ exercise all of them, so run those first on a new JAX.
+tests/host/test_other_jax.py takes them away, so run that first on a new JAX.
 """
 
 import contextlib
 import functools
-import gc
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
@@ -14,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from gdsjax._types import Array, PyTree
+from gdsjax._types import Array, Atom, PyTree
 
 # If these go, look for their new home in `jax.extend.core`, or in JAX's changelog.
 Equation: TypeAlias = core.JaxprEqn
@@ -32,7 +31,7 @@ except ImportError:
 
 
 def is_jaxpr(value: PyTree) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+    return hasattr(type(value), "eqns")
 
 
 def jaxpr_and_consts(jaxpr: Jaxpr) -> tuple[Jaxpr, Sequence[PyTree]]:
@@ -48,11 +47,6 @@ def inner_jaxprs(equation: Equation) -> list[Jaxpr]:
     return [value for value in jax.tree.leaves(equation.params) if is_jaxpr(value)]
 
 
-def run(jaxpr: Jaxpr, consts: Sequence[PyTree], *inputs: PyTree) -> list[PyTree]:
-    """Evaluate an open jaxpr. Without `jaxpr_as_fun`, loop over `bind`."""
-    return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, list(consts)))(*inputs)
-
-
 def bind(equation: Equation, inputs: Sequence[PyTree], **changes: PyTree) -> Sequence[PyTree]:
     """Apply one equation to new inputs. If this breaks, follow JAX's own `eval_jaxpr`."""
     primitive = equation.primitive
@@ -61,6 +55,23 @@ def bind(equation: Equation, inputs: Sequence[PyTree], **changes: PyTree) -> Seq
     with equation.ctx.manager:
         outputs = primitive.bind(*functions, *inputs, **params)
     return outputs if primitive.multiple_results else [outputs]
+
+
+def run(
+    jaxpr: Jaxpr,
+    consts: Sequence[PyTree],
+    *inputs: PyTree,
+    apply: Callable[[Equation, list[PyTree]], Sequence[PyTree]] = bind,
+) -> list[PyTree]:
+    """Evaluate an open jaxpr. JAX's own function for this takes a class that it means to drop."""
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+
+    def read(atoms: Sequence[Atom]) -> list[PyTree]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
 
 
 def detach(closed: Jaxpr) -> None:
@@ -169,34 +180,31 @@ def embedded_constants() -> contextlib.AbstractContextManager[object]:
     return embedded_constants_max_bytes(sys.maxsize)
 
 
-@functools.cache
-def loads_callbacks() -> bool:
-    """Return whether a saved program can be given its Python callbacks. In JAX 0.8 it cannot."""
-    try:
-        from jax._src.lib import xla_client
+def call_python(function: Callable[..., None], like: list[PyTree], *inputs: Array) -> list[Array]:
+    """Call `function(inputs, outputs)` from a compiled program, on that program's own buffers.
 
-        return "Callable" in (xla_client.Client.deserialize_executable.__doc__ or "")
-    except (ImportError, AttributeError):
-        return False
+    JAX means to replace this. Without it, the loop that calls out ends after every iteration.
+    """
+    from jax.experimental.buffer_callback import buffer_callback
+
+    return buffer_callback(lambda _, outputs, *given: function(given, outputs), like)(*inputs)
 
 
 class Executable:
     """A compiled program from a list of arrays to another, which can be turned into bytes.
 
     JAX's own dispatch takes a millisecond for a program with a callback, and refuses to save one.
-    If `of` can no longer get at the executable, that dispatch serves, and nothing is saved.
+    If any of this breaks, that dispatch serves, and nothing is saved.
     """
 
     def __init__(self, loaded: Any) -> None:
         self._loaded = loaded
 
     @staticmethod
-    def of(compiled: jax.stages.Compiled) -> Callable[[list[PyTree]], list[PyTree]]:
-        with contextlib.suppress(AttributeError):
-            loaded: Any = compiled.runtime_executable()
-            if loaded.execute_sharded and not getattr(compiled._params, "const_args", ()):
-                return Executable(loaded)
-        return compiled
+    def of(compiled: jax.stages.Compiled) -> Any:
+        """Return the executable, unless it takes constants that only JAX's dispatch passes."""
+        has_constants = getattr(compiled._params, "const_args", ())
+        return compiled if has_constants else Executable(compiled.runtime_executable())
 
     @staticmethod
     def from_bytes(
@@ -270,45 +278,43 @@ def varying_like(tree: PyTree, inputs: PyTree) -> PyTree:
     return jax.tree.map(declared, tree)
 
 
-Settings = list[tuple[Any, Any]]
 _OF_A_TRACE = ("trace_state", "axis_env_state")  # a thread's work in hand, which is no setting
 
 
-def thread_settings() -> Settings | None:
-    """Return the settings that this thread has changed. JAX has no public list of them.
+def thread_settings() -> Callable[[], contextlib.AbstractContextManager[bool]]:
+    """Return a context in which another thread has this one's settings. It yields whether it has.
 
-    With None they cannot be read, and the caller must keep to this thread.
+    JAX has no public list of settings, and none at all of those from `jax.make_user_context`.
+    With False the work must be left to this thread.
     """
     try:
         from jax._src import config
 
-        known = _every_setting(len(config.config_states), len(config.trace_context()))
-        values = ((setting, setting.get_local()) for setting in known)
-        return [pair for pair in values if pair[1] is not config.config_ext.unset]
+        values = ((s, s.get_local()) for s in _every_setting(len(config.config_states)))
+        changed = [pair for pair in values if pair[1] is not config.config_ext.unset]
+        context = config.trace_context()
     except (ImportError, AttributeError):
-        return None
+        return lambda: contextlib.nullcontext(False)
 
+    @contextlib.contextmanager
+    def adopted() -> Iterator[bool]:
+        with contextlib.ExitStack() as stack:
+            for setting, value in changed:
+                if callable(setting):  # it may have a hook to run
+                    stack.enter_context(setting(value))
+                else:
+                    stack.callback(setting.set_local, setting.swap_local(value))
+            yield config.trace_context() == context
 
-@contextlib.contextmanager
-def with_settings(settings: Settings) -> Iterator[None]:
-    """Make what `thread_settings` returned hold in this thread."""
-    with contextlib.ExitStack() as stack:
-        for setting, value in settings:
-            if callable(setting):  # it may have a hook to run
-                stack.enter_context(setting(value))
-            else:
-                stack.callback(setting.set_local, setting.swap_local(value))
-        yield
+    return adopted
 
 
 @functools.lru_cache(maxsize=1)
-def _every_setting(*counts: int) -> set[Any]:
-    """List the settings. The `counts` change when a library defines another."""
+def _every_setting(count: int) -> set[Any]:
+    """List the settings. Their `count` changes when a library defines another."""
     from jax._src import config, layout, mesh
 
     named = {name: value for m in (config, layout, mesh) for name, value in vars(m).items()}
     settings = [value for name, value in named.items() if name not in _OF_A_TRACE]
     settings += config.config_states.values()
-    # Nothing lists those of `jax.make_user_context`.
-    settings += [value._obj for value in gc.get_objects() if type(value) is config.UserConfig]
     return {value for value in settings if issubclass(type(value), config.config_ext.Config)}

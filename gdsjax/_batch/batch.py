@@ -3,25 +3,28 @@
 import contextlib
 import functools
 import itertools
+import json
+import queue
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from collections.abc import Callable, Iterator, Sequence
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from gdsjax._batch.checkpoint import BatchCheckpoint
 from gdsjax._batch.rows import Rows
 from gdsjax._batch.solver import Solver
 from gdsjax._front.arguments import as_devices
+from gdsjax._host.checkpoints.data import software
+from gdsjax._host.checkpoints.file import File, another_problem
 from gdsjax._host.machine import default_devices, usable_cores
 from gdsjax._host.planning import is_accelerator
 from gdsjax._host.programs import under_transformation
 from gdsjax._host.progress import Progress
 from gdsjax._host.slices import SliceLength
-from gdsjax._jax import thread_settings, with_settings
+from gdsjax._host.threads import Threads
 from gdsjax._problem.functions.wrappers import require_callable
 from gdsjax._problem.precision import without_switches
 from gdsjax._result import Interrupted
@@ -82,9 +85,8 @@ def _solve_all(
         run = _Run(rows, solver, Progress(progress, rows.count, None, "problems"))
         stack.callback(run.progress.close)
         if checkpoint is not None:
-            run.file = BatchCheckpoint(checkpoint, stack, rows, solver)
-            run.file.restore(run.done, run.results)
-            stack.callback(run.file.save, run.done, run.results, last=True)
+            run.resume(File(checkpoint, stack))
+            stack.callback(run.save)
         try:
             run.finish(places)
         except KeyboardInterrupt:
@@ -102,8 +104,6 @@ def _solve_all(
 def _places(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
     """Return the device of each thread. A CPU's device has one for each core."""
     chosen = list(devices or default_devices())
-    if thread_settings() is None:
-        return chosen[:1]
     count = len(chosen) if is_accelerator(chosen[0]) else max(len(chosen), usable_cores())
     return list(itertools.islice(itertools.cycle(chosen), count))
 
@@ -117,7 +117,7 @@ class _Run:
         self.done = np.zeros(rows.count, bool)
         self.results = [np.zeros((rows.count, *shape), dtype) for shape, dtype in solver.types]
         self.progress = progress
-        self.file: BatchCheckpoint | None = None
+        self._file: File | None = None
 
     @property
     def failures(self) -> int:
@@ -127,47 +127,72 @@ class _Run:
         return jax.tree.unflatten(self._solver.structure, (a[:count] for a in self.results[:-1]))
 
     def finish(self, places: list[jax.Device]) -> None:
-        """Solve the rows that are not yet done. Chunks in hand are finished whatever happens."""
-        running: dict[Future[None], jax.Device] = {}
-        free, first, settings = list(places), 0, thread_settings() or []
-        with ThreadPoolExecutor(len(places)) as threads:
-            while True:
-                # The first call compiles, and other threads would only compile the same again.
-                while free and (self._program.is_warm or not running):
-                    if (rows := self._next_chunk(first, len(places))) is None:
-                        break
-                    device, first = free.pop(), rows.stop
-                    running[threads.submit(self._solve, rows, device, settings)] = device
-                if not running:
-                    return
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    future.result()
-                    free.append(running.pop(future))
-                self._look()
+        """Solve the rows that are not yet done."""
+        free: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
+        for device in places:
+            free.put(device)
 
-    def _next_chunk(self, first: int, threads: int) -> slice | None:
-        """Choose rows that take about a slice of time, and fewer as the end comes near."""
-        while first < len(self.done) and self.done[first]:
-            first += 1
-        if not (left := len(self.done) - first):
-            return None
-        count = self._solver.size
-        if not self._solver.side_by_side:
-            count = min(count, self._slice_length.iterations, -(-left // (2 * threads)))
-        return slice(first, first + int(np.append(self.done[first : first + count], True).argmax()))
-
-    def _solve(self, rows: slice, device: jax.Device, settings: Any) -> None:
-        count, started = rows.stop - rows.start, time.monotonic()
-        with with_settings(settings):
+        def solve(rows: slice) -> None:
+            count, started, device = rows.stop - rows.start, time.monotonic(), free.get()
             chunk = jax.device_put(self._rows.read(rows, self._solver.size), device)
             found = jax.device_get(self._program(chunk, np.int32(count)))
-        for results, array in zip(self.results, found, strict=True):
-            results[rows] = array[:count]
-        self.done[rows] = True
-        self._slice_length.note(count, time.monotonic() - started, complete=True)
+            free.put(device)
+            for results, array in zip(self.results, found, strict=True):
+                results[rows] = array[:count]
+            self.done[rows] = True
+            self._slice_length.note(count, time.monotonic() - started, complete=True)
+
+        with contextlib.closing(Threads(len(places))) as threads:
+            threads.map(solve, self._chunks(len(places)), compiles=not self._program.is_warm)
+        self._look()
+
+    def _chunks(self, threads: int) -> Iterator[slice]:
+        """Yield rows that take about a slice of time, and fewer as the end comes near."""
+        end = 0
+        for first in np.flatnonzero(~self.done):
+            if first < end:
+                continue
+            count, left = self._solver.size, len(self.done) - first
+            if not self._solver.side_by_side:
+                count = min(count, self._slice_length.iterations, -(-left // (2 * threads)))
+            end = first + np.append(self.done[first : first + count], True).argmax()
+            yield slice(int(first), int(end))
+            self._look()
 
     def _look(self) -> None:
         if self.progress.due(elapsed := time.monotonic() - self._started):
             self.progress.show(int(self.done.sum()), f"{self.failures:,} failed", elapsed)
-        if self.file is not None:  # a copy, since other threads go on
-            self.file.save(self.done.copy(), self.results)
+        if self._file is not None and self._file.is_due:
+            self.save()
+
+    def resume(self, file: File) -> None:
+        """Fill in the rows that the file has. Then save, so that a bad path fails at once."""
+        arguments, solve = self._rows.digest(), self._solver.digest()
+        self._file = file
+        self._batch = {"arguments": arguments, "software": software(), "solve": solve}
+        file.read(self._restore)
+        self.save(first=True)
+
+    def save(self, first: bool = False) -> None:
+        """Write the finished rows, as docs/many-problems.md describes."""
+        assert self._file is not None
+        done = self.done.copy()  # since other threads go on
+        end = len(np.trim_zeros(done, "b"))
+        arrays = {f"results/{at}": array[:end] for at, array in enumerate(self.results)}
+        self._file.save(lambda: {"batch": json.dumps(self._batch), "done": done, **arrays}, first)
+
+    def _restore(self, path: Path, entries: Any) -> None:
+        if "batch" not in entries:
+            raise another_problem(path, "it is of a single search")
+        saved = json.loads(str(entries["batch"]))
+        if saved["arguments"] != self._batch["arguments"]:
+            raise another_problem(path, "its arguments hold other data")
+        if saved["software"] == self._batch["software"] and saved["solve"] != self._batch["solve"]:
+            raise another_problem(path, "solve, or the data that it reads, has changed")
+        count = sum(name.startswith("results/") for name in entries)
+        found = [entries[f"results/{at}"] for at in range(count)]
+        if [(array.shape[1:], array.dtype) for array in found] != self._solver.types:
+            raise another_problem(path, "solve returns other arrays")
+        self.done[:] = entries["done"]
+        for results, array in zip(self.results, found, strict=True):
+            results[: len(array)] = array

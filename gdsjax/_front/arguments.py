@@ -15,6 +15,7 @@ from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.problem import Problem, accepts
 from gdsjax._search.clock import MAX_ITERATIONS, Clock
+from gdsjax._search.loop import Devices
 from gdsjax._search.summary import MOST_FINAL_DRAWS
 from gdsjax._search.task import Plan, Task
 from gdsjax._types import Array, PyTree, Unchecked
@@ -30,8 +31,6 @@ _METHODS: dict[str, Method] = {
 }
 _FINAL_SHARE = 20  # of the budget, for the fresh estimate of a noisy result
 UNLIMITED = 2**100
-
-Devices = tuple[jax.Device, ...] | None
 
 
 def is_named(method: Unchecked, name: str) -> bool:

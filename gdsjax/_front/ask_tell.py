@@ -9,7 +9,7 @@ from jax import lax
 
 from gdsjax._arrays import is_traced, namespace
 from gdsjax._front.arguments import as_method, make_task
-from gdsjax._host.engines import Stepper
+from gdsjax._host.engines import Outside
 from gdsjax._host.planning import Request, make_plan
 from gdsjax._host.programs import program, under_transformation
 from gdsjax._host.report import report, traced_report
@@ -68,7 +68,7 @@ class Search:
         """Return the state before the first batch."""
         if self._is_compiled_whole():
             return self._call(_init)
-        return _state_of(self._stepper(None))
+        return _state_of(self._engine(None))
 
     def ask(self, state: SearchState) -> PyTree:
         """Return the next points, along a leading axis. Asking twice gives the same ones."""
@@ -93,17 +93,17 @@ class Search:
             raise TypeError("values is complex: pass real numbers.")
         if self._is_compiled_whole(self._checked(state), values):
             return self._call(_tell, state, values)
-        stepper = self._stepper(state)
+        engine = self._engine(state)
         with np.errstate(over="ignore"):
-            stepper.tell(Measured(np.asarray(values, self._task.plan.layout.dtype).ravel(), None))
-        return _state_of(stepper)
+            engine.tell(Measured(np.asarray(values, self._task.plan.layout.dtype).ravel(), None))
+        return _state_of(engine)
 
     @without_switches()
     def result(self, state: SearchState) -> Result:
         """Return the best result so far."""
         if under_transformation(self._task, self._checked(state)):
             return traced_report(self._task, state.islands, Status.RUNNING)
-        return report(self._task, self._stepper(state), Status.RUNNING)
+        return report(self._task, self._engine(state), Status.RUNNING)
 
     def _checked(self, state: PyTree) -> SearchState:
         if not isinstance(state, SearchState):
@@ -123,14 +123,14 @@ class Search:
         task = self._task.bare()
         return program(step, task, outermost=False)(task, *arguments)
 
-    def _stepper(self, state: SearchState | None) -> Stepper:
-        stepper = Stepper(self._task)
-        stepper.load(state and jax.tree.map(np.asarray, state.islands))
-        return stepper
+    def _engine(self, state: SearchState | None) -> Outside:
+        engine = Outside(self._task)
+        engine.load(state and jax.tree.map(np.asarray, state.islands))
+        return engine
 
 
-def _state_of(stepper: Stepper) -> SearchState:
-    return SearchState(stepper.gather(), stepper.batch().points)
+def _state_of(engine: Outside) -> SearchState:
+    return SearchState(engine.gather(), engine.batch().points)
 
 
 def _init(task: Task) -> SearchState:

@@ -3,21 +3,20 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from jax import lax
 
 from gdsjax._arrays import is_traced, loose_leaves
 from gdsjax._front.advice import advice_on
-from gdsjax._front.arguments import UNLIMITED, Devices, make_task
+from gdsjax._front.arguments import UNLIMITED, make_task
 from gdsjax._front.options import Options
 from gdsjax._front.posing import posed
 from gdsjax._front.successes import note_success
 from gdsjax._host.checkpoints import Checkpoint
 from gdsjax._host.driver import Monitors, drive
 from gdsjax._host.engines import make_engine
-from gdsjax._host.engines.devices import sharded
 from gdsjax._host.machine import default_device, without_mesh
 from gdsjax._host.planning import Request, default_cap, is_accelerator, make_plan
 from gdsjax._host.programs import program, under_transformation
@@ -143,7 +142,7 @@ def open_call(fun: UserFunction, bounds: PyTree, args: PyTree, options: Options)
         yield Call(problem, options, file, isinstance(fun, Noisy), bounds, as_args(fun, args))
 
 
-def run_traced(task: Task, problem: Problem, devices: Devices = None) -> tuple[Result, Island]:
+def run_traced(task: Task, problem: Problem, devices: loop.Devices = None) -> tuple[Result, Island]:
     """Run the search as part of the caller's program. Derivatives come from the optimum alone."""
     plan = task.plan
     if isinstance(plan.method, Adaptive) and not is_traced(task.budget):
@@ -151,15 +150,7 @@ def run_traced(task: Task, problem: Problem, devices: Devices = None) -> tuple[R
         method = within_budget(plan.method, plan.layout.n, iterations, iterations * plan.batch)
         task = dataclasses.replace(task, plan=dataclasses.replace(plan, method=method))
     frozen = lax.stop_gradient(task)
-    group = program(_whole_run(devices), frozen, outermost=False)(frozen)
+    group = program(loop.run, frozen, outermost=False, static_argnums=1)(frozen, devices)
     result = traced_report(frozen, group, Status.MAX_EVALS)
     originals = tuple(traced and traced.original for traced in problem.traces)
     return differentiable(task, originals, group, result), group
-
-
-@functools.cache
-def _whole_run(devices: Devices) -> Callable[..., PyTree]:
-    def run(task: Task) -> PyTree:
-        return loop.run(task, sharded(devices) if devices else loop.advance)
-
-    return run

@@ -80,24 +80,7 @@ def minimize(
     Raises:
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best so far.
     """
-    options = Options(
-        x0=x0,
-        starts=starts,
-        method=method,
-        restarts=restarts,
-        max_evals=max_evals,
-        target=target,
-        max_time=max_time,
-        key=key,
-        constraints=constraints,
-        integrality=integrality,
-        callback=callback,
-        progress=progress,
-        checkpoint=checkpoint,
-        devices=devices,
-        block_size=block_size,
-        has_aux=has_aux,
-    ).checked()
+    options = Options(**{k: v for k, v in locals().items() if k in Options._fields}).checked()
     args = as_args(fun, args)
     searched, options = options.without_aux("fun", fun)
     with open_call(searched, bounds, args, options) as posed:

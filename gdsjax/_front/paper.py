@@ -15,8 +15,7 @@ from gdsjax._front.arguments import UNLIMITED, as_max_evals, make_task
 from gdsjax._front.call import run_traced
 from gdsjax._front.posing import posed
 from gdsjax._host.driver import Monitors, drive
-from gdsjax._host.engines import make_engine
-from gdsjax._host.engines.stepper import Stepper
+from gdsjax._host.engines import Outside, make_engine
 from gdsjax._host.numpy_results import in_numpy
 from gdsjax._host.planning import DEFAULT_EVALS_PER_VARIABLE, Request, make_plan
 from gdsjax._host.programs import under_transformation
@@ -137,7 +136,7 @@ def _run(
 
 def _on_host(method: GDS, task: Task, record: bool) -> Result:
     polls = _Polls(method, task.space.box)
-    engine = Stepper(task, polls.add) if record else make_engine(task, None)
+    engine = Outside(task, polls.add) if record else make_engine(task, None)
     result = drive(engine, Monitors(time.monotonic()))
     simplices = polls.simplices() if record else None
     result = dataclasses.replace(result, nit=int(_passes(engine.gather())), simplices=simplices)

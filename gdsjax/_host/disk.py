@@ -133,7 +133,7 @@ def _trim(folder: Path) -> None:
 
 
 def _path(description: str, device: jax.Device) -> Path | None:
-    if device.platform != "cpu" or (parent := usable_folder()) is None:
+    if (parent := usable_folder()) is None:
         return None
     software = (SOURCE, jax.__version__, jaxlib.__version__, np.__version__, sys.version)
     settings = sorted(

@@ -5,7 +5,7 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -27,7 +27,6 @@ from gdsjax._search.summary import best_record
 from gdsjax._types import Unchecked
 from gdsjax._warnings import warn
 
-SAVE_SECONDS = 5.0
 _NO_GRADIENT = (
     "The gradient of fun was zero or not finite wherever it was tried, so method='gradient' could "
     "only guess. Use method='adaptive', which needs no gradient."
@@ -67,7 +66,6 @@ class _Driver:
         if monitors.max_time is not None and not monitors.several_hosts:
             engine.deadline = monitors.started + monitors.max_time
         self.extra = 0  # evaluations after the last iteration
-        self.saved_at = time.monotonic()
         self.called_at = -math.inf
 
     def elapsed(self) -> float:
@@ -91,16 +89,16 @@ class _Driver:
         return Status.MAX_EVALS
 
     def iteration(self) -> int:
-        return int(self.engine.gather("clock")[0].latest().iteration)
+        return int(self.engine.gather().clock.latest().iteration)
 
     def look(self, last: bool) -> Status:
         monitors = self.monitors
         if monitors.progress is not None and monitors.progress.due(self.elapsed()):
-            clocks, records = self.engine.gather("clock", "record")
-            nfev = int(clocks.exact().sum()) * self.plan.lanes * self.plan.rows
-            best = float(records.feasible_value().min())
+            group = self.engine.gather()
+            nfev = int(group.clock.exact().sum()) * self.plan.lanes * self.plan.rows
+            best = float(group.record.feasible_value().min())
             monitors.progress.show(nfev, f"best {best:.9g}", self.elapsed())
-        if time.monotonic() - self.saved_at >= SAVE_SECONDS:
+        if monitors.checkpoint is not None and monitors.checkpoint.file.is_due:
             self.save()
         if monitors.callback is not None:
             early = (iteration := self.iteration()) <= STEADY_FROM and at_sync(iteration)
@@ -131,19 +129,8 @@ class _Driver:
         return Status(int(halts.max())), int(counts.min())
 
     def save(self, first: bool = False) -> None:
-        """Write the checkpoint, if there is one.
-
-        A disk that fills must not cost the run, so only the first save may raise.
-        """
-        self.saved_at = time.monotonic()
-        if self.monitors.checkpoint is None:
-            return
-        try:
+        if self.monitors.checkpoint is not None:
             self.monitors.checkpoint.save(self.task, self.engine.gather(), first)
-        except OSError as error:
-            if first:
-                raise
-            warn(f"{error.strerror}. The last good file is kept, and the run goes on.")
 
     def result(self, halt: Status) -> Result:
         engine = self.engine
@@ -165,12 +152,10 @@ class _Driver:
 
     def check_gradients(self, result: Result) -> None:
         """Warn if the gradient was of no use anywhere, or is not finite at the result."""
-        saw_gradient, differenced, records = self.engine.gather(
-            "saw_gradient", "differenced", "record"
-        )
-        if not saw_gradient.any():
+        group: Any = self.engine.gather()
+        if not group.saw_gradient.any():
             warn(_NO_GRADIENT)
-        elif (differenced & (records.value == np.asarray(result.fun))).any():
+        elif (group.differenced & (group.record.value == np.asarray(result.fun))).any():
             warn(_NOT_FINITE)
 
     def check_resolution(self, result: Result) -> None:
@@ -179,7 +164,7 @@ class _Driver:
         Calls that the user can see are counted.
         """
         task = self.task
-        best = best_record(*self.engine.gather("record"))
+        best = best_record(self.engine.gather().record)
         if (small_values := resolution.small_values(task, best.x, result.nfev)) is None:
             return
         points = small_values.points.reshape(len(best.x), -1)

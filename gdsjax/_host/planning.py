@@ -19,17 +19,13 @@ from gdsjax._types import Unchecked
 
 DEFAULT_EVALS_PER_VARIABLE = 100_000
 MAX_RESTARTS = 2**20
-_STRIDES = (
-    4,
-    16,
-)  # under vmap on a CPU, and side by side. They divide the iterations between synchronisations
+# Under vmap on a CPU, and side by side. They divide the iterations between synchronisations.
+_STRIDES = (4, 16)
 
 # Few steps, so that most changes of budget keep the compiled program.
 _USUAL_RESTARTS = (1, 4, 64, 256, 1024, 4096)
 _MOST_ON_A_CPU = 256
-_ITERATION_FLOATS = (
-    2**25
-)  # in the points of all restarts, which keeps an iteration within about a second
+_ITERATION_FLOATS = 2**25  # in the points of all restarts, so an iteration takes about a second
 _FILLING_FLOATS, _FILLING_OPERATIONS = 2**23, 2**32  # in an iteration of an accelerator
 # The iterations that a restart needs to be of use, for each variable, on a CPU and side by side.
 _ITERATIONS_PER_VARIABLE = (400, 100)
@@ -47,10 +43,9 @@ _SMALL_POLL_FLOATS, _LEAST_WIDE_ISLANDS = 2**14, 4
 _BLOCK_BYTES = (2**26, 2**30)  # on a CPU, and side by side
 _COSTLY_BATCH = 2**24  # operations that take several milliseconds
 _COPY_OPERATIONS = 50  # what it costs to hand one coordinate of a point to another thread
-_LONG_ITERATIONS, _LONG_ITERATIONS_OF_ISLANDS = (
-    20_000,
-    1000,
-)  # in all. Islands would queue for Python's lock
+_UNEVEN_PIECES = 4  # for each core, so that none waits long for a slow solve
+_LONG_ITERATIONS = 20_000
+_LONG_ITERATIONS_OF_ISLANDS = 1000  # in all, since islands would queue for Python's lock
 _STATE_COPIES, _POLL_COPIES = 3, 3
 
 
@@ -120,7 +115,7 @@ def _suits_sqp(method: Method, problem: Problem, noisy: bool) -> bool:
 def is_long(task: Task) -> bool:
     """Return whether the run is so long that the function is compiled into the loop."""
     plan, iterations = task.plan, int(task.budget.exact()) * task.plan.islands
-    if task.functions.cost.calls_back or is_costly(task) or is_uneven(task):
+    if _is_costly(task) or _is_uneven(task):
         return False
     if plan.islands > 1:
         return iterations >= _LONG_ITERATIONS_OF_ISLANDS
@@ -129,13 +124,27 @@ def is_long(task: Task) -> bool:
     return iterations >= _LONG_ITERATIONS and (compiles_quickly or not task.stops_itself)
 
 
-def is_costly(task: Task) -> bool:
+def pieces_of(task: Task) -> int:
+    """Into how many equal parts an island's batch is cut, for the cores that have no island."""
+    plan, uneven = task.plan, _is_uneven(task)
+    points = plan.rows * plan.lanes
+    if not (uneven or _is_costly(task)) or (plan.has_derivatives and task.limits is not None):
+        return 1
+    if (cores := usable_cores() // plan.islands) <= 1:
+        return 1
+    most = min(_UNEVEN_PIECES * cores, points // 2) if uneven else 2 * cores - 1
+    counts = [count for count in range(1, max(most, 1) + 1) if points % count == 0]
+    # Otherwise the fewest that keep the cores as busy as any.
+    return counts[-1] if uneven else min(counts, key=lambda count: -(-count // cores) / count)
+
+
+def _is_costly(task: Task) -> bool:
     """Return whether an island's batch takes long enough to be shared among cores."""
     plan, operations = task.plan, task.functions.cost.operations
     return (operations - _COPY_OPERATIONS * plan.layout.n) * plan.rows * plan.lanes >= _COSTLY_BATCH
 
 
-def is_uneven(task: Task) -> bool:
+def _is_uneven(task: Task) -> bool:
     """Return whether the function holds a solver, whose time differs widely between points."""
     return task.plan.block == 1 and task.functions.cost.looped >= _SOLVER_EQUATIONS
 

@@ -6,10 +6,9 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gdsjax._arrays import default_int, is_traced
+from gdsjax._arrays import default_int, is_traced, namespace
 from gdsjax._host.engines import Engine
 from gdsjax._host.programs import program
 from gdsjax._jax import on_device
@@ -24,38 +23,35 @@ from gdsjax._search.task import Plan, Task
 from gdsjax._types import Array, PyTree
 
 
-def _exact_counts(plan: Plan, clocks: Clock, extra: Array | int) -> tuple[PyTree, PyTree, PyTree]:
-    """Count the evaluations, the iterations, and the evaluations at each point of the history."""
-    iterations, per_iteration = clocks.exact(), plan.lanes * plan.rows
-    nfev = sum(iterations.tolist()) * per_iteration + int(extra)
-    marks = np.minimum(iterations[:, None], HISTORY_MARKS).sum(0) * per_iteration
-    marks[-1] = nfev
-    return nfev, max(iterations.tolist()), marks
+def _counts(plan: Plan, clocks: Clock, extra: Array | int) -> tuple[PyTree, PyTree, PyTree]:
+    """Count the evaluations, the iterations, and the evaluations at each point of the history.
 
-
-def _traced_counts(plan: Plan, clocks: Clock, extra: Array | int) -> tuple[PyTree, PyTree, PyTree]:
-    """Count as `_exact_counts` does, in JAX's default integers, where the counts saturate."""
-    dtype = default_int()
+    Under a transformation they are JAX's default integers, and saturate.
+    """
+    xp = namespace(clocks)
+    dtype = np.dtype(np.int64) if xp is np else default_int()
     largest = int(np.iinfo(dtype).max)
 
     def times(count: Array, factor: int, plus: Array | int = 0) -> Array:
-        return jnp.where(count > (largest - plus) // factor, largest, count * factor + plus)
+        return xp.where(count > (largest - plus) // factor, largest, count * factor + plus)
 
     def evaluations(iterations: Array, plus: Array | int = 0) -> Array:
-        total = jnp.minimum(iterations, largest // plan.islands).sum(0)
+        total = xp.minimum(iterations, largest // plan.islands).sum(0)
         return times(total, plan.lanes * plan.rows, plus)
 
     iterations = times(clocks.laps.astype(dtype), LAP, clocks.iteration.astype(dtype))
-    at_marks = jnp.minimum(iterations[:, None], HISTORY_MARKS[None, :-1].astype(dtype))
-    nfev = evaluations(iterations, jnp.asarray(extra).astype(dtype))
-    return nfev, iterations.max(), jnp.append(evaluations(at_marks), nfev)
+    at_marks = xp.minimum(iterations[:, None], HISTORY_MARKS[None, :-1].astype(dtype))
+    nfev = evaluations(iterations, xp.asarray(extra).astype(dtype))
+    return nfev, iterations.max(), xp.append(evaluations(at_marks), nfev)
 
 
 def _completed(task: Task, summary: Summary, extra: Array | int) -> Result:
     """Build the result from a summary, adding `extra` evaluations made outside the loop."""
     plan, facts, traced = task.plan, summary.facts, is_traced(summary.facts)
     clocks = Clock(*facts[4:].reshape(2, -1))
-    nfev, nit, marks = (_traced_counts if traced else _exact_counts)(plan, clocks, extra)
+    nfev, nit, marks = _counts(plan, clocks, extra)
+    given = (nfev, nit, *facts[:4])
+    nfev, nit, status, success, *agreement = given if traced else map(int, given)
     constants = task.space.constants
     arrays = (
         plan.layout.arrays(summary.xs[0], constants),
@@ -71,12 +67,12 @@ def _completed(task: Task, summary: Summary, extra: Array | int) -> Result:
         fun=fun,
         nfev=nfev,
         nit=nit,
-        success=facts[1] > 0 if traced else bool(facts[1]),
-        status=facts[0] if traced else Status(int(facts[0])),
+        success=success > 0,
+        status=status if traced else Status(status),
         maxcv=maxcv,
         history=History(marks, history),
         minima=Minima(fill(xs), funs),
-        agreement=Agreement(*(facts[2:4] if traced else facts[2:4].tolist())),
+        agreement=Agreement(*agreement),
         multipliers=by_constraint,
         _method=_method_number(plan),
     )
@@ -106,11 +102,11 @@ def report(task: Task, engine: Engine, halt: Status, extra: int = 0) -> Result:
     """Build the result of a run. `halt` is the reason to give if the islands show none."""
     estimate, draws = np.zeros(()), 0
     if task.plan.noisy:
-        estimate, draws = _estimate(task, engine.gather("record")[0], halt)
+        estimate, draws = _estimate(task, engine.gather().record, halt)
     estimate = np.asarray(estimate, task.plan.layout.dtype)
     summary = engine.steps.summary(engine.packed_task, engine.packed(), halt, estimate)
     if halt not in (Status.RUNNING, Status.INTERRUPTED) and multipliers.can_check(task):
-        best = best_record(*engine.gather("record"))
+        best = best_record(engine.gather().record)
         found = multipliers.checked(
             task, best, lambda x: jax.device_get(engine.measure(x)), summary.multipliers
         )

@@ -20,11 +20,11 @@ from jax.typing import ArrayLike
 from gdsjax._arrays import default_float, when
 from gdsjax._cache import Cache
 from gdsjax._host import disk
-from gdsjax._host.call_out import call_out, callback_for
+from gdsjax._host.call_out import Dispatch, call_out, callback_for, quickest_dispatch
 from gdsjax._host.machine import default_device, is_short_of_maps, without_mesh
 from gdsjax._host.packing import Packing
 from gdsjax._host.programs import CACHED_PROGRAMS, compiler_options
-from gdsjax._jax import Executable, embedded_constants, loads_callbacks, on_device
+from gdsjax._jax import Executable, embedded_constants, on_device
 from gdsjax._methods.base import OPENING, POLL, SQP
 from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search import iteration, loop, opening
@@ -66,12 +66,15 @@ def signals_of(
 class Steps:
     """For the tasks of one shape. A task is handed to them packed, as `packed_task`."""
 
-    def __init__(self, task: Task, description: str, device: jax.Device) -> None:
+    def __init__(
+        self, task: Task, description: str, device: jax.Device, dispatch: Dispatch
+    ) -> None:
         self.device, self._description, self._x64 = device, description, default_float()
         self.task_packing, self._plan = Packing(task), task.plan
         self._packed_task = self.task_packing.pack(task)
         self._programs: dict[str, Future[Callable[..., list[Array]]]] = {}
         self._lock = threading.Lock()
+        self._dispatch = dispatch
         self._first_turn = OPENING if opening.exists(task) else POLL
         first = functools.partial(loop.init, numbers=np.zeros(1, np.int32))
         with without_mesh(False), jax.disable_jit(False):
@@ -144,10 +147,8 @@ class Steps:
 
         def ask(state: State) -> tuple[Array, State]:
             task, island = unpacked(state)
-            left, due = (
-                state.signals[LEFT] - state.signals[ASKED],
-                iteration.next_turn(task, island),
-            )
+            left = state.signals[LEFT] - state.signals[ASKED]
+            due = iteration.next_turn(task, island)
             signals = signals_of(task, island, left, due, due == turn)
             more = (left > 0) & (signals[AHEAD] > 0) & (due == turn)
             return more, State(state.island, iteration.ask(task, island), signals)
@@ -157,6 +158,8 @@ class Steps:
             told = functools.partial(tell, state, measured)
             state = state._replace(island=when(state.signals[ASKED] > 0, told, state.island))
             more, state = when(going, lambda old: ask(old[1]), (going, state))
+            if self._dispatch < Dispatch.CALLING_OUT:
+                return jnp.bool_(False), state, measured
             answer = (more, measured)
             going, measured = when(more, lambda old: call_out(state.batch, old[1]), answer)
             return going, state, measured
@@ -178,11 +181,8 @@ class Steps:
 
     def _signature(self, name: str) -> tuple[Callable[..., PyTree], tuple[PyTree, ...]]:
         """Return a program's function, and arguments of the types that it takes."""
-        zero, packed_task, island = (
-            np.zeros((), self._plan.layout.dtype),
-            self._packed_task,
-            self._island,
-        )
+        packed_task, island = self._packed_task, self._island
+        zero = np.zeros((), self._plan.layout.dtype)
         if name in _LOOPS:
             run = functools.partial(self._loop, _LOOPS.index(name))
             return run, (packed_task, self.unasked(island), self._blank)
@@ -208,9 +208,10 @@ class Steps:
 
         This runs in a new thread, so the settings of a caller's `with` do not reach it.
         """
-        description = f"{name} of {self._description}"
-        callbacks = [callback_for(self.batch)] if name in _LOOPS and loads_callbacks() else []
-        if (loaded := disk.load(description, self.device, callbacks)) is not None:
+        description, is_direct = f"{name} of {self._description}", self._dispatch >= Dispatch.DIRECT
+        calls_out = name in _LOOPS and self._dispatch == Dispatch.CALLING_OUT
+        callbacks = [callback_for(self.batch)] * calls_out
+        if is_direct and (loaded := disk.load(description, self.device, callbacks)):
             return loaded
         function, arguments = self._signature(name)
         leaves, structure = jax.tree.flatten(arguments)
@@ -218,7 +219,7 @@ class Steps:
         def flat(arrays: list[Array]) -> list[Array]:
             return jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays)))
 
-        flat.__name__ = disk.program_name(name)
+        flat.__name__ = disk.program_name(name) if is_direct else name
         with (
             _tracing,
             jax.enable_x64(self._x64 == np.float64),
@@ -228,8 +229,10 @@ class Steps:
             embedded_constants(),
         ):
             lowered = jax.jit(flat, keep_unused=True).lower(leaves)
-        executable = Executable.of(lowered.compile(compiler_options()))
-        disk.save(description, self.device, executable)
+        executable = lowered.compile(compiler_options())
+        if is_direct:
+            executable = Executable.of(executable)
+            disk.save(description, self.device, executable)
         return executable
 
 
@@ -242,8 +245,10 @@ def steps_for(task: Task) -> tuple[Steps, list[Array]]:
     def make() -> Steps:
         disk.warn_if_shared()
         paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(bare)]
-        description = repr((bare.plan, paths, shapes, default_float(), compiler_options()))
-        return Steps(bare, description, device)
+        with without_mesh(False):
+            dispatch = quickest_dispatch(device)
+        description = (bare.plan, paths, shapes, default_float(), compiler_options(), dispatch)
+        return Steps(bare, repr(description), device, dispatch)
 
     effort = [value for name, value in jax.config.values.items() if "optimization" in name]
     steps = _known.get((structure, shapes, default_float(), device, *effort), make, lambda _: 1)

@@ -1,49 +1,60 @@
 """Work for several cores. JAX releases the GIL while a program runs."""
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import itertools
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
 
-from gdsjax._host.machine import usable_cores
-from gdsjax._jax import thread_settings, with_settings
+from gdsjax._jax import thread_settings
 from gdsjax._types import PyTree
 
 
 class Threads:
-    """A thread for each core, but no more than there are `jobs`. Each has the caller's settings."""
+    """`count` threads with the caller's settings. The caller's is one, since to sleep is slow."""
 
-    def __init__(self, jobs: int) -> None:
-        count = min(jobs, usable_cores()) if jobs > 1 else 1
-        settings = thread_settings() if count > 1 else None
-        self._count, self._settings = 1 if settings is None else count, settings or []
-        self._pool = ThreadPoolExecutor(self._count - 1) if self._count > 1 else None
+    def __init__(self, count: int) -> None:
+        self.count = count
+        if count > 1:
+            self._pool, self._settings = ThreadPoolExecutor(count - 1), thread_settings()
 
-    def map(self, function: Callable[[PyTree], PyTree], items: Sequence[PyTree]) -> list[PyTree]:
-        """Apply `function` to the items, each in the next free thread.
+    def map(
+        self, function: Callable[[PyTree], PyTree], items: Iterable[PyTree], compiles: bool = False
+    ) -> list[PyTree]:
+        """Apply `function` to the items, each in the next free thread. Work in hand is finished.
 
-        The calling thread works too, since to sleep is slow.
+        If it `compiles`, the first item goes alone, since others would compile the same again.
         """
-        if self._pool is None:
+        if self.count == 1:
             return [*map(function, items)]
-        waiting, results = list(enumerate(items))[::-1], [None] * len(items)
+        waiting, lock, failed = enumerate(items), threading.Lock(), threading.Event()
+        results = {at: function(item) for at, item in itertools.islice(waiting, compiles)}
+
+        def take() -> tuple[int, PyTree] | None:
+            with lock:
+                return None if failed.is_set() else next(waiting, None)
 
         def work() -> None:
-            with with_settings(self._settings):
-                while True:
-                    try:
-                        at, item = waiting.pop()
-                    except IndexError:
-                        return
+            try:
+                for at, item in iter(take, None):
                     results[at] = function(item)
+            except BaseException:
+                failed.set()
+                raise
 
-        others = [self._pool.submit(work) for _ in range(self._count - 1)]
+        def help_out() -> None:
+            with self._settings() as has_settings:
+                if has_settings:
+                    work()
+
+        helpers = [self._pool.submit(help_out) for _ in range(self.count - 1)]
         try:
             work()
         finally:
-            waiting.clear()
-        for other in others:
-            other.result()
-        return results
+            wait(helpers)
+        for helper in helpers:
+            helper.result()
+        return [results[at] for at in sorted(results)]
 
     def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown(wait=False, cancel_futures=True)
+        if self.count > 1:
+            self._pool.shutdown(wait=False)

@@ -1,11 +1,11 @@
 """The search loop. A group is a pytree of islands, stacked along the first axis."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from gdsjax._arrays import namespace, switch
@@ -21,6 +21,8 @@ from gdsjax._search.stopping import TARGET_PATIENCE
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree, UserFunction
 
+Devices = tuple[jax.Device, ...] | None
+_AXIS = "islands"
 _ITERATIONS_WITH_NAN = 8
 
 
@@ -30,9 +32,6 @@ class Stops(NamedTuple):
     reached: Array  # the target
     finished: Array  # the method's own limit
     agreed: Array  # the default rule
-
-
-Advance = Callable[[Task, Island, Migrant | None, Array], tuple[Island, Stops]]
 
 
 def each(task: Task, function: UserFunction, *groups: PyTree) -> PyTree:
@@ -172,22 +171,50 @@ def iterations_ahead(task: Task, clocks: Clock, records: Record, stops: Stops) -
     return xp.where(over, 0, iterations)
 
 
-def run(task: Task, advance: Advance = advance) -> Island:
+def mesh_of(devices: tuple[jax.Device, ...]) -> jax.sharding.Mesh:
+    return jax.sharding.Mesh(np.array(devices), (_AXIS,), axis_types=(jax.sharding.AxisType.Auto,))
+
+
+def _sharded(
+    devices: tuple[jax.Device, ...],
+    task: Task,
+    group: Island,
+    migrant: Migrant | None,
+    iterations: Array,
+) -> tuple[Island, Stops]:
+    """Spread `advance` over devices. No collective runs inside it."""
+    islands, split, shared = task.plan.islands, jax.P(_AXIS), jax.P()
+    spare = -islands % len(devices)
+    # Copies that fill the last devices run for no iterations.
+    group = jax.tree.map(lambda a: jnp.concatenate([a, jnp.repeat(a[:1], spare, 0)]), group)
+    allowed = jnp.where(jnp.arange(islands + spare) < islands, iterations, 0)
+    advanced = jax.shard_map(
+        advance,
+        mesh=mesh_of(devices),
+        in_specs=(shared, split, shared, split),
+        out_specs=split,
+        check_vma=False,
+    )(task, group, migrant, allowed)
+    return jax.tree.map(lambda leaf: leaf[:islands], advanced)
+
+
+def to_next_sync(
+    task: Task, group: Island, iterations: Array, devices: Devices
+) -> tuple[Island, Array]:
+    """Pass on the best minimum if that is due, run all the islands, and count what lies ahead."""
+    migrant = migrant_of(task, group.clock.latest().iteration, group.archive)
+    advanced = functools.partial(_sharded, devices) if devices else advance
+    group, stops = advanced(task, group, migrant, iterations)
+    return group, iterations_ahead(task, group.clock, group.record, stops)
+
+
+def run(task: Task, devices: Devices = None) -> Island:
     """Run the whole search as one program, for use under a transformation."""
     # Constants would be folded into the arithmetic, and round differently from a plain call's.
     task = lax.optimization_barrier(task)
-
-    def with_iterations_ahead(group: Island, stops: Stops) -> tuple[Island, Array]:
-        return group, iterations_ahead(task, group.clock, group.record, stops)
-
-    def to_next_sync(carry: tuple[Island, Array]) -> tuple[Island, Array]:
-        group, iterations = carry
-        migrant = migrant_of(task, group.clock.latest().iteration, group.archive)
-        return with_iterations_ahead(*advance(task, group, migrant, iterations))
-
     group = init(task)
-    first = with_iterations_ahead(group, stops(task, group))
-    return lax.while_loop(lambda carry: carry[1] > 0, to_next_sync, first)[0]
+    first = (group, iterations_ahead(task, group.clock, group.record, stops(task, group)))
+    return lax.while_loop(lambda c: c[1] > 0, lambda c: to_next_sync(task, *c, devices), first)[0]
 
 
 def ask(task: Task, group: Island) -> Batch:

@@ -2,15 +2,10 @@
 
 import contextlib
 import dataclasses
-import os
-from collections.abc import Callable
-from pathlib import Path
 
-import jax
-
-from gdsjax._host.checkpoints import file, migrations
+from gdsjax._host.checkpoints import migrations
 from gdsjax._host.checkpoints.data import DATA, Data
-from gdsjax._host.checkpoints.errors import another_problem, newer
+from gdsjax._host.checkpoints.file import File, another_problem, newer
 from gdsjax._host.checkpoints.format import Saved, packed, unpacked
 from gdsjax._host.checkpoints.identity import (
     SAMPLE,
@@ -23,28 +18,13 @@ from gdsjax._search.task import Task
 from gdsjax._types import PyTree, Unchecked
 
 
-def as_path(path: Unchecked) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"checkpoint is {path!r}: it must be the path of a file.")
-    return Path(path).expanduser().resolve()
-
-
 class Checkpoint:
-    """It locks and reads the file at once, and holds the lock until `stack` closes."""
+    """The file of one search, and whether it is this call's."""
 
     def __init__(self, path: Unchecked, stack: contextlib.ExitStack, several_hosts: bool) -> None:
-        self.path = as_path(path)
-        self._several_hosts = several_hosts
-        self._problem: dict[str, PyTree] = {}
-        self._data: Data
+        self.file = File(path, stack, several_hosts)
+        self.path, self._saved = self.file.path, self.file.read(migrations.read)
         self._first_iterations = 0
-
-        def locked_content() -> bytes:
-            stack.enter_context(file.locked(self.path))
-            return file.content(self.path)
-
-        data = self._for_all_hosts(locked_content)
-        self._saved = migrations.read(self.path, data) if data else None
 
     @property
     def in_float32(self) -> bool:
@@ -93,22 +73,15 @@ class Checkpoint:
         return group
 
     def save(self, task: Task, group: Island, first: bool) -> None:
-        """Write the islands to the file.
-
-        If the first save fails, it does so on every host.
-        """
         iterations = int(group.clock.exact().sum())
         if first:
             self._first_iterations = iterations
 
-        def write() -> None:
+        def entries() -> dict[str, PyTree]:
             data = self._data.record(has_run=iterations > self._first_iterations)
-            file.write(self.path, packed(task, group, self._problem | {DATA: data}))
+            return packed(task, group, self._problem | {DATA: data})
 
-        if first:
-            self._for_all_hosts(write)
-        elif not self._several_hosts or jax.process_index() == 0:
-            write()
+        self.file.save(entries, first)
 
     def _same_method(self, saved: Saved, method: Unchecked) -> bool:
         """Return whether the file has this method and these settings.
@@ -121,6 +94,3 @@ class Checkpoint:
         if unknown := saved.search["settings"].keys() - settings.keys():
             raise newer(self.path, f"the setting {min(unknown)}")
         return dataclasses.asdict(type(method)()) | saved.search["settings"] == settings
-
-    def _for_all_hosts(self, action: Callable[[], bytes | None]) -> bytes | None:
-        return file.from_first_host(action) if self._several_hosts else action()

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import is_array, loose_leaves
-from gdsjax._host.checkpoints.errors import another_problem
+from gdsjax._host.checkpoints.file import another_problem
 from gdsjax._host.checkpoints.identity import digest
 from gdsjax._host.disk import SOURCE
 from gdsjax._problem.black_boxes.environment import is_users_file, is_users_module

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gdsjax._host.checkpoints.errors import damaged
+from gdsjax._host.checkpoints.file import damaged
 from gdsjax._host.programs import program
 from gdsjax._search import loop
 from gdsjax._search.clock import HISTORY_MARKS
@@ -16,7 +16,6 @@ from gdsjax._search.island import Island
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree, Unchecked
 
-FORMAT = 2
 POSITIONS = "found/positions"
 METHOD_STATE = "state/lanes/"
 _QUEUE = "state/queue/"
@@ -78,7 +77,6 @@ def packed(task: Task, group: Island, problem: dict[str, PyTree]) -> dict[str, A
     """Turn the islands, which are in NumPy, into the file's entries."""
     state = {_path(keys): leaf for keys, leaf in jax.tree.leaves_with_path(group)}
     return {
-        "format": FORMAT,
         "problem": json.dumps(problem),
         "search": json.dumps(described(task)),
         **{FINDINGS.get(name, name): leaf for name, leaf in state.items()},

@@ -3,12 +3,12 @@
 import json
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gdsjax._host.checkpoints import file
-from gdsjax._host.checkpoints.errors import CheckpointError, damaged, newer
-from gdsjax._host.checkpoints.format import FINDINGS, FORMAT, METHOD_STATE, POSITIONS, Saved
+from gdsjax._host.checkpoints.file import damaged, newer
+from gdsjax._host.checkpoints.format import FINDINGS, METHOD_STATE, POSITIONS, Saved
 from gdsjax._methods.adaptive.fold import fold
 from gdsjax._types import PyTree
 
@@ -23,26 +23,18 @@ _RENAMED_IN_FORMAT_2 = {
 }
 
 
-def read(path: Path, data: bytes) -> Saved:
-    try:
-        with file.entries(data) as entries:
-            if (version := int(entries["format"])) > FORMAT:
-                raise newer(path, f"format {version}")
-            problem = dict(json.loads(str(entries["problem"])))
-            arrays = {name: entries[name] for name in entries if "/" in name}
-            arrays = {_RENAMED_SINCE_FORMAT_2.get(name, name): a for name, a in arrays.items()}
-            if version == 1:
-                return _from_format_1(problem, arrays)
-            search = json.loads(str(entries["search"]))
-            kinds = {"islands": int, "lanes": int, "state version": int, "method": str}
-            checked = {key: kind(search[key]) for key, kind in kinds.items()}
-            if arrays[POSITIONS].shape[::2] != (checked["islands"], checked["lanes"]):
-                raise damaged(path, f"{POSITIONS} does not match its islands and lanes")
-            return Saved(problem, checked | {"settings": dict(search["settings"])}, arrays)
-    except CheckpointError:
-        raise
-    except Exception as error:  # zipfile, zlib, NumPy and json each have their own
-        raise damaged(path) from error
+def read(path: Path, entries: Any) -> Saved:
+    problem = dict(json.loads(str(entries["problem"])))
+    arrays = {name: entries[name] for name in entries if "/" in name}
+    arrays = {_RENAMED_SINCE_FORMAT_2.get(name, name): array for name, array in arrays.items()}
+    if int(entries["format"]) == 1:
+        return _from_format_1(problem, arrays)
+    search = json.loads(str(entries["search"]))
+    kinds = {"islands": int, "lanes": int, "state version": int, "method": str}
+    checked = {key: kind(search[key]) for key, kind in kinds.items()}
+    if arrays[POSITIONS].shape[::2] != (checked["islands"], checked["lanes"]):
+        raise damaged(path, f"{POSITIONS} does not match its islands and lanes")
+    return Saved(problem, checked | {"settings": dict(search["settings"])}, arrays)
 
 
 def _from_format_1(problem: dict[str, PyTree], old: dict[str, np.ndarray]) -> Saved:

@@ -1,16 +1,23 @@
 """Checks that a JAX function's data survives the way into JAX."""
 
+import contextlib
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from gdsjax._arrays import default_float
+from gdsjax._arrays import default_float, default_int, is_traced
+from gdsjax._jax import Equation, Jaxpr, bind, jaxpr_and_consts, run
 from gdsjax._problem.precision import ENABLE_X64, FEW_FLOATS
+from gdsjax._problem.tracing.survey import CALLS
 from gdsjax._types import PyTree
 from gdsjax._warnings import warn
 
 _LARGE = 1e5  # below this, an array with little spread is more likely a constant than time stamps
+_ARITHMETIC = frozenset(
+    "add sub mul neg abs square integer_pow reduce_sum reduce_prod cumsum dot_general "  # noqa: SIM905
+    "convert_element_type reshape squeeze transpose broadcast_in_dim slice".split()
+)
 
 
 def check_args(name: str, args: tuple[PyTree, ...]) -> None:
@@ -40,6 +47,46 @@ def check_closed_over(name: str, constants: Sequence[PyTree]) -> None:
     for array in constants:
         if isinstance(array, np.ndarray) and array.dtype == default_float() == np.float32:
             _check_range(f"An array of shape {array.shape} that {name} reads", np.asarray(array))
+
+
+def check_overflow(name: str, closed: Jaxpr, inputs: Sequence[PyTree]) -> None:
+    """Warn if arithmetic on int32 data alone overflows, where NumPy's int64 would not.
+
+    It is done again in floats. `inputs` has None for those that differ from point to point.
+    """
+    jaxpr, consts = jaxpr_and_consts(closed)
+    if default_int() != np.int32 or not any(map(_is_int32, (*consts, *inputs))):
+        return
+    sizes = [0.0]
+
+    def in_floats(equation: Equation, given: list[PyTree]) -> Sequence[PyTree]:
+        operation, known = equation.primitive.name, [a is not None for a in given]
+        if operation in CALLS and any(known):
+            inner = jaxpr_and_consts(equation.params[CALLS[operation]])
+            return run(inner[0], _known(inner[1]), *given, apply=in_floats)
+        types = (atom.aval for atom in (*equation.invars, *equation.outvars))
+        if operation not in _ARITHMETIC or not all(known) or not all(map(_is_int32, types)):
+            return [None] * len(equation.outvars)
+        wide = {k: np.dtype(float) for k, v in equation.params.items() if isinstance(v, np.dtype)}
+        value = np.asarray(bind(equation, [np.asarray(a, float) for a in given], **wide)[0])
+        sizes.append(np.abs(value + 0.5).max(initial=0))  # the integers lie evenly about -1/2
+        return [value]
+
+    with contextlib.suppress(Exception), jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        run(jaxpr, _known(consts), *_known(inputs), apply=in_floats)  # if not, fun still runs
+    if size := next((size for size in sizes if size > 2**31), None):
+        warn(
+            f"{name} computes {size:.3g} from integer data, which overflows JAX's int32. "
+            f"Pass the data as floats, with .astype(float), or {ENABLE_X64}."
+        )
+
+
+def _is_int32(value: PyTree) -> bool:
+    return getattr(value, "dtype", None) == np.int32 and not is_traced(value)
+
+
+def _known(values: Sequence[PyTree]) -> list[PyTree]:
+    return [value if _is_int32(value) else None for value in values]
 
 
 def _check_range(label: str, array: np.ndarray) -> None:

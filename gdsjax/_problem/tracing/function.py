@@ -14,8 +14,7 @@ from gdsjax._jax import Jaxpr, jaxpr_and_consts, run
 from gdsjax._problem.functions.returned_values import as_values, is_boolean, shape_of
 from gdsjax._problem.tracing.code import Code, abstract, code_of, or_else
 from gdsjax._problem.tracing.cost import Cost
-from gdsjax._problem.tracing.data import check_args, check_closed_over
-from gdsjax._problem.tracing.overflow import check_overflow
+from gdsjax._problem.tracing.data import check_args, check_closed_over, check_overflow
 from gdsjax._problem.tracing.refusals import explained
 from gdsjax._problem.tracing.survey import survey
 from gdsjax._problem.variables.layout import Constants, Layout, split
