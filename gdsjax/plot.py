@@ -8,7 +8,7 @@ import numpy as np
 
 from gdsjax._arrays import is_array
 from gdsjax._fits.profiles.curve import Profile
-from gdsjax._front.posing import posed
+from gdsjax._front.call import posed
 from gdsjax._problem.functions.wrappers import Noisy
 from gdsjax._problem.variables.layout import label, position_of, searched_names
 from gdsjax._problem.variables.space import Space

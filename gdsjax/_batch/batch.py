@@ -14,16 +14,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from gdsjax._batch.rows import Rows
-from gdsjax._batch.solver import Solver
-from gdsjax._front.arguments import as_devices
-from gdsjax._host.checkpoints.data import software
+from gdsjax._batch.solver import Rows, Solver
+from gdsjax._front.options import as_devices
 from gdsjax._host.checkpoints.file import File, another_problem
+from gdsjax._host.checkpoints.identity import software
+from gdsjax._host.driver import SliceLength
 from gdsjax._host.machine import default_devices, usable_cores
 from gdsjax._host.planning import is_accelerator
 from gdsjax._host.programs import under_transformation
 from gdsjax._host.progress import Progress
-from gdsjax._host.slices import SliceLength
 from gdsjax._host.threads import Threads
 from gdsjax._problem.functions.wrappers import require_callable
 from gdsjax._problem.precision import without_switches
@@ -155,8 +154,8 @@ class _Run:
             count, left = self._solver.size, len(self.done) - first
             if not self._solver.side_by_side:
                 count = min(count, self._slice_length.iterations, -(-left // (2 * threads)))
-            end = first + np.append(self.done[first : first + count], True).argmax()
-            yield slice(int(first), int(end))
+            end = int(first + np.append(self.done[first : first + count], True).argmax())
+            yield slice(int(first), end)
             self._look()
 
     def _look(self) -> None:

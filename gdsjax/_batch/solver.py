@@ -6,6 +6,7 @@ the code that it would alone. An accelerator takes them side by side.
 
 import collections
 import functools
+import hashlib
 from collections.abc import Sequence
 
 import jax
@@ -14,20 +15,94 @@ import numpy as np
 from jax import lax
 
 from gdsjax._arrays import is_traced
-from gdsjax._batch.rows import Rows
-from gdsjax._front.successes import noted_successes
+from gdsjax._front.call import noted_successes
 from gdsjax._host.checkpoints.identity import digest
 from gdsjax._host.programs import Program, cached, compiler_options
 from gdsjax._jax import Jaxpr, inner_jaxprs, jaxpr_and_consts, run
 from gdsjax._problem.tracing.code import or_else
 from gdsjax._problem.tracing.cost import Cost, estimate
-from gdsjax._problem.tracing.refusals import explained
+from gdsjax._problem.tracing.data import check_args, explained
 from gdsjax._problem.tracing.survey import content, survey
 from gdsjax._result import Result
-from gdsjax._types import Array, PyTree, UserFunction
+from gdsjax._types import Array, PyTree, Unchecked, UserFunction
+
+_DIGEST_BYTES = 2**24  # are read at once
 
 _MOST_ROWS = (128, 4096)  # in a chunk: of a core, and of an accelerator
 _CHUNK_BYTES = 2**24
+
+
+class Rows:
+    """Any array that can be sliced serves, such as a memory map or an HDF5 data set."""
+
+    def __init__(self, args: tuple[PyTree, ...]) -> None:
+        paths, self._structure = jax.tree.flatten_with_path(args)
+        if not paths:
+            raise ValueError("batch needs at least one argument, with a row for each problem.")
+        lengths = {f"args{jax.tree_util.keystr(path)}": _length(path, leaf) for path, leaf in paths}
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name} has {count:,}" for name, count in lengths.items())
+            raise ValueError(
+                f"The arguments differ in their number of rows: {listed}. Each needs one row for "
+                "each problem. Let solve close over what all the problems share."
+            )
+        self.count: int = max(lengths.values())
+        self._key_kinds = [jax.random.key_impl(a) if _is_key(a) else None for _, a in paths]
+        self._arrays = [_sliceable(leaf) for _, leaf in paths]
+        self.types = [
+            jax.ShapeDtypeStruct(a.shape[1:], jax.dtypes.canonicalize_dtype(a.dtype))
+            for a in self._arrays
+        ]
+        self.row_bytes = sum(kind.size * kind.dtype.itemsize for kind in self.types)
+        first = [np.asanyarray(array[:1]) for array in self._arrays]
+        check_args("solve", jax.tree.unflatten(self._structure, first))
+
+    def arguments(self, row: list[PyTree]) -> tuple[PyTree, ...]:
+        """Return the arguments of `solve`, from the arrays of one row."""
+        leaves = (
+            array if kind is None else jax.random.wrap_key_data(array, impl=kind)
+            for array, kind in zip(row, self._key_kinds, strict=True)
+        )
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def read(self, rows: slice, size: int) -> list[np.ndarray]:
+        """Return these rows, and after them the first of them again until there are `size`."""
+        chunks = []
+        for array, kind in zip(self._arrays, self.types, strict=True):
+            found, chunk = np.asarray(array[rows]), np.empty((size, *kind.shape), kind.dtype)
+            with np.errstate(over="ignore"):
+                chunk[: len(found)], chunk[len(found) :] = found, found[0]
+            chunks.append(chunk)
+        return chunks
+
+    def digest(self) -> str:
+        hashed = hashlib.sha256(repr([(t.shape, t.dtype.name) for t in self.types]).encode())
+        step = max(_DIGEST_BYTES // max(self.row_bytes, 1), 1)
+        for array, kind in zip(self._arrays, self.types, strict=True):
+            for first in range(0, self.count, step):
+                hashed.update(np.asarray(array[first : first + step], kind.dtype).tobytes())
+        return hashed.hexdigest()
+
+
+def _is_key(leaf: PyTree) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _length(path: Unchecked, leaf: PyTree) -> int:
+    kind = getattr(getattr(leaf, "dtype", None), "kind", "O")
+    if not getattr(leaf, "shape", ()) or not (isinstance(leaf, jax.Array) or kind in "biufc"):
+        raise TypeError(
+            f"args{jax.tree_util.keystr(path)} is a {type(leaf).__name__} of shape "
+            f"{getattr(leaf, 'shape', ())}: it must be an array of numbers, with a row for each "
+            "problem. Use np.asarray for a list or a table, and let solve close over the rest."
+        )
+    return leaf.shape[0]
+
+
+def _sliceable(leaf: PyTree) -> PyTree:
+    """Move a JAX array to NumPy. Slicing it in JAX would compile a program for each length."""
+    leaf = jax.random.key_data(leaf) if _is_key(leaf) else leaf
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
 class Solver:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from gdsjax._arrays import is_traced, namespace
-from gdsjax._front.arguments import as_method, make_task
+from gdsjax._front.options import as_method, make_task
 from gdsjax._host.engines import Outside
 from gdsjax._host.planning import Request, make_plan
 from gdsjax._host.programs import program, under_transformation

@@ -1,19 +1,18 @@
-"""One call of `minimize`, from its checked arguments to its result."""
+"""One call of `minimize`: its problem is posed, its search is run, and its result handed back."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
 from jax import lax
 
 from gdsjax._arrays import is_traced, loose_leaves
 from gdsjax._front.advice import advice_on
-from gdsjax._front.arguments import UNLIMITED, make_task
-from gdsjax._front.options import Options
-from gdsjax._front.posing import posed
-from gdsjax._front.successes import note_success
+from gdsjax._front.options import UNLIMITED, Options, make_task
 from gdsjax._host.checkpoints import Checkpoint
 from gdsjax._host.driver import Monitors, drive
 from gdsjax._host.engines import make_engine
@@ -22,20 +21,26 @@ from gdsjax._host.planning import Request, default_cap, is_accelerator, make_pla
 from gdsjax._host.programs import program, under_transformation
 from gdsjax._host.progress import Progress
 from gdsjax._host.report import traced_report
-from gdsjax._jax import is_batched, unchecked_shards, varying_like
+from gdsjax._jax import is_batched, trace_state, unchecked_shards, varying_like
 from gdsjax._methods.adaptive import Adaptive, within_budget
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
-from gdsjax._problem.functions.wrappers import Noisy
-from gdsjax._problem.problem import Problem, as_args
-from gdsjax._problem.variables.space import is_one_point, make_space
+from gdsjax._problem.functions.constraints import is_linear, listed
+from gdsjax._problem.functions.wrappers import Noisy, is_blackbox
+from gdsjax._problem.precision import float_type, widened, without_switches
+from gdsjax._problem.problem import Problem, as_args, make_problem
+from gdsjax._problem.variables.layout import Layout
+from gdsjax._problem.variables.parse_bounds import plain, plain_start, warn_of_order
+from gdsjax._problem.variables.space import Space, is_one_point, make_space
 from gdsjax._result import Result, Status
 from gdsjax._search import loop
 from gdsjax._search.implicit import differentiable
 from gdsjax._search.island import Island
 from gdsjax._search.task import Plan, Task
-from gdsjax._types import PyTree, UserFunction
+from gdsjax._types import Flag, PyTree, Unchecked, UserFunction
 from gdsjax._warnings import warn
+
+_listener: contextvars.ContextVar[PyTree] = contextvars.ContextVar("listener", default=None)
 
 
 class Call(NamedTuple):
@@ -154,3 +159,60 @@ def run_traced(task: Task, problem: Problem, devices: loop.Devices = None) -> tu
     result = traced_report(frozen, group, Status.MAX_EVALS)
     originals = tuple(traced and traced.original for traced in problem.traces)
     return differentiable(task, originals, group, result), group
+
+
+@contextlib.contextmanager
+def noted_successes() -> Iterator[list[PyTree]]:
+    """Collect each call's `success`, for `batch`. Those of inner traces cannot leave them."""
+    successes: list[PyTree] = []
+    token = _listener.set((trace_state(), successes))
+    try:
+        yield successes
+    finally:
+        _listener.reset(token)
+
+
+def note_success(success: Flag) -> None:
+    if (listener := _listener.get()) is not None and listener[0] == trace_state():
+        listener[1].append(success)
+
+
+def reusable(bounds: PyTree, options: dict[str, Unchecked]) -> tuple[PyTree, dict[str, PyTree]]:
+    """Replace iterators by lists, for a caller that poses the problem more than once."""
+    listed = {name: list(v) if isinstance(v, Iterator) else v for name, v in options.items()}
+    return plain("bounds", bounds), listed
+
+
+@contextlib.contextmanager
+def posed(
+    fun: UserFunction,
+    bounds: PyTree,
+    args: PyTree,
+    x0: PyTree,
+    *,
+    constraints: Unchecked = (),
+    read_space: Callable[[PyTree, PyTree], tuple[Layout, Space]] = make_space,
+    others: PyTree = (),
+    widen: bool = True,
+    gradients: bool = False,
+) -> Iterator[Problem]:
+    """Build the problem, as a context.
+
+    Within this, a plain call of a black box computes in float64.
+    `others` are the call's further arguments that may be traced.
+    """
+    bounds, x0, args = plain("bounds", bounds), plain_start(x0, bounds), as_args(fun, args)
+    constraints = list(constraints) if isinstance(constraints, Iterator) else constraints
+    if any(map(is_linear, listed(constraints))):
+        warn_of_order("the columns of a LinearConstraint", bounds, x0)
+
+    def build() -> Problem:
+        return make_problem(fun, args, constraints, *read_space(bounds, x0), gradients)
+
+    with without_switches():
+        if widen and is_blackbox(fun) and not under_transformation(loose_leaves(args), others):
+            with widened():
+                if float_type(x0) == np.float64 and not is_traced(problem := build()):
+                    yield problem
+                    return
+        yield build()

@@ -11,7 +11,7 @@ from gdsjax._host.programs import under_transformation
 from gdsjax._methods.adaptive.frame import DENSE_LIMIT
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
-from gdsjax._problem.derivatives import probes
+from gdsjax._problem.derivatives import smoothness
 from gdsjax._problem.derivatives.smoothness import may_kink, may_ripple, may_step
 from gdsjax._problem.problem import Problem, with_gradients
 
@@ -72,7 +72,7 @@ def _is_smooth(problem: Problem, differentiated: Problem) -> bool:
         return np.asarray(value, np.float64), np.asarray(gradient, np.float64).T
 
     return (
-        probes.is_continuous(linearised, space)
-        and not (ripples and probes.has_ripples(linearised, space))
-        and not (kinks and probes.has_kink(linearised, space))
+        smoothness.is_continuous(linearised, space)
+        and not (ripples and smoothness.has_ripples(linearised, space))
+        and not (kinks and smoothness.has_kink(linearised, space))
     )

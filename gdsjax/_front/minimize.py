@@ -5,10 +5,9 @@ from collections.abc import Callable, Sequence
 import jax
 
 from gdsjax._front.advice import with_rounding_noted
-from gdsjax._front.arguments import AUTO, is_named
 from gdsjax._front.call import open_call
 from gdsjax._front.choice import with_chosen_method
-from gdsjax._front.options import Options
+from gdsjax._front.options import AUTO, Options, is_named
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient

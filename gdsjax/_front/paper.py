@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import namespace
-from gdsjax._front.arguments import UNLIMITED, as_max_evals, make_task
-from gdsjax._front.call import run_traced
-from gdsjax._front.posing import posed
+from gdsjax._front.call import posed, run_traced
+from gdsjax._front.options import UNLIMITED, as_max_evals, make_task
 from gdsjax._host.driver import Monitors, drive
 from gdsjax._host.engines import Outside, make_engine
 from gdsjax._host.numpy_results import in_numpy

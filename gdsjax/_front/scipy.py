@@ -11,7 +11,7 @@ from gdsjax._front.minimize import minimize
 from gdsjax._methods.gds import GDS
 from gdsjax._problem.functions.wrappers import BlackBox, Noisy, blackbox
 from gdsjax._problem.tracing.function import UntraceableError
-from gdsjax._problem.variables.foreign_arrays import plain
+from gdsjax._problem.variables.parse_bounds import plain
 from gdsjax._result import Result
 from gdsjax._types import PyTree, Unchecked, UserFunction
 from gdsjax._warnings import GdsjaxWarning, warn

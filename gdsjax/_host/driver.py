@@ -14,10 +14,10 @@ from gdsjax._host import resolution
 from gdsjax._host.checkpoints import Checkpoint
 from gdsjax._host.engines import Engine
 from gdsjax._host.numpy_results import in_numpy
+from gdsjax._host.programs import Program
 from gdsjax._host.progress import Progress
 from gdsjax._host.report import report
-from gdsjax._host.slices import SLICE_SECONDS, SliceLength
-from gdsjax._problem.functions.returned_values import is_boolean
+from gdsjax._problem.functions.wrappers import is_boolean
 from gdsjax._problem.precision import as_user, users_x64
 from gdsjax._result import Interrupted, Result, Status
 from gdsjax._search.clock import STEADY_FROM, at_sync, until_sync
@@ -26,6 +26,11 @@ from gdsjax._search.record import Record
 from gdsjax._search.summary import best_record
 from gdsjax._types import Unchecked
 from gdsjax._warnings import warn
+
+SLICE_SECONDS = 0.1
+_SECONDS_PER_BYTE = 2e-8  # a slice copies the state, and must last long enough to repay that
+_MOST_GROWTH = 1024  # of a slice over the one before, whose time may have been a fluke
+_CAUTION = 4  # a call's first slice is this much shorter than the last call's: data may differ
 
 _NO_GRADIENT = (
     "The gradient of fun was zero or not finite wherever it was tried, so method='gradient' could "
@@ -40,6 +45,32 @@ _RAISED_INSIDE = (
     "gdsjax: if fun raised this, have it return NaN at such points instead, and the search will "
     "go on elsewhere. In Diffrax, Optimistix and Lineax, pass throw=False."
 )
+
+
+class SliceLength:
+    """It starts at one iteration, since an iteration may take any time.
+
+    A `program` remembers its pace, so that a short run that is repeated takes one slice.
+    """
+
+    def __init__(self, program: Program | None, copied_bytes: int) -> None:
+        self._seconds = max(SLICE_SECONDS, _SECONDS_PER_BYTE * copied_bytes)
+        self._program = program
+        self.iterations = max(program.slice_length // _CAUTION, 1) if program else 1
+
+    def of(self, ahead: int) -> int:
+        """Choose the length of the next slice.
+
+        It stretches by up to a half, rather than leave a stub.
+        """
+        return ahead if ahead <= self.iterations + self.iterations // 2 else self.iterations
+
+    def note(self, iterations: int, seconds: float, complete: bool) -> None:
+        affordable = int(iterations * self._seconds / max(seconds, 1e-9))
+        if complete or affordable < self.iterations:
+            self.iterations = min(max(affordable, 1), _MOST_GROWTH * iterations)
+            if self._program:
+                self._program.slice_length = self.iterations
 
 
 class Monitors(NamedTuple):

@@ -5,8 +5,9 @@ has a loop of its own, which is compiled when a run first needs it.
 """
 
 import functools
+import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,22 +18,23 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from gdsjax._arrays import default_float, when
+from gdsjax._arrays import default_float, namespace, when
 from gdsjax._cache import Cache
 from gdsjax._host import disk
 from gdsjax._host.call_out import Dispatch, call_out, callback_for, quickest_dispatch
 from gdsjax._host.machine import default_device, is_short_of_maps, without_mesh
-from gdsjax._host.packing import Packing
 from gdsjax._host.programs import CACHED_PROGRAMS, compiler_options
 from gdsjax._jax import Executable, embedded_constants, on_device
 from gdsjax._methods.base import OPENING, POLL, SQP
 from gdsjax._problem.functions.evaluate import Measured
-from gdsjax._search import iteration, loop, opening
+from gdsjax._search import iteration, loop
 from gdsjax._search.evaluation import Batch, blanks
 from gdsjax._search.island import Island, Migrant, receive
 from gdsjax._search.summary import Summary, summarise
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree
+
+_LARGE = 4096  # an array with more elements keeps its own buffer, so that it is updated in place
 
 _known = Cache(CACHED_PROGRAMS, is_short_of_maps)
 _tracing = threading.Lock()  # in turn, so that XLA begins on the first, which is the largest
@@ -44,6 +46,44 @@ LEFT = 1  # those of this slice
 TURN = 2  # of its next iteration
 ASKED = 3  # its batch is that iteration's. If not, the loop of that turn begins by asking
 STOPS = 4
+
+
+class Packing:
+    """A pytree as a few buffers, since every argument of a compiled program costs time in a call.
+
+    It serves trees like the given one, in NumPy or traced. The first `leading` axes are kept.
+    """
+
+    def __init__(self, like: PyTree, leading: int = 0) -> None:
+        leaves, self._structure = jax.tree.flatten(like)
+        self._leading = leading
+        self._shapes = [leaf.shape[leading:] for leaf in leaves]
+        members: dict[Hashable, list[int]] = {}
+        for at, (leaf, shape) in enumerate(zip(leaves, self._shapes, strict=True)):
+            members.setdefault(leaf.dtype.name if math.prod(shape) <= _LARGE else at, []).append(at)
+        self._members = list(members.values())
+
+    def pack(self, tree: PyTree) -> list[Array]:
+        leaves, xp = jax.tree.leaves(tree), namespace(tree)
+        flat = (*leaves[0].shape[: self._leading], -1)
+        return [
+            xp.concatenate([leaves[at].reshape(flat) for at in members], -1)
+            if members[1:]
+            else leaves[members[0]]
+            for members in self._members
+        ]
+
+    def unpack(self, buffers: list[Array]) -> PyTree:
+        leaves: list[PyTree] = [None] * len(self._shapes)
+        for buffer, members in zip(buffers, self._members, strict=True):
+            if not members[1:]:
+                leaves[members[0]] = buffer
+                continue
+            end = 0
+            for at in members:
+                start, end = end, end + math.prod(self._shapes[at])
+                leaves[at] = buffer[..., start:end].reshape(buffer.shape[:-1] + self._shapes[at])
+        return jax.tree.unflatten(self._structure, leaves)
 
 
 class State(NamedTuple):
@@ -75,7 +115,7 @@ class Steps:
         self._programs: dict[str, Future[Callable[..., list[Array]]]] = {}
         self._lock = threading.Lock()
         self._dispatch = dispatch
-        self._first_turn = OPENING if opening.exists(task) else POLL
+        self._first_turn = OPENING if iteration.has_opening(task) else POLL
         first = functools.partial(loop.init, numbers=np.zeros(1, np.int32))
         with without_mesh(False), jax.disable_jit(False):
             group = jax.eval_shape(first, task)

@@ -12,12 +12,18 @@ import numpy as np
 
 from gdsjax._arrays import holds_tracers, is_traced, namespace
 from gdsjax._problem.black_boxes.function import BlackBoxFunction, CaughtError, host, on_host
-from gdsjax._problem.derivatives.gradient import pull_back, with_slope
+from gdsjax._problem.derivatives.jacobian import pull_back, with_slope
 from gdsjax._problem.functions import constraints as forms
 from gdsjax._problem.functions.constraints import DeclaredConstraint, Limits
 from gdsjax._problem.functions.evaluate import Function, Functions, assemble
-from gdsjax._problem.functions.returned_values import is_boolean, shape_of
-from gdsjax._problem.functions.wrappers import BlackBox, Noisy, is_blackbox, require_callable
+from gdsjax._problem.functions.wrappers import (
+    BlackBox,
+    Noisy,
+    is_blackbox,
+    is_boolean,
+    require_callable,
+    shape_of,
+)
 from gdsjax._problem.precision import as_user, users_x64
 from gdsjax._problem.tracing.function import Trace, trace
 from gdsjax._problem.variables.layout import Constants, Layout

@@ -3,13 +3,15 @@
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gdsjax._methods.base import Derivatives, Evaluations, Standing
-from gdsjax._problem.derivatives import fallback
+from gdsjax._methods.base import HALF_WIDTH, Derivatives, Evaluations, Standing, UnitFitModel
+from gdsjax._problem.derivatives import differences
 from gdsjax._problem.functions.evaluate import FitModel, Measured
-from gdsjax._search import lagrangian, noise, squares
+from gdsjax._problem.variables.unit_box import Box
+from gdsjax._search import lagrangian, noise
 from gdsjax._search.island import Island
 from gdsjax._search.lagrangian import Penalty
 from gdsjax._search.record import Record
@@ -27,7 +29,7 @@ def measure(task: Task, batch: Batch) -> Measured:
     """Evaluate a batch, with the derivatives that the method wants."""
     functions, box, block = task.functions, task.space.box, task.plan.block
     if functions.local_model is not None:
-        lengths, sides = squares.lengths(box, batch.points), fallback.sides(box, batch.points)
+        lengths, sides = _lengths(box, batch.points), differences.central_sides(box, batch.points)
         inputs = [batch.points, lengths, *sides]
         values, *model = functions.local_model.all(inputs, block)
         measured = Measured(values, None, model=FitModel(*model))
@@ -67,10 +69,10 @@ def _with_merit_gradients(task: Task, batch: Batch, measured: Measured) -> Measu
             return found.values
         return found.values + jnp.where(forces == 0, 0, forces * found.constraints).sum(0)
 
-    gradients, differenced = fallback.filled(
+    gradients, differenced = differences.filled(
         lambda points: weighted(functions.measure(points, None, block)),
         batch.points,
-        fallback.sides(task.space.box, batch.points),
+        differences.central_sides(task.space.box, batch.points),
         weighted(measured),
         gradients,
     )
@@ -110,7 +112,7 @@ def as_evaluations(task: Task, island: Island, batch: Record, measured: Measured
             best=(box.unit(island.record.x[:, None])[:, 0], island.record.feasible_value()),
         )
     if measured.model is not None:
-        in_unit_terms = functools.partial(squares.in_unit_terms, box, measured.model, batch.x)
+        in_unit_terms = functools.partial(_unit_fit_model, box, measured.model, batch.x)
         return evaluations._replace(squares=in_unit_terms)
     if measured.gradients is not None:
         in_unit_terms = functools.partial(box.in_unit_terms, measured.gradients)  # type: ignore[assignment,arg-type]
@@ -127,3 +129,35 @@ def noting_derivatives(island: Island, measured: Measured) -> Island:
         saw_gradient=island.saw_gradient | (jnp.isfinite(gradients) & (gradients != 0)).any(),
         differenced=jnp.where(here.any(), (here & measured.differenced).any(), island.differenced),  # type: ignore[arg-type]
     )
+
+
+def _lengths(box: Box, points: Array) -> Array:
+    """Return each variable's unit for the Jacobian, in which that cannot overflow."""
+    spans = jnp.minimum(jax.vmap(box.span, 1, 1)(points), jnp.finfo(points.dtype).max)
+    return jnp.where(spans > 0, spans, 0)
+
+
+def _unit_fit_model(box: Box, model: FitModel, points: Array, unit: Array) -> UnitFitModel:
+    """Rescale a fit's local model to the unit box.
+
+    `model` is that at `points`, which are `unit` in the user's terms.
+    """
+    if box.log is None and box.tails is None:
+        return UnitFitModel(*model, lambda u: (-HALF_WIDTH - u, HALF_WIDTH - u), jnp.add)
+
+    def rate(unit: Array) -> Array:
+        return box.in_unit_terms(jnp.ones_like(unit), unit)
+
+    def room(unit: Array) -> tuple[Array, Array]:
+        x = box.place(unit)
+        return (box.lower - x) / rate(unit), (box.upper - x) / rate(unit)
+
+    def moved(unit: Array, step: Array) -> Array:
+        x = jnp.clip(box.place(unit) + rate(unit) * step, box.lower, box.upper)
+        return jnp.where(step == 0, unit, box.unit(x))
+
+    taken = _lengths(box, points)
+    ratio = jnp.where(taken > 0, rate(unit) / taken, 0)
+    hessian = model.hessian * ratio[None] * ratio[:, None]
+    marks = model.marks * jnp.where(taken > 0, box.half / taken, 0)
+    return UnitFitModel(model.gradient * ratio, hessian, marks, model.pattern, room, moved)

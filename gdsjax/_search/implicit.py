@@ -19,8 +19,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from gdsjax._problem.functions.constraints import Limits
 from gdsjax._result import Result
-from gdsjax._search.active_set import TOUCHING, gaps_to_bounds, held, held_by_bounds, rows_of
 from gdsjax._search.island import Island
+from gdsjax._search.multipliers import TOUCHING, gaps_to_bounds, held, held_by_bounds, rows_of
 from gdsjax._search.summary import best_record
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree

@@ -12,16 +12,20 @@ from jax.tree_util import Partial
 
 from gdsjax._arrays import materialised, when
 from gdsjax._methods.archive import Outcome
-from gdsjax._methods.base import OPENING, POLL, Context, Derivatives, Restart
+from gdsjax._methods.base import HALF_WIDTH, OPENING, POLL, Context, Derivatives, Restart
 from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._problem.variables.unit_box import Box
-from gdsjax._search import lagrangian, noise, opening
+from gdsjax._search import lagrangian, noise, queue
 from gdsjax._search.evaluation import Batch, as_evaluations, noting_derivatives
 from gdsjax._search.island import Island
+from gdsjax._search.noise import Tournament
+from gdsjax._search.queue import Queue
 from gdsjax._search.record import Record, improved
 from gdsjax._search.stopping import take_in
 from gdsjax._search.task import Task
-from gdsjax._types import Array, PyTree
+from gdsjax._types import Array, Count, PyTree
+
+_POINT_DRAW = 201
 
 
 def ask(task: Task, island: Island, light: bool = False) -> Batch:
@@ -30,16 +34,16 @@ def ask(task: Task, island: Island, light: bool = False) -> Batch:
     context = _context(task, island, island.clock.iteration, light)
     opens = _may_open(task, light)
     if task.plan.turn == OPENING:
-        points = opening.random_points(task, island)
+        points = _random_points(task, island)
     else:
         points = task.plan.solver.ask(island.lanes, context, place, island.stream)
         if opens:
-            is_opening = island.clock.iteration < opening.iterations(task)
-            points = jnp.where(is_opening, opening.random_points(task, island), points)
+            is_opening = island.clock.iteration < opening_iterations(task)
+            points = jnp.where(is_opening, _random_points(task, island), points)
     if island.tournament is not None:
         points, keys = noise.with_entrants(island.tournament, place, points, island.stream)
     # Last of all: a selection that fuses into the objective keeps its sines from vectorising.
-    points = materialised(opening.with_starts(task, island, points, opens))
+    points = materialised(_with_starts(task, island, points, opens))
     return Batch(points, keys, island.penalty if task.plan.has_derivatives else None)
 
 
@@ -54,10 +58,10 @@ def tell(
         island = island._replace(record=improved(island.record, batch))
     island = noting_derivatives(island, measured)
     if task.plan.turn == OPENING:
-        island = opening.told(task, island, batch, measured)
+        island = _opened(task, island, batch, measured)
     elif _may_open(task, light):
-        is_opening = iteration <= opening.iterations(task)
-        island = lax.cond(is_opening, opening.told, _step, task, island, batch, measured)
+        is_opening = iteration <= opening_iterations(task)
+        island = lax.cond(is_opening, _opened, _step, task, island, batch, measured)
     else:
         island = _step(task, island, batch, measured, light)
     best = island.record.feasible_value()
@@ -73,7 +77,7 @@ def tell(
 def next_turn(task: Task, island: Island) -> Array:
     """Return whose turn the next iteration is."""
     turn = task.plan.solver.situation(island.lanes).turn
-    return jnp.where(island.clock.iteration < opening.iterations(task), OPENING, turn)
+    return jnp.where(island.clock.iteration < opening_iterations(task), OPENING, turn)
 
 
 def _step(
@@ -120,7 +124,7 @@ def _renewed(
             lanes = solver.restart(lanes, context, Restart(ended, archive, again), island.stream)
             if queue is not None:
                 free = ended & jnp.logical_not(solver.situation(lanes).busy)
-                lanes, queue = opening.from_queue(task, island, lanes, queue, free)
+                lanes, queue = _from_queue(task, island, lanes, queue, free)
         return lanes, archive, evidence, queue
 
     parts: tuple[PyTree, ...] = (island.lanes, island.archive, island.evidence, island.queue)
@@ -135,7 +139,7 @@ def _may_poll(task: Task) -> bool:
 
 
 def _may_open(task: Task, light: bool) -> bool:
-    return opening.exists(task) and task.plan.turn in (None, OPENING) and not light
+    return has_opening(task) and task.plan.turn in (None, OPENING) and not light
 
 
 def _context(task: Task, island: Island, iteration: Array, light: bool) -> Context:
@@ -151,3 +155,55 @@ def _context(task: Task, island: Island, iteration: Array, light: bool) -> Conte
     if stride == 1:
         return context
     return replace(context, is_last_in_stride=None if light else iteration % stride == stride - 1)
+
+
+def has_opening(task: Task) -> bool:
+    return task.limits is not None or task.space.starts is not None
+
+
+def opening_iterations(task: Task) -> Count:
+    """Count the opening's iterations: the starts', and then one for the constraints."""
+    return queue.iterations(task) + int(task.limits is not None)
+
+
+def _random_points(task: Task, island: Island) -> Array:
+    """Return as many random points as the method would propose."""
+    plan = task.plan
+    shape = (plan.layout.n, plan.spec.rows * plan.lanes)
+    unit = island.stream.uniform(_POINT_DRAW, shape, plan.layout.dtype) - HALF_WIDTH
+    return task.space.box.place(unit)
+
+
+def _with_starts(task: Task, island: Island, points: Array, may_open: bool) -> Array:
+    """Put `x0` and the starts among the points, exactly as the user gave them."""
+    if (start := task.space.start) is not None:
+        here = start.given & (island.clock.iteration == 0) & (island.number == 0)
+        here &= jnp.arange(points.shape[1]) == 0
+        points = jnp.where(here[None], start.x[:, None], points)
+    if may_open and island.queue is not None:
+        points = queue.asked(task, island.number, island.clock.iteration, points)
+    return points
+
+
+def _opened(task: Task, island: Island, batch: Record, measured: Measured) -> Island:
+    """Take in an iteration of the opening. After the last, the lanes take the best starts."""
+    if island.penalty is not None:
+        island = island._replace(penalty=lagrangian.calibrated(island.penalty, measured))
+    if island.queue is None:
+        return island
+    last = jnp.full(task.plan.lanes, island.clock.iteration == opening_iterations(task))
+    ranked = queue.told(island.queue, island.clock.iteration - 1, batch)
+    lanes, waiting = _from_queue(task, island, island.lanes, ranked, last)
+    if island.tournament is not None:  # the first champion is the best start
+        champion = Tournament.initial(task.plan.solver.situation(lanes).position)
+        island = island._replace(tournament=champion, record=improved(island.record, batch))
+    return island._replace(lanes=lanes, queue=waiting)
+
+
+def _from_queue(
+    task: Task, island: Island, lanes: PyTree, waiting: Queue, free: Array
+) -> tuple[PyTree, Queue]:
+    """Begin the `free` lanes at the best of the starts that wait."""
+    waiting, takes, points = queue.taken(task, waiting, island.number, free)
+    which = Restart(takes, island.archive, points=points)
+    return task.plan.solver.restart(lanes, task.context, which, island.stream), waiting

@@ -12,7 +12,7 @@ from gdsjax._arrays import namespace, switch
 from gdsjax._methods.archive import Archive
 from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search import island as one
-from gdsjax._search import iteration, opening
+from gdsjax._search import iteration
 from gdsjax._search.clock import Clock, at_sync, until_sync
 from gdsjax._search.evaluation import Batch, measure
 from gdsjax._search.island import Island, Migrant
@@ -64,7 +64,7 @@ def stops_of(task: Task, island: Island) -> Stops:
         island.clock.iteration, task.plan.difficulty, patience, task.plan.spec.tie_patience
     )
     hopeless = task.has_nan & (island.record.value == jnp.inf)
-    hopeless &= island.clock.iteration >= opening.iterations(task) + _ITERATIONS_WITH_NAN
+    hopeless &= island.clock.iteration >= iteration.opening_iterations(task) + _ITERATIONS_WITH_NAN
     return Stops(value <= task.target, situation.finished | hopeless, agreed)
 
 
@@ -118,7 +118,9 @@ def advance(
             if stride > 1:
                 now = island.clock.iteration
                 whole = (
-                    (now % stride == 0) & (now + stride <= end) & (now >= opening.iterations(task))
+                    (now % stride == 0)
+                    & (now + stride <= end)
+                    & (now >= iteration.opening_iterations(task))
                 )
                 island = switch(
                     whole.astype(jnp.int32), (_no_iterations, _light_iterations), task, island

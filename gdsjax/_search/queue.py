@@ -44,11 +44,8 @@ def asked(task: Task, island: Array, iteration: Array, others: Array) -> Array:
     """Return the starts of this iteration, and `others` where there are none."""
     starts: Any = task.space.starts
     size = others.shape[1]
-    numbers = _numbers(
-        task,
-        island,
-        jnp.minimum(iteration, iterations(task)) * size + jnp.arange(size, dtype=jnp.int32),
-    )
+    first = jnp.minimum(iteration, iterations(task)) * size
+    numbers = _numbers(task, island, first + jnp.arange(size, dtype=jnp.int32))
     return jnp.where((numbers < starts.count)[None], take_columns(starts.x, numbers), others)
 
 
@@ -59,10 +56,8 @@ def told(queue: Queue, iteration: Array, batch: Record) -> Queue:
     def noted(old: PyTree, new: PyTree) -> PyTree:
         return None if old is None else jnp.where(now, take_columns(new, at), old)
 
-    value, infeasibility = (
-        noted(queue.value, batch.value),
-        noted(queue.infeasibility, batch.infeasibility),
-    )
+    value = noted(queue.value, batch.value)
+    infeasibility = noted(queue.infeasibility, batch.infeasibility)
     return Queue(value, infeasibility, queue.waiting)
 
 
@@ -73,10 +68,8 @@ def taken(task: Task, queue: Queue, island: Array, free: Array) -> tuple[Queue, 
         best = best_index(jnp.where(waiting, queue.value, jnp.inf), queue.infeasibility)
         best = jnp.where(waiting[best], best, waiting.argmax()).astype(jnp.int32)
         takes = free & waiting[best]
-        return waiting & ~(takes & (jnp.arange(len(waiting), dtype=jnp.int32) == best)), (
-            takes,
-            best,
-        )
+        is_taken = takes & (jnp.arange(len(waiting), dtype=jnp.int32) == best)
+        return waiting & ~is_taken, (takes, best)
 
     waiting, (takes, places) = lax.scan(take, queue.waiting, free)
     starts: Any = task.space.starts

@@ -33,9 +33,7 @@ class Summary(NamedTuple):
     maxcv: Array
     history: Array
     multipliers: Array  # a row for each value of the constraints
-    facts: (
-        Array  # status, success, the agreement, the islands' laps, their iterations: one transfer
-    )
+    facts: Array  # status, success, the agreement, the islands' laps and iterations: one transfer
 
 
 class _Listing(NamedTuple):

@@ -32,9 +32,7 @@ class Plan:
     noisy: bool
     block: int  # points evaluated at once
     side_by_side: bool  # a device runs its islands under vmap, not one after another
-    stride: (
-        int  # iterations between the loop's tests, and between the rare work; see `loop.advance`
-    )
+    stride: int  # iterations between the loop's tests and its rare work; see `loop.advance`
     sqp: bool = False  # the method takes turns with sequential quadratic programming
     turn: int | None = None  # in a program that is compiled for the iterations of one turn alone
 

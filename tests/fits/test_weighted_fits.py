@@ -10,9 +10,9 @@ from scipy import optimize, stats
 
 import gdsjax
 from gdsjax import blackbox
-from gdsjax._fits.errors.robust import scatter
+from gdsjax._fits.errors.covariance import scatter
 from gdsjax._fits.fitting.weighting import Weighting
-from gdsjax._fits.profiles.quantile import squared_quantile
+from gdsjax._fits.profiles.curve import squared_quantile
 from tests.fits.test_least_squares import BOUNDS, DATA, TIMES, decay, fit, scipys
 from tests.support import Logged
 

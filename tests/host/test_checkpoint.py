@@ -14,7 +14,7 @@ import pytest
 
 import gdsjax
 from gdsjax import CheckpointError
-from gdsjax._host.checkpoints import data, migrations
+from gdsjax._host.checkpoints import migrations
 from tests.released import CALLS, LATER_CALLS
 from tests.support import BOX, ROOT, Logged, assert_same, bowl, rastrigin, start_python
 

@@ -13,9 +13,9 @@ import pytest
 import gdsjax
 from gdsjax._front import call
 from gdsjax._host import machine, planning, threads
+from gdsjax._host.driver import SliceLength
 from gdsjax._host.engines import calling_out
 from gdsjax._host.programs import Program
-from gdsjax._host.slices import SliceLength
 from gdsjax._problem.problem import make_problem
 from gdsjax._problem.variables.space import make_space
 from tests.support import BOX, assert_same, output_of, rastrigin, start_python

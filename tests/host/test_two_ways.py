@@ -8,10 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
+from gdsjax._host.engines.calling_out import CallingOut
 
 import gdsjax
 from gdsjax._front import call
-from gdsjax._host.engines.calling_out import CallingOut
 from tests.support import BOX, assert_same, bowl, output_of, rastrigin, start_python
 
 WAYS = {"calling out": {"max_evals": 4000}, "compiled in": {"method": "gds", "max_evals": 10**6}}

@@ -10,8 +10,8 @@ import gdsjax
 from benchmarks.problems import models
 from benchmarks.problems.functions import function_problem
 from gdsjax import Constraint, Status
-from gdsjax._methods.gradient.curvature import Curvature, learned, newton
-from gdsjax._problem.derivatives import fallback
+from gdsjax._methods.gradient.descent import Curvature, learned, newton
+from gdsjax._problem.derivatives import differences
 from gdsjax._problem.variables.space import make_space
 from tests.support import BOX, CENTRE, assert_same, bowl, himmelblau, rastrigin, rosenbrock
 
@@ -147,9 +147,9 @@ def test_differences_stay_inside_the_bounds_and_where_there_are_values():
         return jnp.where(points[1] > 0.5, np.nan, 3 * points[0] - 2 * points[1] + points[2])
 
     points = jnp.array([[0, 1, 0.3, 0.3], [0, 0.2, 0.5, 0.9], [0.5] * 4])
-    sides = fallback.sides(make_space([(0, 1)] * 3)[1].box, points)
+    sides = differences.central_sides(make_space([(0, 1)] * 3)[1].box, points)
     unknown = jnp.full_like(points, np.nan).at[2].set(7)
-    gradients, differenced = fallback.filled(measure, points, sides, measure(points), unknown)
+    gradients, differenced = differences.filled(measure, points, sides, measure(points), unknown)
     np.testing.assert_allclose(gradients.T[:3], [[3, -2, 7]] * 3, rtol=1e-2)
     np.testing.assert_array_equal(differenced, [True, True, True, False])
     assert 0 <= np.min(seen) <= np.max(seen) <= 1

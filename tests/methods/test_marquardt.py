@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import gdsjax
 from benchmarks.problems import fits
 from gdsjax._front import call
-from gdsjax._methods import quadratic
+from gdsjax._methods.marquardt import descent
 from tests.fits.test_least_squares import BOUNDS, DATA, TIMES, decay, scipys
 from tests.support import assert_same, himmelblau
 
@@ -45,7 +45,7 @@ def test_small_systems_against_numpy(seed):
     )
     matrix, free = np.einsum("ikl,jkl->ijl", roots, roots), rng.random((4, 2)) < 0.8
     with jax.enable_x64(True):
-        found = np.asarray(jax.jit(quadratic.solve)(matrix, right, free))
+        found = np.asarray(jax.jit(descent.solve)(matrix, right, free))
     for x, a, kept in zip(found.T, matrix.T, free.T, strict=True):
         np.testing.assert_allclose(x[kept], np.linalg.solve(a[kept][:, kept], np.ones(kept.sum())))
         assert not x[~kept].any()

@@ -1,30 +1,36 @@
-"""From the result of a search to a fit with its errors."""
+"""From the result of a search to a `Fit` with its errors."""
 
 import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from gdsjax._arrays import is_array, is_traced, namespace, without_gradient
-from gdsjax._fits.errors import padding
-from gdsjax._fits.errors.assembly import assembled
-from gdsjax._fits.errors.covariance import Uncertainty, uncertainty
+from gdsjax._arrays import is_array, is_traced, namespace, switch, without_gradient
+from gdsjax._fits.errors.covariance import Uncertainty, pulls, uncertainty
 from gdsjax._fits.errors.review import is_out_of_range, review, warn_of_rivals
-from gdsjax._fits.errors.robust import pulls
-from gdsjax._fits.fit import Fit
+from gdsjax._fits.fit import Fit, FitDetails
 from gdsjax._fits.fitting.traced import unflattened
 from gdsjax._fits.fitting.weighting import Weighting
 from gdsjax._host.programs import Program, cached
+from gdsjax._jax import on_device
 from gdsjax._problem.derivatives.differences import BoundedPoint, Jacobian
 from gdsjax._problem.derivatives.linearisation import Linearisation, linearised
 from gdsjax._problem.functions.constraints import Limits
 from gdsjax._problem.problem import Problem
+from gdsjax._problem.variables.layout import Layout
 from gdsjax._problem.variables.starts import best_vector
 from gdsjax._result import Advice, Missing, Result, Status
-from gdsjax._types import Flag, PyTree
+from gdsjax._types import Array, Flag, PyTree
+
+PROBES = 16
+_DECADES = 4  # by which a probe of a JAX function may pass the bounds
+_UNDERFLOWING = 1e-30  # of the largest residual
 
 
 class _Setting(NamedTuple):
@@ -62,7 +68,7 @@ def with_errors(
             advice = int(advice)
     returned = returned if hosted else unflattened(returned, problem.source.shapes)
     result = dataclasses.replace(result, advice=result.advice | advice)
-    return assembled(problem, result, returned, errors, site, weighting, absolute)
+    return _assembled(problem, result, returned, errors, site, weighting, absolute)
 
 
 def _analysed(
@@ -71,7 +77,7 @@ def _analysed(
     """Return the residuals, their Jacobian, the errors, and whether the squares left the floats."""
     site, functions, limits, weighting = around
     returned, linear = residuals.at_the_fit(site)
-    counted = padding.counted(site, linear, weighting, residuals.elsewhere, is_seen)
+    counted = _counted(site, linear, weighting, residuals.elsewhere, is_seen)
     constraints = _constraints_at(functions, site)
     errors = uncertainty(site, linear, counted, constraints, limits, weighting, absolute)
     return returned, linear, errors, is_out_of_range(site, _pulling(linear, weighting))
@@ -107,3 +113,124 @@ def _constraints_at(functions: tuple[PyTree, ...], site: BoundedPoint) -> Linear
     columns = xp.concatenate([part.jacobian.columns for part in parts])
     errors = xp.stack([part.jacobian.errors for part in parts]).max(0)
     return Linearisation(xp.concatenate([part.values for part in parts]), Jacobian(columns, errors))
+
+
+def _sources(layout: Layout, x: Array) -> list[np.ndarray | None]:
+    """Find the searched variable behind each entry of each leaf of `x`. A fixed entry gets `n`."""
+    searched = {at: i for i, at in enumerate(layout.free or range(layout.n))}
+    leaves, slots = layout.skeleton.structure.flatten_up_to(x), iter(layout.slots)
+    sources: list[np.ndarray | None] = []
+    for leaf, static in zip(leaves, layout.skeleton.leaves, strict=True):
+        if (slot := None if static else next(slots)) is None:
+            numeric = is_array(leaf) or isinstance(leaf, int | float)
+            sources.append(np.full(np.shape(leaf), layout.n) if numeric else None)
+            continue
+        own = [searched.get(slot.offset + i, layout.n) for i in range(math.prod(slot.shape))]
+        table = None if slot.choice is None else slot.choice.table
+        sources.append(
+            np.broadcast_to(
+                np.reshape(own, slot.shape), slot.shape if table is None else table.shape[1:]
+            )
+        )
+    return sources
+
+
+def _assembled(
+    problem: Problem,
+    result: Result,
+    residuals: PyTree,
+    found: Uncertainty,
+    site: BoundedPoint,
+    weighting: Weighting,
+    absolute: bool,
+) -> Fit:
+    """Build the `Fit`, with errors for all that `ravel_pytree(x)` holds."""
+    layout, xp = problem.layout, namespace(found, result.maxcv)
+    sources = _sources(layout, result.x)
+    order = np.concatenate([source.ravel() for source in sources if source is not None])
+    missing = xp.append(found.missing, np.int32(Missing.FIXED))
+    varies = missing != Missing.FIXED.value
+    unbounded = (missing == Missing.UNDETERMINED.value) | (missing == Missing.NO_FREEDOM.value)
+    errors = xp.where(varies & (missing != 0), np.nan, _padded(found.errors))
+    if is_traced(result.maxcv):
+        # Errors are not differentiable. The NaN tangent of maxcv stops `grad` from returning zero.
+        maxcv = result.maxcv
+        poison = xp.where(xp.isfinite(maxcv), maxcv - lax.stop_gradient(maxcv), 0)
+        errors += poison
+        residuals = jax.tree.map(lambda r: r + poison.astype(r.dtype), residuals)
+    factor = xp.concatenate([found.factor, xp.zeros_like(found.factor[:, :1])], 1)
+    products = xp.matmul(factor.T, factor, **({} if xp is np else {"precision": "highest"}))
+    with np.errstate(all="ignore"):
+        covariance = errors[:, None] * products * errors[None]
+    covariance = xp.where(varies[:, None] & varies[None], covariance, 0)
+    covariance = xp.where(xp.diag(unbounded), np.inf, covariance)
+    errors = xp.where(unbounded, np.inf, errors)
+
+    def as_array(array: Array) -> Array:
+        with np.errstate(over="ignore"):
+            array = array.astype(layout.dtype)
+        return array if problem.functions.is_blackbox or xp is jnp else on_device(array)
+
+    leaves = layout.skeleton.structure.flatten_up_to(result.x)
+    stderr = [
+        leaf if at is None else as_array(errors[at])
+        for leaf, at in zip(leaves, sources, strict=True)
+    ]
+    freedom = xp.asarray(np.inf if absolute else found.dof, layout.dtype)
+    site = jax.tree.map(lambda part: _padded(part)[order], site._replace(periodic=None))
+    basis = FitDetails(weighting, site, factor[:, order], found.counted, found.unit_rise, freedom)
+    return Fit(
+        **{field.name: getattr(result, field.name) for field in dataclasses.fields(result)},
+        residuals=residuals,
+        stderr=layout.skeleton.structure.unflatten(stderr),
+        covariance=as_array(covariance[order[:, None], order[None]]),
+        missing=missing[order],
+        dof=found.dof if xp is jnp else int(found.dof),
+        _basis=basis,
+    )
+
+
+def _padded(vector: Array) -> Array:
+    """Append a 0, which stands for the variables that are fixed."""
+    return namespace(vector).concatenate([vector, np.zeros(1, vector.dtype)])
+
+
+def _counted(
+    site: BoundedPoint,
+    fit: Linearisation,
+    weighting: Weighting,
+    measure: Callable[[Array], Array],
+    is_seen: bool,
+) -> Array:
+    """Return which residuals count. `measure` gives them at other points, or as many as it may.
+
+    Only one that is 0 for every x is padding, and has no freedom. An empty bin under the far tail
+    of a peak is 0 at the fit, and so are its derivatives.
+    """
+    xp, columns = namespace(site, fit, weighting), fit.jacobian.columns
+    known = (fit.values != 0) | (xp.isfinite(columns) & (columns != 0)).any(1)
+    doubted = ~known if weighting.where is None else ~known & weighting.where
+
+    def probed() -> Array:
+        found = measure(_probes(site, inside=is_seen))
+        varies = (xp.isfinite(found) & (found != 0)).any(1)
+        if is_seen:  # within the bounds, a tail may underflow everywhere
+            sizes = xp.abs(fit.values)
+            varies |= ((sizes > 0) & (sizes < _UNDERFLOWING * sizes.max())).any()
+        return known | (doubted & varies)
+
+    if is_traced(doubted):
+        return switch(doubted.any().astype(jnp.int32), (lambda: known, probed))
+    return probed() if doubted.any() else known
+
+
+def _probes(site: BoundedPoint, inside: bool) -> Array:
+    """Return points across the box. Unless they must be `inside`, half go far beyond it."""
+    xp, random = namespace(site), np.random.RandomState(0)
+    shares, powers = random.uniform(-1, 1, (2, len(site.x), PROBES)).astype(site.x.dtype)
+    lower, upper, x = site.lower[:, None], site.upper[:, None], site.x[:, None]
+    points = xp.clip(x + shares * site.span[:, None], lower, upper)
+    if not inside:
+        far = (points + shares * site.size[:, None]) * 10 ** (_DECADES * powers)
+        points = xp.where((np.arange(PROBES) % 2 == 0)[None], points, far)
+    return xp.where(site.integer[:, None], xp.clip(xp.round(points), lower, upper), points)

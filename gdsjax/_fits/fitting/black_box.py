@@ -71,10 +71,8 @@ class BlackBoxResiduals:
         found = np.full((self._vector.outputs, count), np.nan)
         for at, point in enumerate(points.T[:count]):
             if _is_allowed(self._call, point):
-                found[:, at], self.calls = (
-                    measured(self._vector, point[:, None])[:, 0],
-                    self.calls + 1,
-                )
+                found[:, at] = measured(self._vector, point[:, None])[:, 0]
+                self.calls += 1
         return found
 
 

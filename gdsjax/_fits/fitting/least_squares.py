@@ -2,29 +2,33 @@
 
 import dataclasses
 import functools
+import inspect
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from gdsjax._arrays import is_traced, without_gradient
+from gdsjax._arrays import is_array, is_traced, loose_leaves, without_gradient
 from gdsjax._fits.errors.analysis import marked_if_empty, with_errors
 from gdsjax._fits.fit import Fit
 from gdsjax._fits.fitting import black_box
 from gdsjax._fits.fitting.method import with_method
-from gdsjax._fits.fitting.nan_data import has_traced_nan, refuse_nan_in_data
 from gdsjax._fits.fitting.residuals import check_residuals, sum_of_squares
 from gdsjax._fits.fitting.traced import traced_residuals
 from gdsjax._fits.fitting.weighting import Weighting
-from gdsjax._front.arguments import AUTO, MARQUARDT, as_max_evals, is_named
 from gdsjax._front.call import Call, open_call
-from gdsjax._front.options import Options
+from gdsjax._front.options import AUTO, MARQUARDT, Options, as_max_evals, is_named
 from gdsjax._problem.derivatives.differences import MOST_RUNGS
 from gdsjax._problem.functions.has_aux import with_aux
 from gdsjax._problem.functions.wrappers import BlackBox
-from gdsjax._problem.problem import DerivedObjective, as_args
-from gdsjax._types import PyTree, Unchecked, UserFunction
+from gdsjax._problem.problem import DerivedObjective, Problem, as_args
+from gdsjax._problem.variables.space import sample_points
+from gdsjax._types import Flag, PyTree, Unchecked, UserFunction
 
 _DIFFERENCES_SHARE = 10  # at most one evaluation in so many is kept for more than one step
+
+_TRIED_POINTS = 8
 
 
 def least_squares(
@@ -72,7 +76,7 @@ def least_squares(
             call, weighting, tried = black_box.weighted(call, residuals, weighting)
         else:
             call, weighting = _ending_early_without_data(call), source.weighting
-        tried += refuse_nan_in_data(residuals, args, call.problem)
+        tried += _refuse_nan_in_data(residuals, args, call.problem)
         call, budget = _with_budget(call, tried)
         if call.file and not is_traced(weighting):
             call = call._replace(marks=weighting.digests())
@@ -98,7 +102,7 @@ def _ending_early_without_data(call: Call) -> Call:
     space = problem.space
     if is_traced(where):
         space = space._replace(valid=space.valid & where.any())
-    return call._replace(problem=problem._replace(space=space, has_nan=has_traced_nan(problem)))
+    return call._replace(problem=problem._replace(space=space, has_nan=_has_traced_nan(problem)))
 
 
 def _objective(residuals: PyTree, weighting: Weighting) -> UserFunction:
@@ -126,3 +130,52 @@ def _kept_for_differences(n: int, budget: int) -> int:
     It takes one at the fit, and two for each variable and length of step.
     """
     return 1 + 2 * n * min(max(budget // (_DIFFERENCES_SHARE * 2 * n), 1), MOST_RUNGS)
+
+
+def _refuse_nan_in_data(residuals: PyTree, args: tuple[PyTree, ...], problem: Problem) -> int:
+    """Raise if NaN in the data leaves the fit with no value.
+
+    A function may skip its NaNs, so it is tried first. Return the evaluations that took.
+    """
+    objective: Any = problem.functions.objective
+    data = [
+        *loose_leaves(args),
+        *(_read_by(residuals.fun) if problem.functions.is_blackbox else objective.operands),
+    ]
+    if is_traced((data, problem.space)) or not any(map(_has_nan, data)):
+        return 0
+    functions = problem.functions.only_objective()
+    for tried, point in enumerate(sample_points(problem.space, _TRIED_POINTS).T, 1):
+        with jax.ensure_compile_time_eval():
+            if not np.isnan(functions.measure(point[:, None], None, 1).values[0]):
+                return tried
+    raise ValueError(
+        "The data that residuals reads holds a NaN, so the sum of squares was NaN at every point "
+        "tried. Drop those rows, or leave them out with where=, as in where=~np.isnan(data)."
+    )
+
+
+def _has_traced_nan(problem: Problem) -> Flag:
+    """Return whether data that cannot be looked at before the search holds a NaN."""
+    operands = [a for a in jax.tree.leaves(problem.functions.objective) if is_traced(a)]
+    found = [jnp.isnan(a).any() for a in operands if jnp.issubdtype(a.dtype, jnp.inexact)]
+    return jnp.stack(found).any() if found else np.False_
+
+
+def _read_by(fun: UserFunction) -> list[PyTree]:
+    if not inspect.isroutine(fun):
+        return loose_leaves([getattr(fun, name, ()) for name in ("args", "keywords", "__dict__")])
+    try:
+        seen = inspect.getclosurevars(fun)
+    except (TypeError, ValueError):
+        return []
+    return loose_leaves([*seen.nonlocals.values(), *seen.globals.values()])
+
+
+def _has_nan(data: PyTree) -> bool:
+    if hasattr(data, "isna") and not isinstance(data, type) and hasattr(data, "shape"):
+        return bool(np.any(data.isna().to_numpy()))
+    is_float = isinstance(data, float) or (
+        is_array(data) and jnp.issubdtype(data.dtype, jnp.inexact)
+    )
+    return is_float and bool(np.isnan(data).any())

@@ -15,7 +15,7 @@ from gdsjax._front.call import Call
 from gdsjax._front.choice import with_chosen_method, with_saved_method
 from gdsjax._host.programs import under_transformation
 from gdsjax._methods.marquardt import MOST_VARIABLES, Marquardt
-from gdsjax._problem.derivatives import probes
+from gdsjax._problem.derivatives import smoothness
 from gdsjax._problem.derivatives.jacobian import local_model, with_jacobian, with_normals
 from gdsjax._problem.derivatives.smoothness import may_step
 from gdsjax._problem.tracing.function import TracedFunction
@@ -76,4 +76,4 @@ def _seems_continuous(vector: TracedFunction, space: Space) -> bool:
         values, columns = (np.asarray(output, np.float64)[..., 0] for output in outputs)
         return values, columns / sizes
 
-    return probes.is_continuous(linearised, space)
+    return smoothness.is_continuous(linearised, space)

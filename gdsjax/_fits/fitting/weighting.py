@@ -1,18 +1,63 @@
 """How much each residual counts: `sigma`, `where`, `loss` and `f_scale`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import is_array, is_traced, namespace
-from gdsjax._fits.fitting.losses import LINEAR, ROBUST
-from gdsjax._fits.fitting.sigma_matrix import whitener
 from gdsjax._host.checkpoints.identity import digest
 from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._types import Array, PyTree, Unchecked
+
+LINEAR = "linear"
+_FLAT = 1e9  # beyond this the arctangent of the square is constant, in either float type
+
+_ASYMMETRY = 1e-5  # in a correlation, which rounding may explain
+
+
+class Loss(NamedTuple):
+    """One of SciPy's robust losses, of the size of a residual in units of `f_scale`.
+
+    No value squares a large size, which could overflow where the loss itself does not.
+    """
+
+    value: Callable[[ModuleType, Array], Array]  # what takes the place of the square
+    weight: Callable[[ModuleType, Array], Array]  # its first derivative, over that of the square
+    curvature: Callable[[Array], Array]  # likewise its second, from the weight
+
+
+def _cauchy(xp: ModuleType, size: Array) -> Array:
+    larger, smaller = xp.maximum(size, 1), xp.minimum(size, 1)
+    return 2 * xp.log(larger) + xp.log1p((smaller / larger) ** 2)
+
+
+ROBUST = {
+    "soft_l1": Loss(
+        lambda xp, a: a * (a / (1 + xp.hypot(1, a)) * 2),
+        lambda xp, a: 1 / xp.hypot(1, a),
+        lambda w: w**3,
+    ),
+    "huber": Loss(
+        lambda xp, a: xp.minimum(a, 1) * (2 * a - xp.minimum(a, 1)),
+        lambda xp, a: 1 / xp.maximum(a, 1),
+        lambda w: (w == 1).astype(w.dtype),
+    ),
+    "cauchy": Loss(
+        _cauchy,
+        lambda xp, a: 1 / (1 + a * a),
+        lambda w: w * (2 * w - 1),
+    ),
+    "arctan": Loss(
+        lambda xp, a: xp.arctan(xp.minimum(a, _FLAT) ** 2),
+        lambda xp, a: 1 / (1 + a**4),
+        lambda w: w * (4 * w - 3),
+    ),
+}
 
 
 @jax.tree_util.register_dataclass
@@ -63,7 +108,7 @@ class Weighting:
             if not is_traced(where) and not where.any():
                 raise ValueError("where is False everywhere, so no residual counts.")
         if _is_covariance(sigma, shapes):
-            sigma = whitener(_array("sigma", sigma), where, shapes, dtype)
+            sigma = _whitener(_array("sigma", sigma), where, shapes, dtype)
         elif sigma is not None:
             sigma = _flat("sigma", sigma, shapes)
             if sigma.dtype.kind not in "iuf":
@@ -184,3 +229,48 @@ def _array(name: str, given: Unchecked) -> Array:
     except (TypeError, ValueError):
         pass
     raise TypeError(f"{name} holds {given!r}: the residuals there are an array, so it must be too.")
+
+
+def _whitener(covariance: Array, where: Array, residuals: PyTree, dtype: np.dtype) -> Array:
+    """Return the inverse of the Cholesky factor, over the residuals that count.
+
+    A traced matrix that is not a covariance cannot raise, so it leaves the fit without a value.
+    """
+    if covariance.dtype.kind not in "iuf":
+        raise TypeError(f"sigma holds {covariance.dtype}: it must hold real numbers.")
+    xp, m = namespace(covariance, where), len(covariance)
+    covariance = xp.asarray(covariance).astype(np.float64 if xp is np else dtype)
+    identity = xp.eye(m, dtype=covariance.dtype)
+    if where is not None:
+        covariance = xp.where(where[:m, None] & where[None, :m], covariance, identity)
+    with np.errstate(all="ignore"):
+        scales = xp.sqrt(xp.diagonal(covariance))
+        correlation = covariance / scales[:, None] / scales[None]
+    symmetric = (xp.abs(correlation - correlation.T) <= _ASYMMETRY).all()
+    if is_traced(correlation):
+        factor = jnp.linalg.cholesky(jnp.where(symmetric, correlation, np.nan))
+        inverse: Any = jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
+    else:
+        inverse = np.tril(np.linalg.inv(_factor(correlation, symmetric)))
+    inverse = (inverse / scales[None]).astype(dtype)
+    # The real and the imaginary parts each have this covariance.
+    parts = 2 if jnp.issubdtype(residuals.dtype, jnp.complexfloating) else 1
+    return inverse if parts == 1 else xp.kron(xp.eye(parts, dtype=dtype), inverse)
+
+
+def _factor(correlation: np.ndarray, symmetric: Array) -> np.ndarray:
+    fault = "not finite, or has a variance that is not above 0"
+    if np.isfinite(correlation).all():
+        fault = "not symmetric"
+    if symmetric:
+        fault = "singular, or has a negative eigenvalue"
+        try:
+            factor = np.linalg.cholesky(correlation)
+            if np.diagonal(factor).min() ** 2 > len(factor) * np.finfo(factor.dtype).eps:
+                return factor
+        except np.linalg.LinAlgError:
+            pass
+    raise ValueError(
+        f"sigma is a matrix that is {fault}. As the covariance of the residuals it must be "
+        "positive definite. For independent residuals, pass a vector of standard deviations."
+    )

@@ -1,20 +1,34 @@
-"""What a profile returns."""
+"""What a profile returns, and its intervals."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from gdsjax._arrays import is_array, is_traced, namespace
-from gdsjax._fits.profiles.crossing import Crossing, crossing, crossing_in_logs
-from gdsjax._fits.profiles.quantile import squared_quantile
+from gdsjax._arrays import is_array, is_traced, namespace, repeat_while
 from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._result import as_html, as_text, show
-from gdsjax._types import Array, PyTree, Unchecked
+from gdsjax._types import Array, Flag, PyTree, Unchecked
 from gdsjax._warnings import warn
 
 _TOLERANCE = 0.01  # of the way from an interval's end to the minimum, or to the bound if nearer
 _ROUNDINGS = 4
+
+_LEAST_GAP = 0.25  # of the step that is crossed; a nearer third point would magnify rounding
+_LEAST_LOG = 1e-3  # of a step; farther from the bound the logarithm only adds rounding
+_MARGIN = 2  # by which the logarithm must do better, since an error may be small by chance
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
+_MOST_FREEDOM = 1e10  # here the distribution is normal
+_REACH = 12  # standard deviations, beyond which the density is nothing
+_STEPS = 50
+
+
+class Crossing(NamedTuple):
+    value: PyTree
+    error: Array  # an estimate
+    is_last: Flag  # the profile ends below the level
 
 
 @jax.tree_util.register_dataclass
@@ -153,3 +167,101 @@ class Profile:
 
     def _is_concrete(self) -> bool:
         return is_array(self.fun) and not is_traced(self.fun)
+
+
+def crossing(
+    values: Array, heights: Array, level: Array, best: Array, limit: Array, whole: bool
+) -> Crossing:
+    """Find where `heights`, the roots of the rise, first come down to `level`.
+
+    The `values` run from the bound `limit` towards `best`. For a parabola they are straight in the
+    height. A likelihood often diverges at a bound, and then the log of the distance is straighter.
+    """
+    xp = namespace(values, heights, level, best, limit)
+    inside = heights <= level
+    at = inside.argmax()
+    before = xp.maximum(at - 1, 0)
+    inner, step = values[at], values[before] - values[at]
+    if whole:
+        return Crossing(inner, xp.maximum(xp.abs(step) - 1, 0), False)
+    with np.errstate(all="ignore"):
+        # With a sign, the root goes smoothly through the minimum.
+        heights = xp.where((values - best) * xp.sign(step) < 0, -heights, heights)
+        low, high = heights[at], heights[before]
+        across, wanted = (heights - low) / (high - low), (level - low) / (high - low)
+        share, error = _interpolated((values - inner) / step, across, wanted)
+        moved, error = step * share, xp.abs(step) * error
+
+        room = xp.asarray(limit).astype(values.dtype) - inner
+        logs = xp.log1p((inner - values) / room)
+        share, log_error = _interpolated(logs / logs[before], across, wanted)
+        log_moved = -room * xp.expm1(logs[before] * share)
+        log_error = _MARGIN * xp.abs((room - log_moved) * logs[before] * log_error)
+        is_better = (log_error < error) & (logs[before] < -_LEAST_LOG)
+        moved, error = xp.where(is_better, log_moved, moved), xp.where(is_better, log_error, error)
+
+        is_between = (at > 0) & xp.isfinite(high)
+        value = xp.where(inside.any(), inner + xp.where(is_between, moved, 0), np.nan)[()]
+    return Crossing(value, xp.where(is_between, error, xp.abs(step)), inside[0])
+
+
+def crossing_in_logs(
+    values: Array, heights: Array, level: Array, best: Array, limit: Array
+) -> Crossing:
+    """Find the crossing of a variable that is searched on a logarithmic scale."""
+    xp = namespace(values, heights, level, best, limit)
+    with np.errstate(all="ignore"):
+        end = crossing(xp.log(values), heights, level, xp.log(best), xp.log(limit), False)
+        value = xp.where(end.is_last, values[0], xp.exp(end.value))[()]
+        return Crossing(value, value * xp.expm1(end.error), end.is_last)
+
+
+def _interpolated(ys: Array, xs: Array, x: Array) -> tuple[Array, Array]:
+    """Interpolate at `x`, between the points (0, 0) and (1, 1), with one more on each side.
+
+    Return the cubic's value, and as its error how far the two quadratics within it stray.
+    """
+    xp = namespace(ys, xs, x)
+
+    def bend(gaps: Array, is_monotonic: Array) -> tuple[Array, Array, Array]:
+        """Return what the nearest point on one side adds to the straight line."""
+        third = xp.where(gaps >= _LEAST_GAP, gaps, np.inf).argmin()
+        t = xs[third]
+        added = (ys[third] - t) / (t * (t - 1)) * x * (x - 1)
+        known = (gaps[third] >= _LEAST_GAP) & is_monotonic[third] & xp.isfinite(added)
+        return xp.where(known, added, 0), t, known
+
+    within, t_in, has_in = bend(-ys, xs < 0)
+    beyond, t_out, has_out = bend(ys - 1, xs > 1)
+    weight = xp.where(has_in & has_out, (x - t_in) / (t_out - t_in), has_out.astype(x.dtype))
+    error = xp.where(has_in | has_out, xp.abs(beyond - within), xp.minimum(x, 1 - x))
+    error = xp.where(has_in & has_out, error * xp.maximum(weight, 1 - weight), error)
+    return xp.clip(x + within + weight * (beyond - within), 0, 1), error
+
+
+def squared_quantile(level: Array, freedom: Array) -> Array:
+    """Return the quantile of F(1, `freedom`), which for infinite `freedom` is that of a chi-square.
+
+    With t = √freedom tan θ, the density of θ is cos θ to the power `freedom` - 1. Its tail is
+    convex, so Newton's steps from 0 rise to the root.
+    """
+    xp = namespace(level, freedom)
+    freedom = xp.clip(xp.asarray(freedom, float), 1, _MOST_FREEDOM)
+    nodes, weights = (a.astype(freedom.dtype) for a in ((_NODES + 1) / 2, _WEIGHTS / 2))
+    end = xp.minimum(_REACH / xp.sqrt(freedom), np.pi / 2)
+    below_one = 1 - float(np.finfo(freedom.dtype).eps)
+
+    def density(angle: Array) -> Array:
+        return xp.exp((freedom - 1) / 2 * xp.log1p(-xp.minimum(xp.sin(angle) ** 2, below_one)))
+
+    def tail(angle: Array) -> Array:
+        return (end - angle) * (weights * density(angle + (end - angle) * nodes)).sum()
+
+    wanted = xp.asarray(1 - level, freedom.dtype) * tail(0 * end)
+
+    def step(state: PyTree) -> PyTree:
+        count, angle = state
+        return count + 1, angle + (tail(angle) - wanted) / density(angle)
+
+    _, angle = repeat_while(lambda state: state[0] < _STEPS, step, (0, 0 * wanted))
+    return freedom * xp.tan(angle) ** 2

@@ -13,10 +13,9 @@ from gdsjax._fits.fitting.residuals import sum_of_squares
 from gdsjax._fits.fitting.weighting import Weighting
 from gdsjax._fits.profiles.curve import Profile
 from gdsjax._fits.profiles.held_values import MOST_VALUES, held_values
-from gdsjax._front.arguments import MARQUARDT, is_named
+from gdsjax._front.call import posed, reusable
 from gdsjax._front.minimize import minimize
-from gdsjax._front.options import Options
-from gdsjax._front.posing import posed, reusable
+from gdsjax._front.options import MARQUARDT, Options, is_named
 from gdsjax._methods.archive import CAPACITY
 from gdsjax._problem.black_boxes.group import was_counted_as_nan
 from gdsjax._problem.functions.has_aux import without_aux

@@ -4,11 +4,12 @@ import contextlib
 import dataclasses
 
 from gdsjax._host.checkpoints import migrations
-from gdsjax._host.checkpoints.data import DATA, Data
 from gdsjax._host.checkpoints.file import File, another_problem, newer
 from gdsjax._host.checkpoints.format import Saved, packed, unpacked
 from gdsjax._host.checkpoints.identity import (
+    DATA,
     SAMPLE,
+    Data,
     changed_function,
     identity,
     sampled_constraints,

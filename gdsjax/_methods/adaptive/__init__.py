@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from gdsjax._arrays import switch
-from gdsjax._methods.adaptive import epochs, evolve, frame, poll, restarts, starts, trade, turns
+from gdsjax._methods.adaptive import epochs, evolve, frame, restarts, starts, trade, turns
 from gdsjax._methods.adaptive.fold import fold
 from gdsjax._methods.adaptive.state import SMOOTH, YOUTH, AdaptiveState, Shares
 from gdsjax._methods.adaptive.trade import Trader
@@ -56,7 +56,7 @@ class Adaptive:
 
     def spec(self, n: int, noisy: bool) -> Spec:
         floats = frame.floats(n) + _VECTORS * n + _SCALARS
-        return Spec(rows=2 * n + len(poll.line(noisy)), floats=floats, version=2)
+        return Spec(rows=2 * n + len(restarts.line(noisy)), floats=floats, version=2)
 
     def init(
         self, start: Array, from_user: Array, context: Context, stream: Stream
@@ -78,7 +78,7 @@ class Adaptive:
         batch = self.spec(n, context.noisy).rows * count
 
         def polled(lanes: AdaptiveState, context: Context, place: Place, stream: Stream) -> Array:
-            return place(fold(poll.points(lanes, context, stream), context.periodic))
+            return place(fold(restarts.poll_points(lanes, context, stream), context.periodic))
 
         def traded(lanes: AdaptiveState, context: Context, place: Place, stream: Stream) -> Array:
             return place(trade.points(_trader(lanes, context), context, batch, stream))

@@ -1,4 +1,4 @@
-"""One iteration of the restarts.
+"""One iteration of the restarts: the points of their polls, and their moves.
 
 Every lane works out the move of each phase and keeps that of its own, so that an iteration is the
 same straight-line program for all.
@@ -7,7 +7,7 @@ same straight-line program for all.
 import jax.numpy as jnp
 
 from gdsjax._arrays import materialised
-from gdsjax._methods.adaptive import converge, explore, frame, poll, screen, smooth, starts
+from gdsjax._methods.adaptive import converge, explore, frame, screen, smooth, starts
 from gdsjax._methods.adaptive.fold import fold, periods
 from gdsjax._methods.adaptive.state import (
     CONVERGE,
@@ -20,12 +20,67 @@ from gdsjax._methods.adaptive.state import (
     Shares,
 )
 from gdsjax._methods.archive import Outcome
-from gdsjax._methods.base import Context, choose
+from gdsjax._methods.base import Context, choose, first_minimum, in_columns
 from gdsjax._methods.draws import Stream
 from gdsjax._types import Array
 
 PACE_MEMORY = 0.3
 _REACH_DRAW, _SIGN_DRAW = 0, 1
+
+
+def line(noisy: bool) -> tuple[float, ...]:
+    """Return the multiples of the last step that a poll tries.
+
+    Under noise the base is measured again, as the last point of the line.
+    """
+    return (*LINE, 0.0) if noisy else LINE
+
+
+def _lengths(lanes: AdaptiveState, context: Context) -> Array:
+    """Return the factor of each edge. Integers go on exploring while the reals converge."""
+    multiples = jnp.where((lanes.phase == EXPLORE)[None], lanes.reach, 1)
+    if context.cell is None:
+        return multiples
+    stepping = (lanes.phase == CONVERGE)[None] & (context.cell > 0)
+    return jnp.where(stepping, lanes.reach / frame.diagonal(lanes.frame), multiples)
+
+
+def poll_points(lanes: AdaptiveState, context: Context, stream: Stream) -> Array:
+    """Return the points of a poll, unfolded, as `(n, rows * lanes)`."""
+    edges = frame.edges(lanes.frame, lanes.phase == SMOOTH) * _lengths(lanes, context)[:, None]
+    edges = edges.swapaxes(0, 1)
+    beyond = jnp.asarray(line(context.noisy), edges.dtype) - 1
+    search = beyond[None, :, None] * (lanes.centre - lanes.base)[:, None]
+    polled = lanes.centre[:, None] + jnp.concatenate([search, edges, -edges], 1)
+    if screen.suits(len(polled), context):
+        drawn = screen.points(lanes, polled.shape[1], stream)
+        polled = jnp.where((lanes.phase == SCREEN)[None, None], drawn, polled)
+    return in_columns(polled)
+
+
+def _read(lanes: AdaptiveState, context: Context, values: Array) -> Poll:
+    n = len(lanes.base)
+    vertices = values[-2 * n :]
+    line_value, along = first_minimum(values[: len(LINE)])
+    vertex_value, row = first_minimum(vertices)
+    edge, length = jnp.arange(n, dtype=jnp.int32)[:, None], _lengths(lanes, context)
+    vertex = jnp.where(edge == row[None], length, jnp.where(edge + n == row[None], -length, 0))
+    plus, minus = vertices[:n], vertices[n:]
+    if context.cell is not None:  # steps between integers never shrink, so they do not count
+        stepping = (lanes.phase == CONVERGE)[None] & (context.cell > 0)
+        vertices = jnp.where(jnp.concatenate([stepping, stepping]), values[:1], vertices)
+    multiple = jnp.ones_like(line_value)
+    for index in range(1, len(LINE)):
+        multiple = jnp.where(along == index, LINE[index], multiple)
+    spread = vertices.max(0) - vertices.min(0)
+    return Poll(values[0], plus, minus, line_value, multiple, vertex_value, vertex, spread)
+
+
+def _best_point(lanes: AdaptiveState, poll: Poll) -> Array:
+    to_vertex = frame.combine(lanes.frame, poll.vertex, lanes.phase == SMOOTH)
+    along_line = (poll.line_multiple - 1)[None] * (lanes.centre - lanes.base)
+    at_vertex = poll.vertex_value < poll.line_value
+    return lanes.centre + jnp.where(at_vertex[None], to_vertex, along_line)
 
 
 def update(
@@ -38,7 +93,7 @@ def update(
 ) -> tuple[AdaptiveState, Outcome]:
     if context.noisy:
         lanes = lanes._replace(value=values[len(LINE)])
-    polled = materialised(poll.read(lanes, context, materialised(values)))
+    polled = materialised(_read(lanes, context, materialised(values)))
     exploring, converging, smoothing = (lanes.phase == p for p in (EXPLORE, CONVERGE, SMOOTH))
     descent = converge.move(lanes, polled, context, learn)
     moved = _take_best(lanes, polled, ~converging | descent.trusted)
@@ -129,7 +184,7 @@ def _take_best(lanes: AdaptiveState, polled: Poll, allowed: Array) -> AdaptiveSt
     gain = jnp.where(before < jnp.inf, before - value, 0)
     return lanes._replace(
         age=lanes.age + 1,
-        base=choose(won, poll.best_point(lanes, polled), lanes.base),
+        base=choose(won, _best_point(lanes, polled), lanes.base),
         value=value,
         pace=lanes.pace + PACE_MEMORY * (gain - lanes.pace),
         idle=jnp.where(value < before, 0, lanes.idle + 1),

@@ -172,10 +172,8 @@ def following(
     independent = fresh | wide | (direct & far)
     phase = _phases(exploring, smoothing)
     if screen.suits(n, context):
-        phase, size = (
-            jnp.where(afresh, SCREEN, phase),
-            jnp.where(afresh, screen.HANDOVER_SIZE, size),
-        )
+        phase = jnp.where(afresh, SCREEN, phase)
+        size = jnp.where(afresh, screen.HANDOVER_SIZE, size)
     return ExecutionStart(point, phase, size, shaped, log_rate, independent, jnp.zeros_like(shaped))
 
 

@@ -22,9 +22,7 @@ LEAST_WAIT = 6.0  # iterations
 TRADE_WAIT = 0.25  # of the run so far, after a turn; less for a trader that has gained before
 TRADE_EARNINGS, MOST_CREDIT = 4.0, 40.0  # the iterations that a gain buys
 PACE_MEMORY = 0.3
-RIVAL_ITERATIONS = (
-    30.0  # a restart that would reach the best value in so many is the trader's rival
-)
+RIVAL_ITERATIONS = 30.0  # a restart that would reach the best value in so many rivals the trader
 WORTHWHILE = 2e-2  # of the value: the least that a gain must add up to, over a run as long again
 STUCK_SIZE = 1e-6  # of a restart's frame, which a ridge makes collapse
 MOST_TRADING = 8  # iterations in a row

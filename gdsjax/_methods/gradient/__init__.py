@@ -17,10 +17,9 @@ from gdsjax._methods.base import (
     choose,
 )
 from gdsjax._methods.draws import Stream
-from gdsjax._methods.gradient import curvature, descent, ending, walk
-from gdsjax._methods.gradient.curvature import Curvature
-from gdsjax._methods.gradient.descent import LBFGSDescent
-from gdsjax._methods.gradient.state import BasinWalk
+from gdsjax._methods.gradient import descent, walk
+from gdsjax._methods.gradient.descent import Curvature, LBFGSDescent
+from gdsjax._methods.gradient.walk import BasinWalk
 from gdsjax._types import Array
 
 _VECTORS = 5  # in a lane, beside its memory
@@ -38,7 +37,7 @@ class Gradient:
     """L-BFGS on JAX's gradients, in restarts that hop between minima. It needs no tuning."""
 
     def spec(self, n: int, noisy: bool) -> Spec:
-        pairs = curvature.memory(n)
+        pairs = descent.memory(n)
         floats = (2 * pairs + _VECTORS) * n + pairs**2
         return Spec(rows=1, floats=floats, version=2, derivatives=Derivatives.GRADIENT)
 
@@ -73,7 +72,7 @@ class Gradient:
             lanes.slot,
             context.periodic,
         )
-        ended, converged, independent = ending.verdict(moved, lanes.walk, record, context.periodic)
+        ended, converged, independent = walk.verdict(moved, lanes.walk, record, context.periodic)
         lanes = GradientState(moved, known, lanes.walk, (lanes.slot + 1) % len(known.steps))
         return lanes, Outcome(ended, moved.point, moved.value, converged, converged, independent)
 

@@ -1,4 +1,4 @@
-"""Where the next execution begins: a kick from the lane's home minimum, or a random point.
+"""When an execution ends, and where the next begins: near the lane's home minimum, or at random.
 
 This is the paper's scheme, as basin hopping (Wales and Doye 1997) refines it: a slightly worse
 minimum may become home, and the kick grows while executions fall back into the same one.
@@ -9,14 +9,29 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from gdsjax._arrays import take_columns
-from gdsjax._methods.archive import Archive
+from gdsjax._methods.archive import SAME_PLACE, Archive
 from gdsjax._methods.base import HALF_WIDTH, choose
 from gdsjax._methods.draws import Stream
-from gdsjax._methods.gradient import ending
 from gdsjax._methods.gradient.descent import LBFGSDescent
-from gdsjax._methods.gradient.state import FRESH, KINDS, REDRAW, RESUME, SHAKE, BasinWalk
-from gdsjax._methods.periodic import wrapped
+from gdsjax._methods.periodic import Periodic, wrapped
 from gdsjax._types import Array
+
+# An execution moves every variable a little, or draws a few neighbours anew, or all of them.
+SHAKE, REDRAW, FRESH = 0, 1, 2
+KINDS = 3
+RESUME = 3  # or it goes on from the best point, which takes no part in the odds
+FIRST_KICK, FIRST_ODDS = 0.1, 0.2
+
+# An execution ends if its pace would not be accepted within so many iterations. One from a random
+# point must cross the plateaus that the others begin beyond.
+HORIZON, FRESH_HORIZON = 20.0, 200.0
+LEAST_AGE = 11
+RETURNED = 0.25  # of the kick's length: a shake that is so near home again would end there
+ROUGHLY = 1e-4  # of its gap to the record: how far a minimum that is not the best is converged
+OF_THE_GAP = 1e-2
+_ITERATIONS_PER_VARIABLE, _LEAST_ITERATIONS = 20, 2000
+_SAME_VALUE = 1e-7
+_OF_THE_RESOLUTION = 0.2
 
 REDRAW_WEIGHT = 0.1  # against a shake's, while both succeed equally
 ODDS_MEMORY, LEAST_ODDS = 0.03, 0.02
@@ -31,6 +46,94 @@ GAP_MEMORY = 0.1
 PATIENCE = 1000  # executions without a better minimum, before the walk begins again
 FROM_ARCHIVE = 0.2  # the chance that it then begins at an archived minimum
 _CHOICE_DRAW, _POINT_DRAW = 0, 1
+
+
+class BasinWalk(NamedTuple):
+    home: Array
+    value: Array  # at home
+    best: Array  # the best value of this walk
+    bar: Array  # a minimum below this becomes home
+    kick: Array  # the most that a shake adds to a variable
+    returns: Array  # shakes in a row that fell back
+    gap: Array  # between the values of neighbouring minima
+    stale: Array  # executions since the best value
+    kind: Array  # of the present execution
+    reach: Array  # how far from home it began
+    odds: Array  # (KINDS, lanes): the running share of each kind that has led lower
+    fresh_credit: Array  # iterations that random points are owed
+    resume_in: Array  # iterations; infinite if nothing is unfinished
+    own: Array  # the walk began at a random point
+
+    @staticmethod
+    def at(point: Array, own: Array) -> "BasinWalk":
+        zero, none = jnp.zeros_like(point[0]), jnp.zeros(own.shape, jnp.int32)
+        return BasinWalk(
+            home=point,
+            value=zero + jnp.inf,
+            best=zero + jnp.inf,
+            bar=zero + jnp.inf,
+            kick=zero + FIRST_KICK,
+            returns=zero,
+            gap=zero,
+            stale=none,
+            kind=jnp.where(own, FRESH, none + SHAKE),
+            reach=zero,
+            odds=jnp.full((KINDS, len(own)), FIRST_ODDS, point.dtype),
+            fresh_credit=zero,
+            resume_in=zero + jnp.inf,
+            own=own,
+        )
+
+
+class Verdict(NamedTuple):
+    ended: Array
+    converged: Array
+    independent: Array
+
+
+def tolerance(value: Array) -> Array:
+    return max(_SAME_VALUE, 8 * float(jnp.finfo(value.dtype).eps)) * jnp.abs(value)
+
+
+def distance(point: Array, other: Array, periodic: Periodic) -> Array:
+    return jnp.sqrt((wrapped(point - other, periodic) ** 2).sum(0))
+
+
+def _resolution(value: Array, walk: BasinWalk) -> Array:
+    """Return a difference that is too small to matter to the walk."""
+    return jnp.minimum(OF_THE_GAP * walk.gap, ROUGHLY * jnp.abs(value))
+
+
+def _returned(descent: LBFGSDescent, walk: BasinWalk, periodic: Periodic) -> Array:
+    radius = jnp.where(walk.kind == SHAKE, RETURNED * walk.reach, SAME_PLACE)
+    return (distance(descent.point, walk.home, periodic) < radius) & (descent.value >= walk.value)
+
+
+def is_home(descent: LBFGSDescent, walk: BasinWalk, periodic: Periodic) -> Array:
+    """Return whether a descent is back at the walk's minimum.
+
+    Its value counts as well as its place, since a symmetry can move a minimum far.
+    """
+    value = descent.value
+    alike = jnp.maximum(tolerance(value), _OF_THE_RESOLUTION * _resolution(value, walk))
+    return _returned(descent, walk, periodic) | (jnp.abs(value - walk.value) <= alike)
+
+
+def is_spent(descent: LBFGSDescent) -> Array:
+    return descent.age > _ITERATIONS_PER_VARIABLE * len(descent.point) + _LEAST_ITERATIONS
+
+
+def verdict(descent: LBFGSDescent, walk: BasinWalk, record: Array, periodic: Periodic) -> Verdict:
+    value = descent.value
+    hope = jnp.where(walk.kind == FRESH, FRESH_HORIZON * descent.pace, HORIZON * descent.pace)
+    judged = (descent.age > LEAST_AGE) & (walk.kind != RESUME)
+    level = jnp.minimum(record, walk.best)
+    near_enough = jnp.maximum(ROUGHLY * (value - level), _resolution(value, walk))
+    rough = judged & (value >= level) & (hope < near_enough)
+    cut = judged & ((hope < value - walk.bar) | _returned(descent, walk, periodic))
+    converged = descent.stalled | rough
+    independent = (walk.kind == FRESH) | (walk.own & (value < walk.best - tolerance(value)))
+    return Verdict(converged | cut | is_spent(descent) | (value == jnp.inf), converged, independent)
 
 
 class _HopDraws(NamedTuple):
@@ -52,7 +155,7 @@ def hopped(
     walk = _after(descent, walk, archive, draws.slack)
     walk = walk._replace(kind=_next_kind(walk, draws.kind))
     start = _start(walk, archive, draws, noise)
-    walk = walk._replace(reach=ending.distance(start, walk.home, archive.periodic))
+    walk = walk._replace(reach=distance(start, walk.home, archive.periodic))
 
     # The restarts cooperate here: a walk that has run dry may take up what another has found.
     known = (archive.values < jnp.inf).sum(dtype=dtype)
@@ -69,15 +172,15 @@ def _after(descent: LBFGSDescent, walk: BasinWalk, archive: Archive, luck: Array
     """Update the walk from the execution that has ended."""
     value, iterations = descent.value, descent.age.astype(descent.value.dtype)
     rise, shaken = value - walk.value, walk.kind == SHAKE
-    same = ending.is_home(descent, walk, archive.periodic)
+    same = is_home(descent, walk, archive.periodic)
     moves = (value < walk.bar) & (~same | (rise < 0))
-    better = (value < walk.best - ending.tolerance(value)) & ~same
+    better = (value < walk.best - tolerance(value)) & ~same
     home, level = choose(moves, (descent.point, value), (walk.home, walk.value))
 
     gap = jnp.where(walk.gap > 0, walk.gap + GAP_MEMORY * (jnp.abs(rise) - walk.gap), jnp.abs(rise))
     gap = jnp.where(jnp.isfinite(rise) & ~same & shaken, gap, walk.gap)
-    distance = ending.distance(descent.point, walk.home, archive.periodic)
-    back = same | (distance < FALLEN_BACK * walk.reach)
+    away = distance(descent.point, walk.home, archive.periodic)
+    back = same | (away < FALLEN_BACK * walk.reach)
     returns = jnp.where(shaken, jnp.where(back, walk.returns + 1, 0), walk.returns)
     kick = jnp.maximum(walk.kick * jnp.where(back, 1 + KICK_UP * returns, KICK_DOWN), LEAST_KICK)
 
@@ -86,7 +189,7 @@ def _after(descent: LBFGSDescent, walk: BasinWalk, archive: Archive, luck: Array
     # Random points get the share of the iterations that is their chance to lead lower.
     earned = jnp.where(walk.kind == FRESH, -1, walk.odds[FRESH] + LEAST_ODDS) * iterations
     # A best point that was cut short goes on, once the others have had as many iterations.
-    unfinished = ending.is_spent(descent) & (value == archive.values.min())
+    unfinished = is_spent(descent) & (value == archive.values.min())
     return walk._replace(
         home=home,
         value=level,

@@ -19,8 +19,7 @@ from gdsjax._methods.base import (
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.marquardt import descent, walk
 from gdsjax._methods.marquardt.descent import MarquardtDescent
-from gdsjax._methods.marquardt.structure import Structure
-from gdsjax._methods.marquardt.walk import TermWalk
+from gdsjax._methods.marquardt.walk import Structure, TermWalk
 from gdsjax._methods.marquardt.whiteness import Whiteness
 from gdsjax._types import Array
 

@@ -7,11 +7,11 @@ would rescue a step, which comes close to variable projection (Golub and Pereyra
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
-from gdsjax._methods import quadratic
 from gdsjax._methods.base import HALF_WIDTH, Context, UnitFitModel, choose
 from gdsjax._methods.periodic import wrapped
-from gdsjax._types import Array
+from gdsjax._types import Array, PyTree
 
 FIRST_DAMPING = 10.0
 MARQUARDT_SHARE = 1e-3  # the damping is the value, for a step across the box, plus this of H's own
@@ -22,6 +22,9 @@ PACE_MEMORY = 0.5
 MOST_FAILURES = 10
 _ROUNDINGS = 8
 _NO_PROMISE = 1e-13  # of the value
+
+_PASSES = 3
+_LEAST_PIVOT = 4  # in units of the float type's epsilon
 
 
 class MarquardtDescent(NamedTuple):
@@ -78,11 +81,9 @@ def advanced(
     )
 
     # The minimum over the linear variables at the trial. The model is exact there.
-    ridge = _ROUNDINGS * eps * quadratic.diagonal(here.hessian)
+    ridge = _ROUNDINGS * eps * diagonal(here.hessian)
     limits = (jnp.where(linear, room, 0) for room in here.room(old.trial))
-    correction = quadratic.bounded_step(
-        quadratic.with_diagonal(here.hessian, ridge), here.gradient, *limits
-    )
+    correction = bounded_step(with_diagonal(here.hessian, ridge), here.gradient, *limits)
     corrected = value - _decrease(here.gradient, here.hessian, correction)
     correcting = ~old.correcting & (first | ~accepted) & (corrected < (1 - eps**0.5) * level)
 
@@ -93,11 +94,11 @@ def advanced(
     factor = jnp.where(first | correcting, 1, jnp.where(accepted, easing, raising))
     damping = jnp.maximum(old.damping * factor, eps**2)
 
-    sizes = quadratic.diagonal(hessian)
+    sizes = diagonal(hessian)
     added = damping[None] * (jnp.abs(level)[None] + MARQUARDT_SHARE * sizes)
     added = jnp.where(linear, LINEAR_DAMPING * damping[None] * sizes, added)
-    damped = quadratic.with_diagonal(hessian, added + _ROUNDINGS * eps * sizes)
-    step = quadratic.bounded_step(damped, gradient, *_limits(point, here, linear, context))
+    damped = with_diagonal(hessian, added + _ROUNDINGS * eps * sizes)
+    step = bounded_step(damped, gradient, *_limits(point, here, linear, context))
 
     start, step = choose(correcting, (old.trial, correction), (point, step))
     trial = _inside(jnp.where(linear, here.moved(start, step), start + step), context)
@@ -119,7 +120,7 @@ def advanced(
 
 
 def _decrease(gradient: Array, hessian: Array, step: Array) -> Array:
-    return -(step * (2 * gradient + quadratic.times(hessian, step))).sum(0)
+    return -(step * (2 * gradient + times(hessian, step))).sum(0)
 
 
 def _limits(point: Array, here: UnitFitModel, linear: Array, context: Context) -> list[Array]:
@@ -134,3 +135,56 @@ def _limits(point: Array, here: UnitFitModel, linear: Array, context: Context) -
 
 def _inside(point: Array, context: Context) -> Array:
     return wrapped(point, context.periodic).clip(-HALF_WIDTH, HALF_WIDTH)
+
+
+def solve(matrix: Array, right: Array, free: Array) -> Array:
+    """Solve `matrix @ x = right` in the `free` variables, for semidefinite `(n, n, lanes)`.
+
+    A variable that is not free, or that depends on the earlier ones, is 0. A call of LAPACK would
+    cost more than this elimination, and would keep XLA from making one kernel of an iteration.
+    """
+    n, index = len(right), jnp.arange(len(right), dtype=jnp.int32)
+    sizes = diagonal(matrix)
+    scale = jnp.where(free & (sizes > 0), lax.rsqrt(sizes), 0)
+    least = _LEAST_PIVOT * float(jnp.finfo(right.dtype).eps)
+
+    def eliminate(k: Array, system: Array) -> Array:
+        row, column = (lax.dynamic_index_in_dim(system, k, axis) for axis in (0, 1))
+        pivot = lax.dynamic_index_in_dim(row, k, 1)
+        row = jnp.where(pivot > least, row / pivot, 0)
+        return jnp.where((index == k)[:, None, None], row, system - column * row)
+
+    scaled = jnp.concatenate([matrix * scale[None], right[:, None]], 1) * scale[:, None]
+    return lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, scaled)[:, n] * scale
+
+
+def diagonal(matrix: Array) -> Array:
+    return jnp.where(jnp.eye(len(matrix), dtype=bool)[..., None], matrix, 0).sum(0)
+
+
+def with_diagonal(matrix: Array, added: Array) -> Array:
+    return matrix + jnp.where(jnp.eye(len(matrix), dtype=bool)[..., None], added[None], 0)
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """Multiply a symmetric matrix by a vector."""
+    return (matrix * vector[:, None]).sum(0)
+
+
+def bounded_step(hessian: Array, gradient: Array, lower: Array, upper: Array) -> Array:
+    """Find roughly the minimum of a quadratic, between limits that include 0.
+
+    Variables that cross a limit are held there, and the others are solved for again.
+    """
+
+    def solved(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        step, free, passes = state
+        held = jnp.where(free, 0, step)
+        step = held + solve(hessian, -gradient - times(hessian, held), free)
+        crossing = (step < lower) | (step > upper)
+        passes = jnp.where(crossing.any(), passes - 1, 0)
+        return jnp.clip(step, lower, upper), free & ~crossing, passes
+
+    free = jnp.where(gradient > 0, lower < 0, upper > 0)
+    first: PyTree = (jnp.zeros_like(gradient), free, jnp.int32(_PASSES))
+    return lax.while_loop(lambda state: state[2] > 0, solved, first)[0]

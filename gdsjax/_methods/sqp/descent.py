@@ -9,13 +9,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 
 from gdsjax._arrays import length
 from gdsjax._methods.base import HALF_WIDTH, Context, choose
 from gdsjax._methods.periodic import wrapped
-from gdsjax._methods.sqp import stencil, subproblem
-from gdsjax._methods.sqp.stencil import LINE, LocalModel
+from gdsjax._methods.sqp import subproblem
 from gdsjax._types import Array, Flag, PyTree
+
+LINE = (1.0, 0.5, 0.2, 0.04)  # shares of the step. The axes' points lie around the first
 
 FIRST_RADIUS, GROWTH = 0.3, 2.0
 BOLD_ITERATIONS = 6.0  # the radius is at most this over the age
@@ -33,6 +35,62 @@ _MARGIN = 1.5  # of the weights over the multipliers
 _MOST_LINGERING = 200.0  # of an earlier weight, in lengths of the objective's gradient
 _FINEST_GAIN = 1e-10  # of the objective
 _ROUNDINGS = 16
+
+
+class LocalModel(NamedTuple):
+    """The objective and then the constraints, in rows."""
+
+    values: Array
+    gradients: Array
+    curvatures: Array  # along each axis
+
+
+def movable(context: Context) -> Array:
+    """Return which variables a descent may move. Integers stay as they are."""
+    real = context.width[:, 0] > 0
+    return real if context.cell is None else real & (context.cell[:, 0] == 0)
+
+
+def finest_spacing(dtype: DTypeLike) -> float:
+    """Return the spacing that balances rounding against the bias of a central difference."""
+    return float(jnp.finfo(dtype).eps) ** (1 / 3) / 2
+
+
+def _offsets(centre: Array, spacing: Array) -> Array:
+    """Return the offsets of the differences, as `(2, n)`.
+
+    Near a bound both lie on the inner side.
+    """
+    inwards = jnp.where(centre > 0, -spacing, spacing)
+    cramped = jnp.abs(centre) + spacing > HALF_WIDTH
+    return jnp.stack([inwards, jnp.where(cramped, 2 * inwards, -inwards)])
+
+
+def stencil_points(base: Array, step: Array, centre: Array, spacing: Array) -> Array:
+    """Return the points of an iteration, as `(n, rows)`. `centre` is the end of the step.
+
+    As in a poll, there are four points along the last step and two along each axis.
+    """
+    line = base[:, None] + step[:, None] * jnp.asarray(LINE[1:], base.dtype)[None]
+    axes = (centre[:, None] + jnp.diag(offset) for offset in _offsets(centre, spacing))
+    return jnp.concatenate([centre[:, None], line, *axes], 1)
+
+
+def _local_model(table: Array, centre: Array, spacing: Array, context: Context) -> LocalModel:
+    """Estimate derivatives from the values at `points`, given as `(1 + m, rows)`.
+
+    One side serves if the other has no value.
+    """
+    first, second = _offsets(centre, spacing)[:, None]
+    near, far = jnp.split(table[:, len(LINE) :] - table[:, :1], 2, 1)
+    near, far = near / first, far / second
+    bend = (far - near) / (second - first)
+    both = jnp.isfinite(bend)
+    gradients = jnp.where(both, near - bend * first, jnp.where(jnp.isfinite(near), near, far))
+    counts = movable(context)[None] & jnp.isfinite(gradients)
+    return LocalModel(
+        table[:, 0], jnp.where(counts, gradients, 0), jnp.where(counts & both, 2 * bend, 0)
+    )
 
 
 class SQPLimits(NamedTuple):
@@ -75,7 +133,7 @@ class SQPDescent(NamedTuple):
             step=jnp.zeros_like(point),
             sure=jnp.bool_(True),
             radius=jnp.asarray(FIRST_RADIUS, dtype),
-            spacing=jnp.asarray(stencil.finest_spacing(dtype), dtype),
+            spacing=jnp.asarray(finest_spacing(dtype), dtype),
             multipliers=rows[1:, 0],
             weights=rows[1:, 0],
             steps=pairs,
@@ -104,7 +162,7 @@ class SQPDescent(NamedTuple):
 
         A descent may have failed since the functions have fewer digits than the floats.
         """
-        wider, finest = WIDENING * self.spacing, stencil.finest_spacing(self.spacing.dtype)
+        wider, finest = WIDENING * self.spacing, finest_spacing(self.spacing.dtype)
         return jnp.where(self.converged, self.spacing, jnp.where(wider < WIDEST, wider, finest))
 
     def centre(self, context: Context) -> Array:
@@ -115,7 +173,7 @@ class SQPDescent(NamedTuple):
 def advanced(old: SQPDescent, table: Array, limits: SQPLimits, context: Context) -> SQPDescent:
     """Accept the step and aim again, or fall back along it. `table` is the stencil's values."""
     eps, centre = old.eps, old.centre(context)
-    there, reach = stencil.local(table, centre, old.spacing, context), jnp.abs(old.step).max()
+    there, reach = _local_model(table, centre, old.spacing, context), jnp.abs(old.step).max()
     line = jnp.concatenate([old.here.values[None], table[:, : len(LINE)].T])
     merits = line[:, 0] + limits.excess(line[:, 1:]) @ old.weights
     merits = jnp.where(jnp.isnan(merits), jnp.inf, merits)
@@ -206,7 +264,7 @@ def _aimed(descent: SQPDescent, limits: SQPLimits, context: Context) -> SQPDesce
         sides.append(sign * jnp.concatenate([room, inside]))
     hessian = radius * _hessian(descent, scale)
     step, forces = subproblem.solved(hessian, gradients[0] / scale, normals, *sides)
-    step = jnp.where(stencil.movable(context), jnp.clip(step, sides[0][m:], sides[1][m:]), 0)
+    step = jnp.where(movable(context), jnp.clip(step, sides[0][m:], sides[1][m:]), 0)
 
     # Multipliers at the price say only that the limits cannot yet be met, and are no curvature.
     found, crossed = forces[:m] * scale / sizes, (jnp.abs(forces[:m]) > subproblem.PRICE / 2).any()

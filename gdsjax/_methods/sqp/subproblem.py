@@ -72,10 +72,8 @@ def solved(
             shift = mismatch + loosen - exceed
             step = -cho_solve(factor, imbalance + pulled(stiffness * shift))
             force = stiffness * (heights(step) + shift)
-            slack, excess = (
-                loosen - it.slack / it.force * force,
-                exceed + it.excess / it.spare * force,
-            )
+            slack = loosen - it.slack / it.force * force
+            excess = exceed + it.excess / it.spare * force
             return _Iterate(
                 step, *(jnp.where(counts, a, 0) for a in (slack, force, excess, -force))
             )

@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import holds_tracers, is_traced
-from gdsjax._problem.functions.returned_values import as_values
-from gdsjax._problem.functions.wrappers import BlackBox
+from gdsjax._problem.functions.wrappers import BlackBox, as_values
 from gdsjax._problem.tracing.cost import Cost
 from gdsjax._problem.variables.layout import Constants, Layout, Skeleton, split
 from gdsjax._types import Array, PyTree, Unchecked

@@ -2,23 +2,27 @@
 
 import functools
 import math
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from gdsjax._arrays import is_traced
-from gdsjax._problem.black_boxes.callback import call_back
 from gdsjax._problem.black_boxes.function import BlackBoxFunction, Caller, CaughtError, on_host
 from gdsjax._problem.black_boxes.workers import Workers, worker_count
 from gdsjax._problem.functions.constraints import Guard
 from gdsjax._problem.precision import as_user, users_x64
-from gdsjax._types import Array, PyTree
+from gdsjax._types import Array, PyTree, UserFunction
 
 _COUNTED = "gdsjax: catch counted this as NaN, but no point had a finite value."
+
+_CALLBACK_LOCK = threading.RLock()  # JAX may run the callbacks of several devices at once
 
 
 def was_counted_as_nan(error: BaseException) -> bool:
@@ -78,10 +82,8 @@ class _Callers:
             try:
                 found = caller.one(row, key, operands) if wanted or not caller.scalar else np.nan
             except CaughtError as caught:
-                self.caught[:], found = (
-                    [caught.error],
-                    np.full(() if caller.scalar else outputs, np.nan),
-                )
+                self.caught[:] = [caught.error]
+                found = np.full(() if caller.scalar else outputs, np.nan)
             if caller.scalar:
                 values.append(found)
             else:
@@ -154,7 +156,7 @@ class BlackBoxGroup:
         outputs = self._callers.outputs
         if is_traced((members, points)):
             table = jax.ShapeDtypeStruct((sum(outputs), len(points.x)), points.x.dtype)
-            values: Any = call_back(
+            values: Any = _call_back(
                 functools.partial(self._table, block, None), table, members, points
             )
         else:
@@ -212,3 +214,25 @@ class BlackBoxGroup:
                 yield first, callers.at(points, first, members)
             if time.monotonic() >= deadline:
                 return
+
+
+def _call_back(function: UserFunction, out: jax.ShapeDtypeStruct, *arguments: PyTree) -> jax.Array:
+    """Call a Python function from a compiled program.
+
+    Wide numbers travel as bytes: `jax.enable_x64` does not reach the callback's thread.
+    """
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, arguments))
+    wide = [leaf.dtype if leaf.dtype in (np.float64, np.int64) else None for leaf in leaves]
+
+    def on_host(*sent: Array) -> np.ndarray:
+        pairs = zip(sent, wide, strict=True)
+        arrays = [a if kind is None else np.array(a).view(kind)[..., 0] for a, kind in pairs]
+        with _CALLBACK_LOCK:
+            values = function(*jax.tree.unflatten(structure, arrays))
+        return np.ascontiguousarray(values)[..., None].view(np.uint8)
+
+    pairs = zip(leaves, wide, strict=True)
+    sent = [a if kind is None else lax.bitcast_convert_type(a, np.uint8) for a, kind in pairs]
+    as_bytes = jax.ShapeDtypeStruct((*out.shape, out.dtype.itemsize), np.uint8)
+    returned = jax.pure_callback(on_host, as_bytes, *sent, vmap_method="sequential")
+    return lax.bitcast_convert_type(returned, out.dtype)

@@ -1,18 +1,28 @@
-"""Worker processes of our own. joblib's shared ones are left to joblib."""
+"""Worker processes of our own. joblib's shared ones are left to joblib.
 
+At the start of every run a worker takes over its caller's working directory, environment and import
+path, and the variables of the user's own modules and their classes. It imports the code itself.
+"""
+
+import contextlib
 import functools
+import inspect
 import itertools
 import math
 import os
 import pickle
 import sys
+import sysconfig
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, wait
-from typing import Any
+from importlib.machinery import ModuleSpec, SourceFileLoader
+from importlib.util import spec_from_file_location
+from pathlib import Path
+from types import ModuleType
+from typing import Any, NamedTuple
 
-from gdsjax._problem.black_boxes import environment
-from gdsjax._types import PyTree, UserFunction
+from gdsjax._types import PyTree, Unchecked, UserFunction
 
 _PIECE_SECONDS = 0.05  # long enough to repay the trip, short enough to stop promptly
 _IDLE_SECONDS = 60
@@ -23,6 +33,22 @@ _THREAD_LIMITS = (
 _runs = itertools.count()
 _specs: dict[str, Any] = {}  # of the user's modules, as the workers may have imported them
 _function: dict[int, Callable[..., PyTree]] = {}  # in a worker: that of its last run
+
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib") + os.sep
+_INSTALLED = ("site-packages", "dist-packages")
+_NOT_IMPORTED = ("gdsjax", "__main__", "__mp_main__")  # a script's functions bring their globals
+
+
+class Module(NamedTuple):
+    file: str
+    variables: dict[tuple[str, str], bytes]  # pickles, by class (or "") and name
+
+
+class Environment(NamedTuple):
+    directory: str | None
+    os_environ: dict[str, str]
+    path: list[str]
+    modules: dict[str, Module]
 
 
 def worker_count(workers: int) -> int:
@@ -47,7 +73,7 @@ def _pool(workers: int) -> Any:
 
 def _retire_stale_pools() -> None:
     """Let go of the workers once a module has been loaded again, since they hold its old code."""
-    specs = {name: module.__spec__ for name, module in environment.users_modules().items()}
+    specs = {name: module.__spec__ for name, module in _users_modules().items()}
     if any(_specs.get(name, spec) is not spec for name, spec in specs.items()):
         _pool.cache_clear()
     _specs.update(specs)
@@ -67,7 +93,7 @@ def _work(
         if job is None:
             return None
         _function.clear()
-        environment.adopt(job[0])
+        _adopt(job[0])
         _function[run] = pickle.loads(job[1])
     started = time.monotonic()
     values, caught = _function[run](*arguments)
@@ -101,9 +127,9 @@ class Workers:
         self._seconds = math.inf  # for one point
 
     @functools.cached_property
-    def _job(self) -> tuple[environment.Environment, bytes]:
+    def _job(self) -> tuple[Environment, bytes]:
         _retire_stale_pools()
-        present = environment.present()
+        present = _environment()
         present.os_environ.update(_thread_limits(self._count))
         return present, self._function
 
@@ -139,3 +165,92 @@ class Workers:
             _pool.cache_clear()
             pool.shutdown(wait=False, kill_workers=True)
             raise
+
+
+def is_users_file(file: str) -> bool:
+    """Return whether this is source code that is neither Python's nor an installed package's."""
+    return not (file.startswith(_STANDARD_LIBRARY) or any(part in file for part in _INSTALLED))
+
+
+def is_users_module(module: ModuleType) -> bool:
+    file = inspect.getattr_static(module, "__file__", None)  # it sets off no lazy import
+    return isinstance(file, str) and file.endswith(".py") and is_users_file(file)
+
+
+def _users_modules() -> dict[str, ModuleType]:
+    """List the user's modules, which a worker would import for itself."""
+    return {
+        name: module
+        for name, module in list(sys.modules.items())
+        if is_users_module(module) and name.partition(".")[0] not in _NOT_IMPORTED
+    }
+
+
+def _environment() -> Environment:
+    """Return the environment of this process."""
+    modules = {
+        name: Module(str(module.__file__), dict(_variables(module)))
+        for name, module in _users_modules().items()
+    }
+    try:
+        directory = str(Path.cwd())
+    except FileNotFoundError:
+        directory = None
+    return Environment(directory, dict(os.environ), list(sys.path), modules)
+
+
+def _variables(module: ModuleType) -> Iterator[tuple[tuple[str, str], bytes]]:
+    """Pickle a module's variables.
+
+    What cannot be pickled, such as a lock, is left to the worker's own import.
+    """
+    import cloudpickle
+
+    values = {("", name): value for name, value in vars(module).items()}
+    for (_, owner), kind in list(values.items()):
+        if issubclass(type(kind), type) and kind.__module__ == module.__name__:
+            values |= {(owner, n): v for n, v in vars(kind).items() if not hasattr(v, "__get__")}
+    for (owner, name), value in values.items():
+        if name.isidentifier() and not name.startswith("__"):
+            with contextlib.suppress(Exception):
+                yield (owner, name), cloudpickle.dumps(value)
+
+
+def _adopt(callers: Environment) -> None:
+    """Take over the caller's environment in a worker, also for modules that it imports later."""
+    if callers.directory is not None:
+        os.chdir(callers.directory)
+    os.environ.clear()
+    os.environ.update(callers.os_environ)
+    sys.path[:] = callers.path
+    _Importer.modules = callers.modules
+    if _Importer not in sys.meta_path:
+        sys.meta_path.insert(0, _Importer)
+    for name in [name for name in callers.modules if name in sys.modules]:
+        _update(sys.modules[name], callers.modules[name])
+
+
+def _update(module: ModuleType, callers: Module) -> None:
+    """Set the variables that differ. The others keep their identity, which a sentinel needs."""
+    own = dict(_variables(module))
+    for (owner, name), value in callers.variables.items():
+        if own.get((owner, name)) != value:
+            with contextlib.suppress(Exception):
+                setattr(getattr(module, owner) if owner else module, name, pickle.loads(value))
+
+
+class _Importer(SourceFileLoader):
+    """Imports a user's module from the caller's file, and then sets its variables."""
+
+    modules: Any = None
+
+    @classmethod
+    def find_spec(cls, name: str, *_: Unchecked, **__: Unchecked) -> ModuleSpec | None:
+        if name not in cls.modules:
+            return None
+        file = cls.modules[name].file
+        return spec_from_file_location(name, file, loader=cls(name, file))
+
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        _update(module, self.modules[self.name])

@@ -36,9 +36,7 @@ class Measured(NamedTuple):
     values: PyTree  # (points,)
     constraints: PyTree  # (m, points), or None
     gradients: PyTree = None  # (n, points): the objective's, for a method that wants them
-    differenced: PyTree = (
-        None  # (points,): JAX's gradients were not finite, and differences stand in
-    )
+    differenced: PyTree = None  # (points,): differences stand in for gradients that are not finite
     model: FitModel | None = None  # for a method that wants the Jacobian
 
 

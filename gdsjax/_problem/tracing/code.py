@@ -17,8 +17,7 @@ from gdsjax._cache import Cache
 from gdsjax._jax import Jaxpr, Var, jaxpr_and_consts, run
 from gdsjax._problem.tracing.cost import Cost, estimate
 from gdsjax._problem.tracing.products import varying_variables, with_points_last
-from gdsjax._problem.tracing.replay import replay
-from gdsjax._problem.tracing.survey import content, is_64_bits, survey
+from gdsjax._problem.tracing.survey import content, is_64_bits, replay, survey
 from gdsjax._types import Array, PyTree
 
 _CACHED_CODES = 64

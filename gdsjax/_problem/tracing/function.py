@@ -11,11 +11,10 @@ import numpy as np
 from jax.tree_util import Partial
 
 from gdsjax._jax import Jaxpr, jaxpr_and_consts, run
-from gdsjax._problem.functions.returned_values import as_values, is_boolean, shape_of
+from gdsjax._problem.functions.wrappers import as_values, is_boolean, shape_of
 from gdsjax._problem.tracing.code import Code, abstract, code_of, or_else
 from gdsjax._problem.tracing.cost import Cost
-from gdsjax._problem.tracing.data import check_args, check_closed_over, check_overflow
-from gdsjax._problem.tracing.refusals import explained
+from gdsjax._problem.tracing.data import check_args, check_closed_over, check_overflow, explained
 from gdsjax._problem.tracing.survey import survey
 from gdsjax._problem.variables.layout import Constants, Layout, split
 from gdsjax._types import Array, PyTree, UserFunction

@@ -19,9 +19,7 @@ class ChoiceOptions:
 
     path: str
     objects: tuple[PyTree, ...]
-    table: (
-        Array | None
-    )  # the same as one array; None if they are not numbers, or arrays of one shape
+    table: Array | None  # the same as one array, if they are numbers or arrays of one shape
     ordered: bool  # they are numbers
 
     @staticmethod
