@@ -43,7 +43,7 @@ def ask(task: Task, island: Island, light: bool = False) -> Batch:
     if island.tournament is not None:
         points, keys = noise.with_entrants(island.tournament, place, points, island.stream)
     # Last of all: a selection that fuses into the objective keeps its sines from vectorising.
-    points = materialised(_with_starts(task, island, points, opens))
+    points = materialised(_with_starts(task, island, materialised(points), opens))
     return Batch(points, keys, island.penalty if task.plan.has_derivatives else None)
 
 
@@ -178,8 +178,8 @@ def _with_starts(task: Task, island: Island, points: Array, may_open: bool) -> A
     """Put `x0` and the starts among the points, exactly as the user gave them."""
     if (start := task.space.start) is not None:
         here = start.given & (island.clock.iteration == 0) & (island.number == 0)
-        here &= jnp.arange(points.shape[1]) == 0
-        points = jnp.where(here[None], start.x[:, None], points)
+        first = jnp.where(here, start.x[:, None], points[:, :1])
+        points = lax.dynamic_update_slice_in_dim(points, first, 0, 1)
     if may_open and island.queue is not None:
         points = queue.asked(task, island.number, island.clock.iteration, points)
     return points
