@@ -20,7 +20,7 @@ from benchmarks.problems import models
 from benchmarks.problems.functions import function_problem
 
 ROOT = Path(__file__).parents[1]
-DEFAULTS = ["cold", "7276c5d", "warm", "9ff0b1a"]
+DEFAULTS = ["cold", "1055158", "warm", "1055158"]
 TIMES = np.linspace(0, 4, 100)
 WAVE = 2 * np.exp(-0.5 * TIMES) * np.cos(7 * TIMES) + np.random.default_rng(0).normal(0, 0.05, 100)
 
@@ -53,9 +53,11 @@ COLD = {
     "a call under jit": lambda: jax.jit(lambda key: solve(rosenbrock(), key=key))(0),
 }
 GRADIENT = {"method": "gradient", "max_evals": 30_000}
+GDS = {"method": "gds", "restarts": 256, "max_evals": 2 * 10**7}
 LONG = {
     "256 restarts": lambda: (rosenbrock(), {"restarts": 256, "max_evals": 10**7}),
-    '"gds"': lambda: (rosenbrock(), {"method": "gds", "restarts": 256, "max_evals": 5 * 10**7}),
+    '"gds", Rosenbrock': lambda: (rosenbrock(9), GDS),
+    '"gds", Rastrigin': lambda: (function_problem("Rastrigin", 9, 11), GDS),
     '"gradient", 38 atoms': lambda: (models.atoms_problem(38), GRADIENT),
     '"gradient", a network': lambda: (models.network_problem(11), GRADIENT),
     '"gradient", n = 1000': lambda: (rosenbrock(1000), GRADIENT),

@@ -21,22 +21,26 @@ def measured(fun, args=(), gradients=False, block=2):
     return functions_of(fun, args, gradients).measure(points, None, block)
 
 
-def assert_as_jit(fun, gradient=jax.grad, tolerance=1e-4, block=2, understood=True):
+def assert_as_jit(
+    fun, gradient=jax.grad, tolerance=1e-4, block=2, understood=True, closed_form=None
+):
     """In value, and also in gradient unless that is None.
 
     A trace that is not `understood` still runs, so a fault in reading it would pass unseen.
     """
 
-    def close(found, plain):
-        expected = np.stack([plain(x) for x in POINTS.T], -1)
+    def close(found, expected):
+        expected = np.stack(expected, -1)
         assert np.isfinite(expected).all()
         np.testing.assert_allclose(found, expected, tolerance, tolerance * np.abs(expected).max())
 
-    value = jax.jit(fun)
+    same = closed_form or fun  # which is quicker to compile
+    plain = jax.jit(lambda x: (same(x), gradient and gradient(same)(x)))
+    values, gradients = zip(*map(plain, POINTS.T), strict=True)
     with mock.patch.object(code, "_as_it_is", wraps=code._as_it_is) as fallback:
-        close(measured(fun, block=block).values, value)
+        close(measured(fun, block=block).values, values)
         if gradient is not None:
             both = measured(fun, gradients=True, block=block)
-            close(both.values, value)
-            close(both.gradients, jax.jit(gradient(fun)))
+            close(both.values, values)
+            close(both.gradients, gradients)
     assert not (understood and fallback.called)

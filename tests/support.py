@@ -1,4 +1,15 @@
-"""Objectives and helpers that several test files share, and so compile once."""
+"""Objectives and helpers that several test files share, and so compile once.
+
+A search is compiled for each shape: its method, variables, restarts, float type and rows of
+constraints. These shapes are compiled anyway, so a test that takes one of them is nearly free:
+
+| variables | method          | restarts | rows of constraints                      |
+|-----------|-----------------|----------|------------------------------------------|
+| `BOX`     | adaptive or gds | 1, 4, 8  | 0                                        |
+| `BOX`     | adaptive        | 8        | 1 in float32, and with 4 restarts 3      |
+| `BOX`     | gds             | 1        | 1                                        |
+| `BOX[:2]` | adaptive        | 4        | 0 or 2                                   |
+"""
 
 import os
 import subprocess
@@ -9,6 +20,8 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from gdsjax._jax import jaxpr_and_consts, run
 
 ROOT = Path(__file__).parents[1]
 BOX = [(-5.0, 5.0)] * 3
@@ -60,10 +73,21 @@ def start_python(code, *argv, cwd=ROOT, **environment):
     )
 
 
-def output_of(process, seconds=900):
+def output_of(process, seconds=240):
     try:
         out, err = process.communicate(timeout=seconds)
     finally:
         process.kill()
     assert process.returncode == 0, err
     return out
+
+
+def staged(function):
+    """Traces `function` as `jit` does, but runs its parts in turn, so that they compile once."""
+
+    def in_turn(*arguments):
+        traced, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        results = run(*jaxpr_and_consts(traced), *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(outputs), results)
+
+    return in_turn

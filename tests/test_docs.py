@@ -3,6 +3,8 @@
 import re
 import shutil
 
+import jax
+import matplotlib.pyplot as plt
 import pytest
 
 from docs import outputs
@@ -10,10 +12,24 @@ from tests.support import ROOT, output_of, start_python
 
 PAGES = {path: path.read_text() for path in outputs.PAGES}
 WITH_EXAMPLES = [page for page in PAGES if "```python" in PAGES[page] and page != outputs.TUTORIAL]
+USUAL = {"jax_numpy_rank_promotion": "allow", "jax_numpy_dtype_promotion": "standard"}
+# No processor prints other digits on these pages.
+ROUNDED = {
+    "README.md",
+    "profiles.md",
+    "many-problems.md",
+}
 
 
-def blocks(text):
-    return [example["code"] for example in outputs.EXAMPLE.finditer(text)]
+@pytest.fixture
+def usual_promotion():
+    """In every thread, since an example uses Dask's."""
+    strict = {name: jax.config.values[name] for name in USUAL}
+    for name, value in USUAL.items():
+        jax.config.update(name, value)
+    yield
+    for name, value in strict.items():
+        jax.config.update(name, value)
 
 
 def anchors(text):
@@ -22,11 +38,15 @@ def anchors(text):
 
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)
-def test_code_blocks_run(page, tmp_path, monkeypatch):
+def test_code_blocks_run(page, tmp_path, monkeypatch, usual_promotion, capsys):
     monkeypatch.delenv("SLURM_NTASKS", raising=False)
-    strict = "import warnings, gdsjax; warnings.simplefilter('error', gdsjax.GdsjaxWarning)"
-    code = "\n".join([strict, *blocks(PAGES[page]), "print('ran to the end')"])
-    assert output_of(start_python(code, cwd=tmp_path)).endswith("ran to the end\n")
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "example"}
+    for example in outputs.EXAMPLE.finditer(PAGES[page]):
+        exec(example["code"], names)
+        printed, stored = capsys.readouterr().out, example["printed"] or ""
+        assert printed == stored if page.name in ROUNDED else bool(printed) == bool(stored)
+        plt.close("all")
 
 
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.name)

@@ -14,7 +14,7 @@ def named(p):
 
 
 def solve(fun, bounds):
-    return gdsjax.minimize(fun, bounds, method="gds", max_evals=50_000)
+    return gdsjax.minimize(fun, bounds, method="gds", restarts=4, max_evals=20_000)
 
 
 @pytest.fixture(autouse=True)

@@ -47,7 +47,8 @@ def _counts(plan: Plan, clocks: Clock, extra: Array | int) -> tuple[PyTree, PyTr
 
 def _completed(task: Task, summary: Summary, extra: Array | int) -> Result:
     """Build the result from a summary, adding `extra` evaluations made outside the loop."""
-    plan, facts, traced = task.plan, summary.facts, is_traced(summary.facts)
+    plan, traced = task.plan, is_traced(summary.facts)
+    facts = summary.facts if traced else np.asarray(summary.facts)
     clocks = Clock(*facts[4:].reshape(2, -1))
     nfev, nit, marks = _counts(plan, clocks, extra)
     given = (nfev, nit, *facts[:4])

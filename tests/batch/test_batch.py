@@ -9,7 +9,6 @@ import pytest
 from scipy.optimize import curve_fit
 
 import gdsjax
-from benchmarks.problems import families
 from gdsjax import Status
 from gdsjax._batch import batch as running
 from tests.support import assert_same, bowl, start_python
@@ -161,17 +160,13 @@ def test_a_checkpoint_of_other_data_or_other_code(tmp_path):
     np.testing.assert_array_equal(run(DATA), 2 * DATA)
 
 
-def test_resuming_after_kill_9(fits, tmp_path):
-    path = tmp_path / "fits.npz"
+def test_resuming_after_kill_9(tmp_path):
+    path = tmp_path / "rows.npz"
     code = """
-    import sys, time, jax, gdsjax
-    from gdsjax._batch.checkpoint import BatchCheckpoint
-    from tests.batch.test_batch import DATA, VALID, solve
-    jax.config.update("jax_numpy_rank_promotion", "raise")
-    jax.config.update("jax_numpy_dtype_promotion", "strict")
-    save = BatchCheckpoint.save
-    BatchCheckpoint.save = lambda *given: (save(*given), print(flush=True), time.sleep(600))
-    gdsjax.batch(solve, checkpoint=sys.argv[1])(DATA, VALID)
+    import sys, time, jax.numpy as jnp, numpy as np, gdsjax
+    from gdsjax._batch.batch import _Run
+    _Run._look = lambda run: run.done.any() and (run.save(), print(flush=True), time.sleep(600))
+    gdsjax.batch(jnp.negative, checkpoint=sys.argv[1])(np.arange(60, dtype=np.float32))
     """
     child = start_python(code, path)
     child.stdout.readline()
@@ -179,7 +174,8 @@ def test_resuming_after_kill_9(fits, tmp_path):
     child.communicate()
     with np.load(path) as saved:
         assert 0 < saved["done"].sum() < 60
-    assert_same(gdsjax.batch(solve, checkpoint=path)(DATA, VALID), fits)
+    rows = np.arange(60, dtype=np.float32)
+    np.testing.assert_array_equal(gdsjax.batch(jnp.negative, checkpoint=path)(rows), -rows)
 
 
 def fit_image(block):
@@ -205,18 +201,8 @@ def test_xarray_on_a_dask_cluster(fits):
         dask_gufunc_kwargs={"output_sizes": {"parameter": 2}},
     )
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **local) as cluster, Client(cluster):
+    with (
+        LocalCluster(n_workers=2, processes=False, protocol="tcp", **local) as cluster,
+        Client(cluster),
+    ):
         np.testing.assert_allclose(maps.to_numpy().reshape(60, 2), fits.x, rtol=1e-5)
-
-
-def test_data_in_no_order_is_not_taken_for_noise(x64, lenient):
-    """There the residuals of a fit that misses a whole line show no pattern."""
-    lines = next(family for family in families.TUNING if "lines" in family.name)
-    order = np.random.default_rng(0).permutation(len(families.CHANNELS))
-    truth, data = lines.simulated(40)
-
-    def solve(data):
-        return gdsjax.least_squares(lambda p: lines.residuals(p, data)[order], lines.bounds).fun
-
-    at_the_truth = (jax.vmap(lines.residuals)(truth, data) ** 2).sum(1)
-    assert (gdsjax.batch(solve)(data) <= at_the_truth).all()

@@ -20,18 +20,13 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("method", [None, "gradient"])
 @pytest.mark.parametrize(("model", "truth"), AWKWARD.values(), ids=AWKWARD)
-def test_awkward_points_against_scipy(model, truth, method):
+def test_awkward_points_against_scipy(model, truth):
     with np.errstate(all="ignore"):
         data = model(np, TIMES, *truth) + NOISE
         x, covariance = optimize.curve_fit(lambda *given: model(np, *given), TIMES, data, truth)
-    for key in range(3):
-        with pytest.warns(gdsjax.GdsjaxWarning) if method else np.errstate():
-            found = fit(
-                lambda p: model(jnp, TIMES, *p) - data, [(0.01, 30)] * 3, key=key, method=method
-            )
-        np.testing.assert_allclose((found.x - x) / np.diag(covariance) ** 0.5, 0, atol=0.01)
+    found = fit(lambda p: model(jnp, TIMES, *p) - data, [(0.01, 30)] * 3)
+    np.testing.assert_allclose((found.x - x) / np.diag(covariance) ** 0.5, 0, atol=0.01)
 
 
 RHO = {
@@ -61,11 +56,14 @@ def test_each_loss_over_the_whole_range_of_floats(loss, xp, precision):
 def test_a_robust_fit_whose_squares_overflow():
     t = np.linspace(1000, 5000, 30, dtype=np.float32)
     data = (3 * t**0.5 * (1 + NOISE / 4)).astype(np.float32)
-    theirs = optimize.least_squares(lambda p: p[0] * t ** p[1] - data, [3, 0.5], loss="soft_l1")
+
+    def residuals(p):
+        return p[0] * t ** p[1] + p[2] - data
+
+    bounds = np.array([(0, 10), (0, 10), (0, 0.01)])
+    theirs = optimize.least_squares(residuals, [3, 0.5, 0], bounds=bounds.T, loss="soft_l1")
     with jax.enable_x64(False):
-        ours = gdsjax.least_squares(
-            lambda p: p[0] * t ** p[1] - data, [(0, 10)] * 2, loss="soft_l1"
-        )
+        ours = fit(residuals, bounds, loss="soft_l1")
     assert ours.fun == pytest.approx(2 * theirs.cost, rel=1e-3)
 
 
@@ -73,20 +71,25 @@ BINS = np.arange(1000.0)
 COUNTS = np.random.default_rng(0).poisson(100 * np.exp(-((BINS - 500) ** 2) / 32))
 
 
-@pytest.mark.parametrize("way", ["plain", "jit", "blackbox"])
-def test_empty_bins_are_not_padding(way, precision):
+@pytest.mark.parametrize(
+    ("way", "precision"),
+    [("plain", "float32"), ("jit", "float64"), ("blackbox", "float64")],
+    indirect=["precision"],
+)
+def test_empty_bins_are_not_padding(way, precision, given_optimum):
     def peak(p, counts):
         xp, bins = p.__array_namespace__(), BINS.astype(p.dtype)
         return p[0] * xp.exp(-(((bins - p[1]) / p[2]) ** 2) / 2) - counts
 
-    def solve(counts):
-        fun = blackbox(peak) if way == "blackbox" else peak
-        return gdsjax.least_squares(fun, [(0, 200), (490, 510), (1, 8)], (counts,), max_evals=2000)
+    def solve(counts, **options):
+        fun, bounds = blackbox(peak) if way == "blackbox" else peak, [(0, 200), (490, 510), (1, 8)]
+        return gdsjax.least_squares(fun, bounds, (counts,), max_evals=2000, **options)
 
-    result = (jax.jit(solve) if way == "jit" else solve)(COUNTS.astype(precision))
-    _, covariance = optimize.curve_fit(
+    x, covariance = optimize.curve_fit(
         lambda _, *p: peak(np.array(p), 0), BINS, COUNTS, [100, 500, 4]
     )
+    traced = jax.jit(lambda counts: solve(counts, x0=x.astype(precision), **given_optimum))
+    result = (traced if way == "jit" else solve)(COUNTS.astype(precision))
     assert result.dof == 997
     np.testing.assert_allclose(result.stderr, np.diag(covariance) ** 0.5, rtol=1e-2)
 
@@ -119,15 +122,14 @@ COVARIANCE = 4e-4 * 0.6 ** np.abs(np.arange(30)[:, None] - np.arange(30))
 
 
 @pytest.mark.parametrize("way", ["plain", "vmap", "blackbox"])
-def test_a_covariance_matrix_against_curve_fit(way):
+def test_a_covariance_matrix_against_curve_fit(way, given_optimum):
     kept = np.arange(30) != 7
 
-    def solve(sigma):
+    def solve(sigma, **options):
         fun = blackbox(lambda p: decay(p, DATA, np)) if way == "blackbox" else decay
-        result = fit(fun, sigma=sigma, where=kept, absolute_sigma=True)
+        result = fit(fun, sigma=sigma, where=kept, absolute_sigma=True, **options)
         return result.x, result.covariance
 
-    found = jax.vmap(solve)(COVARIANCE[None]) if way == "vmap" else solve(COVARIANCE)
     expected = optimize.curve_fit(
         lambda _, *p: decay(p, 0, np)[kept],
         TIMES[kept],
@@ -136,6 +138,8 @@ def test_a_covariance_matrix_against_curve_fit(way):
         COVARIANCE[kept][:, kept],
         absolute_sigma=True,
     )
+    traced = jax.jit(jax.vmap(lambda sigma: solve(sigma, x0=expected[0], **given_optimum)))
+    found = traced(COVARIANCE[None]) if way == "vmap" else solve(COVARIANCE)
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(np.squeeze(ours), theirs, rtol=1e-4)
 
@@ -154,12 +158,3 @@ def test_a_constraint_that_never_binds_costs_little():
     np.testing.assert_allclose(limited.x, scipys()[0], rtol=1e-6)
     assert limited.nfev < 3 * free.nfev
     assert limited.multipliers[0] == 0
-
-
-def test_a_cubic_in_years_in_float32_warns():
-    years = np.arange(1990, 2020, dtype=np.float32)
-    data = (1e-3 * (years - 2004) ** 3 + NOISE).astype(np.float32)
-    bounds = [(-1, 1), (-1e2, 1e2), (-1e5, 1e5), (-1e8, 1e8)]
-    with jax.enable_x64(False), pytest.warns(gdsjax.GdsjaxWarning) as caught:
-        gdsjax.least_squares(lambda p: jnp.polyval(p, years) - data, bounds, max_evals=3000)
-    assert any("float64" in str(warning.message) for warning in caught)

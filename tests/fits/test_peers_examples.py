@@ -54,7 +54,7 @@ def decaying_sine(p, xp):
 
 
 def doublet(p, xp):
-    return p[0] * bell(X, 4, p[1], xp) + p[2] * bell(X, 6, p[3], xp)
+    return p[0] * bell(X, 4, p[1], xp) + p[2] * bell(X, 6, p[1], xp)
 
 
 def two_spectra(p, xp):
@@ -172,7 +172,7 @@ def values_and_errors(theirs):
     + [pytest.param(name, jnp, id=f"{name} in JAX") for name in ("resonator", "enzyme")],
 )
 def test_against_lmfit(name, xp):
-    fit, theirs = EXAMPLES[name].fit(xp), EXAMPLES[name].by_lmfit()
+    fit, theirs = EXAMPLES[name].fit(xp, max_evals=5000), EXAMPLES[name].by_lmfit()
     assert_agrees(fit, *values_and_errors(theirs))
     assert fit.dof == theirs.nfree
 
@@ -183,12 +183,14 @@ def test_the_covariance_of_a_weighted_fit():
     _, covariance = curve_fit(
         lambda _, *p: two_lifetimes(p, np), X, data, example.truth, example.sigma, True
     )
-    np.testing.assert_allclose(example.fit(np).covariance, covariance, rtol=1e-3)
+    np.testing.assert_allclose(example.fit(np, max_evals=5000).covariance, covariance, rtol=1e-3)
 
 
 def test_a_constraint_gives_the_error_of_an_expression():
-    example = Example(doublet, [4, 0.6, 2, 0.8], [(0, 10), (0.1, 3)] * 2, 0.1)
-    fit = example.fit(np, constraints=Constraint(blackbox(lambda p: p[0] - 2 * p[2]), 0, 0))
+    example = Example(doublet, [4, 0.6, 2], [(0, 10), (0.1, 3), (0, 10)], 0.1)
+    fit = example.fit(
+        np, constraints=Constraint(blackbox(lambda p: p[0] - 2 * p[2]), 0, 0), max_evals=2000
+    )
     theirs = example.by_lmfit(p2={"expr": "p0 / 2"})
     assert_agrees(fit, *values_and_errors(theirs))
     assert fit.dof == theirs.nfree
@@ -196,7 +198,7 @@ def test_a_constraint_gives_the_error_of_an_expression():
 
 def test_a_background_on_its_bound_is_as_if_fixed():
     example = Example(peak, [4, 6, 0.5, -0.05], PEAK_BOUNDS, 0.1)
-    fit, theirs = example.fit(np), example.by_lmfit(p3={"value": 0, "vary": False})
+    fit, theirs = example.fit(np, max_evals=5000), example.by_lmfit(p3={"value": 0, "vary": False})
     values, errors = values_and_errors(theirs)
     np.testing.assert_allclose(fit.x, values, atol=1e-4)
     np.testing.assert_allclose(fit.stderr, [*errors[:3], np.nan], rtol=1e-3)
@@ -218,7 +220,7 @@ def cubic_in_years(xp):
 
     bounds = 3 * np.abs(values)[:, None] * [-1, 1]
     fit = gdsjax.least_squares(
-        blackbox(residuals) if xp is np else residuals, bounds, max_evals=40_000
+        blackbox(residuals) if xp is np else residuals, bounds, max_evals=12_000
     )
     return fit, values, np.diag(change @ covariance @ change.T) ** 0.5
 
@@ -262,9 +264,11 @@ def test_against_minos(cost, variable):
     theirs.errordef, theirs.limits, theirs.tol = Minuit.LIKELIHOOD, YIELD_BOUNDS, 1e-4
     ends = theirs.migrad().minos().merrors[variable]
 
-    result = gdsjax.minimize(blackbox(cost), YIELD_BOUNDS)
+    result = gdsjax.minimize(blackbox(cost), YIELD_BOUNDS, max_evals=2000)
     np.testing.assert_allclose((result.x - theirs.values) / theirs.errors, 0, atol=0.01)
-    curve = gdsjax.profile(blackbox(cost), YIELD_BOUNDS, result, variable, max_evals=800)
+    values = theirs.values[variable] + theirs.errors[variable] * np.linspace(-1.4, 1.4, 9)
+    options = {"values": values, "max_evals": 600}
+    curve = gdsjax.profile(blackbox(cost), YIELD_BOUNDS, result, variable, **options)
     found = np.array(curve.interval(0.5)) - theirs.values[variable]
     np.testing.assert_allclose(found, [ends.lower, ends.upper], rtol=0.01)
 
@@ -289,7 +293,7 @@ def test_a_likelihood_too_large_for_float32_to_show_the_rise(kept_as):
 def test_padding_does_not_shorten_a_profile():
     def values(padding):
         residuals = blackbox(lambda p: np.pad(p[0] - np.sin(X[:30:5]), (0, padding)))
-        fit = gdsjax.least_squares(residuals, [(-100, 100)], max_evals=500)
+        fit = gdsjax.least_squares(residuals, [(-100, 100)], method="gds", max_evals=500)
         curve = gdsjax.profile(residuals, [(-100, 100)], fit, 0)
         return (np.array(curve.interval(25 * fit.fun / fit.dof)) - fit.x) / fit.stderr, curve
 

@@ -15,6 +15,7 @@ import gdsjax
 from tests.fits.test_least_squares import BOUNDS, DATA, decay
 
 BOX = {"a": (-5, 5), "b": (-5, 5)}
+QUICKLY = {"method": "gds", "max_evals": 200}
 
 
 def tilted(p):
@@ -23,15 +24,13 @@ def tilted(p):
 
 
 def best(fun=tilted, bounds=BOX, **options):
-    return gdsjax.minimize(fun, bounds, max_evals=2000, **options)
+    return gdsjax.minimize(
+        fun, bounds, **{"method": "gds", "restarts": 1, "max_evals": 600} | options
+    )
 
 
-@pytest.mark.parametrize(
-    ("wrap", "method"),
-    [(lambda f: f, "adaptive"), (lambda f: f, "gradient"), (gdsjax.blackbox, "adaptive")],
-)
-def test_against_a_closed_form(wrap, method):
-    curve = gdsjax.profile(wrap(tilted), BOX, best(wrap(tilted)), "a", method=method)
+def test_against_a_closed_form():
+    curve = gdsjax.profile(tilted, BOX, best(x0={"a": 1.0, "b": 0.5}), "a", method="gds")
     np.testing.assert_allclose(curve.fun, (curve.values - 1) ** 2, atol=1e-4)
     np.testing.assert_allclose(curve.x["b"], curve.values / 2, atol=2e-3)
     np.testing.assert_array_equal(curve.x["a"], curve.values)
@@ -48,7 +47,8 @@ def test_against_lmfits_intervals(x64):
 
     fit = gdsjax.least_squares(decay, BOUNDS, max_evals=3000)
     rise = float(fit.fun) * f.ppf(share, 1, theirs.nfree) / theirs.nfree
-    curve = gdsjax.profile(decay, BOUNDS, fit, 1)
+    values = np.linspace(1.1 * low - 0.1 * high, 1.1 * high - 0.1 * low, 13)
+    curve = gdsjax.profile(decay, BOUNDS, fit, 1, values=values, method="gradient")
     np.testing.assert_allclose(curve.interval(rise), [low, high], rtol=2e-4)
     np.testing.assert_allclose(curve.interval(level=share), [low, high], rtol=2e-4)
     ax = gdsjax.plot.profile(curve, rise=rise)
@@ -60,16 +60,20 @@ def test_against_lmfits_intervals(x64):
 def test_it_leaves_the_valley_that_a_local_profile_stays_in():
     def two_valleys(p):
         narrow = 25 * p["a"] ** 2 + 20 * (p["b"] - 3) ** 2
-        return jnp.minimum(narrow, 0.5 + (p["a"] - 2) ** 2 / 2 + 20 * (p["b"] + 3) ** 2)
+        return np.minimum(narrow, 0.5 + (p["a"] - 2) ** 2 / 2 + 20 * (p["b"] + 3) ** 2)
 
-    curve = gdsjax.profile(two_valleys, BOX, best(two_valleys), "a")
+    fun, values = gdsjax.blackbox(two_valleys), [-0.3, -0.2, -0.1, 0, 0.2, 1, 2, 2.9, 3, 3.1]
+    result = best(fun, x0={"a": 0.0, "b": 3.0})
+    curve = gdsjax.profile(fun, BOX, result, "a", values=values, **QUICKLY)
     np.testing.assert_allclose(curve.interval(1), [-0.2, 3], atol=0.02)  # the local one ends at 0.2
 
 
 def test_a_lower_point_and_an_open_interval_warn():
-    stuck = best(bounds={"a": (3, 5), "b": (-5, 5)})
+    stuck = best(gdsjax.blackbox(tilted), {"a": (3, 5), "b": (-5, 5)})
     with pytest.warns(gdsjax.GdsjaxWarning, match="below result.fun"):
-        curve = gdsjax.profile(tilted, BOX, stuck, "a", values=[0, 1, 3])
+        curve = gdsjax.profile(
+            gdsjax.blackbox(tilted), BOX, stuck, "a", values=[0, 1, 3], **QUICKLY
+        )
     with pytest.warns(gdsjax.GdsjaxWarning, match="goes on beyond 0"):
         assert curve.interval(2.25) == pytest.approx((0, 2.5), abs=1e-3)
 
@@ -77,25 +81,23 @@ def test_a_lower_point_and_an_open_interval_warn():
 def test_one_variable_and_an_integer():
     bounds = {"k": gdsjax.Integer(0, 6)}
 
-    def cost(p):
-        return (p["k"].astype(float) - 2) ** 2
-
-    curve = gdsjax.profile(cost, bounds, best(cost, bounds, method="gds"), "k")
+    cost = gdsjax.blackbox(lambda p: (p["k"] - 2.0) ** 2)
+    curve = gdsjax.profile(cost, bounds, best(cost, bounds), "k")
     assert curve.fun.tolist() == [4, 1, 0, 1, 4, 9, 16]
     assert curve.interval(5) == (0, 4)
 
 
-def test_under_jit_and_vmap():
-    def interval(shift):
-        def fun(p):
-            return tilted({"a": p["a"] - shift, "b": p["b"]})
+def test_under_jit_vmap_and_grad_in_an_open_range():
+    def profiled(background):
+        args = (2.0, background)
+        curve = gdsjax.profile(counted, [(0, None)], result, 0, args=args)
+        return curve.fun[3], (curve.values[3], jnp.stack(curve.interval(0.5)))
 
-        options = {"method": "gradient", "restarts": 1}
-        return jnp.stack(gdsjax.profile(fun, BOX, best(fun, **options), "a", **options).interval(1))
-
-    np.testing.assert_allclose(
-        jax.jit(jax.vmap(interval))(jnp.array([0.0, 1])), [[0, 2], [1, 3]], atol=1e-3
-    )
+    result = best(counted, [(0, None)], args=(2.0, 3.0), x0=np.zeros(1))
+    backgrounds = jnp.array([3.0, 3.1])
+    slopes, (held, limits) = jax.jit(jax.vmap(jax.grad(profiled, has_aux=True)))(backgrounds)
+    np.testing.assert_allclose(slopes, 1 - 2 / (held + backgrounds), rtol=1e-4)
+    np.testing.assert_allclose(limits[0], [0, 1.148], rtol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -120,37 +122,40 @@ def poisson(mean, count):
     return mean - count * jnp.log(mean)
 
 
+def counted(x, count, background=0.0, scale=1.0):
+    return poisson(x[0] / scale + background, count)
+
+
 def poisson_limits(count, rise):
     return [-count * lambertw(-np.exp(-1 - rise / count), branch).real for branch in (0, -1)]
 
 
 @pytest.mark.parametrize("scale", [1e-9, 1.0, 1e9])
 def test_from_a_minimum_on_the_bound(scale, x64):
-    def fun(x, scale):
-        return poisson(x[0] / scale + 3, 2)  # fewer counts than the background of 3
-
-    result = best(fun, [(0, None)], args=(scale,), method="gds", x0=np.zeros(1))
-    curve = gdsjax.profile(fun, [(0, None)], result, 0, args=(scale,))
+    args = (2.0, 3.0, scale)  # fewer counts than the background
+    result = best(counted, [(0, None)], args=args, x0=np.zeros(1))
+    curve = gdsjax.profile(counted, [(0, None)], result, 0, args=args)
     for rise in RISES:
         high = poisson_limits(2, rise + 1 - 2 * np.log(1.5))[1] - 3
         np.testing.assert_allclose(curve.interval(rise), [0, high * scale], rtol=2e-3)
 
 
-@pytest.mark.parametrize("bounds", [(0, None), (0, 1000)])
-@pytest.mark.parametrize("count", [1.0, 3.0, 30.0])
+@pytest.mark.parametrize(
+    ("count", "bounds"), [(1.0, (0, None)), (30.0, (0, None)), (3.0, (0, 1000))]
+)
 def test_skewed_intervals_are_right_or_warn(count, bounds, x64):
-    def fun(x, count):
-        return poisson(x[0], count)
-
-    result = best(fun, [bounds], args=(count,), method="gds", x0=np.array([count]))
-    curve = gdsjax.profile(fun, [bounds], result, 0, args=(count,))
+    fun = counted if bounds[1] is None else gdsjax.blackbox(counted)
+    result = best(fun, [bounds], args=(count, 0.0, 1.0), x0=np.array([count]))
+    curve = gdsjax.profile(fun, [bounds], result, 0, args=(count, 0.0, 1.0))
     for rise in RISES[:-1]:
         np.testing.assert_allclose(curve.interval(rise), poisson_limits(count, rise), rtol=5e-3)
 
     warned = []
     for size in (5, 9, 17, 65):
         values = np.linspace(0, 4 * count + 10, size)
-        coarse = gdsjax.Profile(values, fun([values], count), None, result.fun, (0, 1e3), "mean")
+        coarse = gdsjax.Profile(
+            values, counted([values], count), None, result.fun, (0, 1e3), "mean"
+        )
         for rise in RISES[:-1]:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always")
@@ -167,28 +172,19 @@ def test_a_held_value_at_which_every_point_raises():
         return {}["mine"] if p["a"] == -4.5 else tilted(p)
 
     fun = gdsjax.blackbox(fragile, catch=ArithmeticError)
-    result = best(gdsjax.blackbox(tilted), method="gds", x0={"a": 1.0, "b": 0.5})
-    curve = gdsjax.profile(fun, BOX, result, "a", values=[4, 0, 1, 2], method="gds")
+    result = best(gdsjax.blackbox(tilted), x0={"a": 1.0, "b": 0.5})
+    curve = gdsjax.profile(fun, BOX, result, "a", values=[4, 0, 1, 2], **QUICKLY)
     np.testing.assert_allclose(curve.fun, [np.inf, 1, 0, 1], atol=1e-3)
     np.testing.assert_array_equal(curve.x["a"], curve.values)
     with pytest.warns(gdsjax.GdsjaxWarning, match="ends near 2.*unsure by 2"):
-        gdsjax.profile(fun, BOX, result, "a", values=[-2, 0, 2, 4], method="gds").interval(4)
+        gdsjax.profile(fun, BOX, result, "a", values=[-2, 0, 2, 4], **QUICKLY).interval(4)
     with pytest.raises(KeyError, match="mine"):
-        gdsjax.profile(fun, BOX, result, "a", values=[-4.5], method="gds")
-
-
-def test_an_open_range_under_jit():
-    def fun(x):
-        return poisson(x[0] + 3, 2)
-
-    result = best(fun, [(0, None)], method="gds", x0=np.zeros(1))
-    limits = jax.jit(lambda r: gdsjax.profile(fun, [(0, None)], r, 0).interval(0.5))(result)
-    np.testing.assert_allclose(limits, [0, 1.148], rtol=1e-3)
+        gdsjax.profile(fun, BOX, result, "a", values=[-4.5], **QUICKLY)
 
 
 def test_a_logarithmic_variable_of_a_black_box():
     bounds = {"k": gdsjax.Real(1e-12, 1.0, log=True)}
     fun = gdsjax.blackbox(lambda p: np.log(p["k"] / 1e-6) ** 2)
-    curve = gdsjax.profile(fun, bounds, best(fun, bounds, method="gds", x0={"k": 1e-6}), "k")
+    curve = gdsjax.profile(fun, bounds, best(fun, bounds, x0={"k": 1e-6}), "k")
     for root in (1, 2, 3):
         np.testing.assert_allclose(curve.interval(root**2), 1e-6 * np.exp([-root, root]), rtol=0.01)

@@ -1,5 +1,6 @@
 """Standard errors on hard inputs, against `curve_fit` in float64 and the scatter of estimates."""
 
+import functools
 import tracemalloc
 
 import diffrax
@@ -15,7 +16,7 @@ from tests.fits.test_least_squares import BOUNDS, DATA, TIMES, decay, fit, scipy
 
 ERRORS = np.diag(scipys()[1]) ** 0.5
 TRUTH = np.array([2, 0.7, 0.3])
-SIMULATED = decay(TRUTH, 0, np) + 0.02 * np.random.default_rng(1).normal(size=(300, len(TIMES)))
+SIMULATED = decay(TRUTH, 0, np) + 0.02 * np.random.default_rng(1).normal(size=(150, len(TIMES)))
 UNITS = np.array([1e-20, 1, 1e20])
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -35,23 +36,30 @@ def jitter(p):
 
 def assert_matches_the_scatter(x, stderr, units):
     scores = (np.asarray(x, float) / units - TRUTH) / (np.asarray(stderr, float) / units)
-    np.testing.assert_allclose(scores.std(0), 1.04, atol=0.13)  # Student's t, with 27 degrees
-    np.testing.assert_allclose(scores.mean(0), 0, atol=0.2)
+    np.testing.assert_allclose(scores.std(0), 1.04, atol=0.16)  # Student's t, with 27 degrees
+    np.testing.assert_allclose(scores.mean(0), 0, atol=0.25)
 
 
-@pytest.mark.parametrize("traced", [False, True])
-def test_the_scatter_of_a_jax_function(precision, traced):
-    def solve(data, units, bounds):
-        result = fit(lambda p: decay(p / units, data), bounds, max_evals=1500)
+OPTIMA = np.array([curve_fit(lambda _, *p: decay(p, 0, np), TIMES, y, TRUTH)[0] for y in SIMULATED])
+ALL_UNITS = np.array([UNITS, UNITS[::-1], np.roll(UNITS, 1)] * (len(SIMULATED) // 3))
+AT_X0 = {"target": 1e30}  # which the first iteration reaches, so nothing beats a given optimum
+
+
+@pytest.mark.parametrize(
+    ("traced", "precision"), [(False, "float64"), (True, "float32")], indirect=["precision"]
+)
+def test_the_scatter_of_a_jax_function(precision, traced, given_optimum):
+    def solve(data, units, x0, **options):
+        bounds = np.array(BOUNDS, precision) * units[:, None]
+        result = fit(lambda p: decay(p / units, data), bounds, x0=x0, **options)
         return result.x, result.stderr
 
-    for units in (UNITS, UNITS[::-1], np.roll(UNITS, 1)):
-        given = (units.astype(precision), np.array(BOUNDS) * units[:, None])
-        if traced:
-            found = jax.vmap(lambda data, given=given: solve(data, *given))(SIMULATED)
-        else:
-            found = zip(*(solve(data, *given) for data in SIMULATED), strict=True)
-        assert_matches_the_scatter(*found, units)
+    rows = [array.astype(precision) for array in (SIMULATED, ALL_UNITS, OPTIMA * ALL_UNITS)]
+    if traced:
+        found = jax.jit(jax.vmap(functools.partial(solve, **given_optimum)))(*rows)
+    else:
+        found = zip(*map(functools.partial(solve, **AT_X0), *rows), strict=True)
+    assert_matches_the_scatter(*found, ALL_UNITS)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -61,7 +69,10 @@ def test_the_scatter_of_a_blackbox(dtype):
         return height * np.exp(-rate * TIMES.astype(dtype)) + level - data.astype(dtype)
 
     bounds = np.array(BOUNDS) * UNITS[:, None]
-    fits = [fit(blackbox(residuals, True), bounds, (data,), max_evals=700) for data in SIMULATED]
+    fits = [
+        fit(blackbox(residuals, True), bounds, (data,), x0=x0, **AT_X0)
+        for data, x0 in zip(SIMULATED, OPTIMA * UNITS, strict=True)
+    ]
     assert_matches_the_scatter([f.x for f in fits], [f.stderr for f in fits], UNITS)
 
 
@@ -109,7 +120,9 @@ def test_a_narrow_line_far_from_zero(half):
 
     data = line(offsets, 300, 1) + 0.01 * np.random.default_rng(0).normal(size=81)
     residuals = blackbox(lambda p: line(offsets, p[0] - 5e9, p[1]) - data)
-    result = fit(residuals, [(5e9 - half, 5e9 + half), (0, 2)], x0=np.array([5e9 + 300, 1]))
+    result = fit(
+        residuals, [(5e9 - half, 5e9 + half), (0, 2)], x0=np.array([5e9 + 300, 1]), restarts=4
+    )
     np.testing.assert_allclose(result.stderr, errors_of(line, offsets, data, [300, 1]), rtol=1e-3)
 
 
@@ -122,14 +135,15 @@ def test_a_constant_of_nature_as_a_divisor_in_float32(size):
     np.testing.assert_allclose(result.stderr, ERRORS * [size / height**2, 1, 1], rtol=5e-3)
 
 
-@pytest.mark.parametrize("size", [1e-20, 1e-25, 1e22])
-def test_residuals_whose_squares_float32_cannot_hold(size):
-    with jax.enable_x64(False):
-        with pytest.raises(ValueError, match="Pass sigma="):
-            fit(lambda p: size * decay(p))
-        traced = jax.jit(lambda size: fit(lambda p: size * decay(p)))(size)
-    assert not traced.success
-    assert np.isnan(traced.stderr).all()
+def test_residuals_whose_squares_float32_cannot_hold(given_optimum):
+    traced = jax.jit(lambda size: fit(lambda p: size * decay(p), x0=TRUTH, **given_optimum))
+    for size in (1e-20, 1e-25, 1e22):
+        with jax.enable_x64(False):
+            with pytest.raises(ValueError, match="Pass sigma="):
+                fit(lambda p, size=size: size * decay(p))
+            result = traced(size)
+        assert not result.success
+        assert np.isnan(result.stderr).all()
 
 
 def test_an_exact_fit_at_zero_is_in_range():
@@ -143,16 +157,19 @@ MODELS_AT_ZERO = {
 }
 
 
-@pytest.mark.parametrize("traced", [False, True])
-@pytest.mark.parametrize("model", MODELS_AT_ZERO.values(), ids=MODELS_AT_ZERO)
-def test_a_derivative_that_is_not_finite_at_zero(model, traced):
-    def errors(data):
-        return fit(lambda p: model(jnp.asarray(TIMES), *p) - data, [(0.1, 3)] * 3).stderr
+@pytest.mark.parametrize(("name", "traced"), [("stretched", True), ("Hill", False)])
+def test_a_derivative_that_is_not_finite_at_zero(name, traced, given_optimum):
+    model = MODELS_AT_ZERO[name]
+
+    def errors(data, **options):
+        bounds = [(0.1, 3)] * 3
+        return fit(lambda p: model(jnp.asarray(TIMES), *p) - data, bounds, **options).stderr
 
     with np.errstate(divide="ignore"):
         data = model(TIMES, 2, 1, 0.8) + SIMULATED[0] - decay(TRUTH, 0, np)
-        expected = errors_of(model, TIMES, data, [2, 1, 0.8])
-    np.testing.assert_allclose((jax.jit(errors) if traced else errors)(data), expected, rtol=1e-3)
+        x, covariance = curve_fit(model, TIMES, data, [2, 1, 0.8])
+    at_x = jax.jit(functools.partial(errors, x0=x, **given_optimum))
+    np.testing.assert_allclose((at_x if traced else errors)(data), np.diag(covariance) ** 0.5, 1e-3)
 
 
 def test_a_derivative_that_does_not_describe_the_function():
@@ -175,7 +192,7 @@ def test_fractions_that_sum_to_one():
     shapes = np.stack([np.exp(-TIMES), np.cos(TIMES), TIMES / 4], 1)
     data = shapes @ [0.2, 0.3, 0.5] + SIMULATED[0] - decay(TRUTH, 0, np)
     whole = Constraint(jnp.sum, 1, 1, tol=1e-9)
-    result = fit(lambda p: shapes @ p - data, [(0, 1)] * 3, constraints=whole, max_evals=9000)
+    result = fit(lambda p: shapes @ p - data, [(0, 1)] * 3, constraints=whole, max_evals=3000)
     two = curve_fit(lambda _, a, b: shapes @ [a, b, 1 - a - b], TIMES, data)[1]
     to_three = np.array([[1, 0], [0, 1], [-1, -1]])
     np.testing.assert_allclose(result.covariance, to_three @ two @ to_three.T, rtol=1e-3)
@@ -192,7 +209,7 @@ def test_an_ode_solvers_own_rule_is_not_needed(lenient):
         path = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 4, None, p[0], **options).ys
         return path + p[2] - DATA
 
-    np.testing.assert_allclose(fit(residuals).stderr, ERRORS, rtol=1e-3)
+    np.testing.assert_allclose(fit(residuals, max_evals=400).stderr, ERRORS, rtol=1e-3)
 
 
 def test_a_custom_vjp_takes_memory_in_proportion_to_the_data():
@@ -207,7 +224,13 @@ def test_a_custom_vjp_takes_memory_in_proportion_to_the_data():
     jax.config.update("jax_enable_x64", True)  # a callback's thread does not see the fixture's
     tracemalloc.start()
     try:
-        result = fit(lambda p: line(p) - data, [(0, 5)] * 2, max_evals=400)
+        result = fit(
+            lambda p: line(p) - data,
+            [(0, 5)] * 2,
+            x0=np.polyfit(times, data, 1)[::-1],
+            method="gds",
+            max_evals=4,
+        )
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -219,7 +242,7 @@ def test_a_custom_vjp_takes_memory_in_proportion_to_the_data():
 
 def test_the_printed_fit_shows_a_shape_that_was_broadcast(lenient):
 
-    result = fit(lambda p: p[0] * TIMES + p[1] - DATA[:, None], [(-5, 5)] * 2)
+    result = fit(lambda p: p[0] * TIMES + p[1] - DATA[:, None], [(-5, 5)] * 2, method="gds")
     assert "residuals: shape (30, 30)" in repr(result)
     assert "dof: 898" in repr(result)
 

@@ -12,7 +12,7 @@ import gdsjax
 
 TOL = 1e-6
 ROUNDING = 2e-5  # of float32, on values of about ten
-BUDGET = 600
+BUDGET, RESTARTS = 1200, 4
 NUMBERS = st.floats(-3, 3).map(lambda number: round(number, 2))
 
 
@@ -64,7 +64,7 @@ def ask_and_tell(fun, limit, bounds, **options):
     return search.result(state)
 
 
-def paper(fun, limit, bounds, key, method):
+def paper(fun, limit, bounds, key, **_):
     return gdsjax.gds(fun, bounds, key=key, max_evals=BUDGET)
 
 
@@ -82,7 +82,7 @@ WAYS = [
 
 
 @pytest.mark.parametrize(("way", "fun_in", "limit_in"), WAYS)
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(
     numbers=st.tuples(*[NUMBERS] * 5),
     corner=st.tuples(NUMBERS, NUMBERS),
@@ -92,9 +92,14 @@ WAYS = [
 )
 def test_the_result_is_true(way, fun_in, limit_in, numbers, corner, constrained, method, key):
     constrained = constrained and limit_in is not None
+    if way is under_vmap:  # which compiles a search for each kind of call
+        constrained, method = True, "gds"
+    elif constrained:  # a shape that tests/search/test_multipliers.py compiles
+        method = "adaptive"
     bounds = [(low - 2, low + 1) for low in corner]
     given_limit = problem(limit_in, *numbers)[1] if constrained else None
-    result = way(problem(fun_in, *numbers)[0], given_limit, bounds, method=method, key=key)
+    options = {"method": method, "key": key, "restarts": RESTARTS}
+    result = way(problem(fun_in, *numbers)[0], given_limit, bounds, **options)
 
     x, (fun, limit) = np.array(result.x, float), problem(np, *numbers)
     assert all(low <= value <= high for value, (low, high) in zip(x, bounds, strict=True))

@@ -6,7 +6,7 @@ import gdsjax
 from tests.support import BOX, CENTRE, Logged, bowl, rastrigin
 
 
-@pytest.mark.parametrize("restarts", [8, 64])
+@pytest.mark.parametrize(("method", "restarts"), [("adaptive", 8), ("adaptive", 96), ("gds", 8)])
 def test_it_visits_the_points_of_minimize(method, restarts):
     options = {"method": method, "restarts": restarts, "key": 3, "x0": np.float32([1, 2, 3])}
     search, measure = gdsjax.Search(BOX, **options), jax.jit(jax.vmap(rastrigin))
@@ -24,27 +24,16 @@ def test_it_visits_the_points_of_minimize(method, restarts):
 
 
 def test_inside_scan_with_a_pytree():
-    search = gdsjax.Search({"x": gdsjax.Real(-5, 5, shape=3), "k": gdsjax.Integer(0, 9)})
+    bounds = {"x": gdsjax.Real(-5, 5, shape=3), "k": gdsjax.Integer(0, 9)}
+    search = gdsjax.Search(bounds, method="gds", restarts=4)
 
     def step(state, _):
         xs = search.ask(state)
         return search.tell(state, jax.vmap(bowl)(xs["x"]) - xs["k"].astype(float)), None
 
-    result = search.result(jax.lax.scan(step, search.init(), length=200)[0])
+    result = search.result(jax.lax.scan(step, search.init(), length=2000)[0])
     np.testing.assert_allclose(result.x["x"], CENTRE, atol=1e-2)
-    assert (result.x["k"], result.nfev) == (9, 200 * search.batch_size)
-
-
-def test_inside_grad(method):
-    search = gdsjax.Search(BOX, method=method, restarts=1)
-
-    def least(height):
-        def step(state, _):
-            return search.tell(state, jax.vmap(bowl)(search.ask(state)) + height**2), None
-
-        return search.result(jax.lax.scan(step, search.init(), length=20)[0]).fun
-
-    assert jax.grad(least)(3.0) == pytest.approx(6)
+    assert (result.x["k"], result.nfev) == (9, 2000 * search.batch_size)
 
 
 def test_wrong_arguments_of_tell():

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 
 import gdsjax
-from tests.support import BOX, CENTRE, bowl
+from tests.fits.test_least_squares import fit, scipys
+from tests.support import BOX, CENTRE, bowl, staged
 
 T, Y = np.array([1.0, 2, 3]), np.array([2.1, 3.9, 6.0])
 SLOPE, RANGE = T @ Y / 14, [(-5, 5)]
+QUICK = {"method": "gds", "max_evals": 400}
 pytestmark = pytest.mark.usefixtures("x64")
 
 
@@ -34,25 +36,24 @@ def searched(b):
 
 # Each is SLOPE - 6 b / 14.
 CALLS = {
-    "least_squares": lambda b: gdsjax.least_squares(line, RANGE, (b,), max_evals=30).x[0],
-    "minimize": lambda b: gdsjax.minimize(squares, RANGE, (b,), method="gradient", max_evals=30).x[
-        0
-    ],
+    "least_squares": lambda b: gdsjax.least_squares(line, RANGE, (b,), **QUICK).x[0],
+    "minimize": lambda b: gdsjax.minimize(squares, RANGE, (b,), **QUICK).x[0],
     "gds": lambda b: gdsjax.gds(squares, RANGE, (b,), max_evals=400).x[0],
     "Search": searched,
 }
 # Each takes a function of one number to another, and says whether it differentiates.
 TRANSFORMATIONS = {
-    "jit": (jax.jit, 0),
+    "staged": (staged, 0),
     "vmap": (lambda f: lambda b: jax.vmap(f)(jnp.stack([b, b + 1]))[0], 0),
     "grad": (jax.grad, 1),
     "jvp": (lambda f: lambda b: jax.jvp(f, (b,), (1.0,))[1], 1),
 }
 ALONE = [(name,) for name in TRANSFORMATIONS]
 PAIRS = list(itertools.permutations(TRANSFORMATIONS, 2))
-# `minimize` and `gds` share all that a transformation meets with a fit, which takes every pair.
-CASES = [("least_squares", names) for names in ALONE + PAIRS]
-CASES += [(call, names) for call in list(CALLS)[1:] for names in [*ALONE, *PAIRS[3::4]]]
+# A fit and `gds` share all that a transformation meets in the search with `minimize`.
+CASES = [("minimize", names) for names in ALONE + PAIRS]
+CASES += [("least_squares", ("staged",)), ("gds", ("grad", "staged"))]
+CASES += [("Search", ("grad",))]
 
 
 @pytest.mark.parametrize(("call", "names"), CASES, ids=lambda case: "".join(case))
@@ -63,21 +64,11 @@ def test_transformations_alone_and_in_pairs(call, names):
     assert function(0.5) == pytest.approx([SLOPE - 3 / 14, -6 / 14, 0][order], abs=1e-4)
 
 
-def test_the_gradient_of_a_fit_by_its_data():
+def test_a_fit_under_jit_inside_grad_by_its_data(given_optimum):
     def slope(y):
-        return gdsjax.least_squares(lambda p: p[0] * T - y, RANGE, max_evals=30).x[0]
+        return gdsjax.least_squares(lambda p: p[0] * T - y, RANGE, x0=[SLOPE], **given_optimum).x[0]
 
-    np.testing.assert_allclose(jax.grad(slope)(Y), T / 14)
-
-
-def test_a_profile_under_grad():
-    def least(b):
-        bounds, options = RANGE * 2, {"method": "gradient", "max_evals": 200}
-        result = gdsjax.minimize(lambda p: squares(p, b) + p[1] ** 2, bounds, **options)
-        fun = lambda p: squares(p, b) + p[1] ** 2  # noqa: E731
-        return gdsjax.profile(fun, bounds, result, 0, values=[1.0], **options).fun[0]
-
-    assert jax.grad(least)(0.5) == pytest.approx(2 * np.sum(T + 0.5 - Y))
+    np.testing.assert_allclose(jax.grad(jax.jit(slope))(Y), T / 14)
 
 
 @pytest.mark.parametrize("switch", ["disable_jit", "debug_nans", "debug_infs"])
@@ -88,16 +79,16 @@ def test_the_switches_for_debugging(switch):
         seen.add(getattr(jax.config, f"jax_{switch}"))
         return np.sum(x**2)
 
-    ball = gdsjax.Constraint(lambda x: jnp.sum(x**2), upper=1)
+    ball = gdsjax.Constraint(lambda x: x**2, upper=0.5)
     with getattr(jax, switch)(True):
         np.testing.assert_allclose(gdsjax.minimize(bowl, BOX).x, CENTRE, atol=1e-6)
         assert gdsjax.minimize(gdsjax.blackbox(simulated), BOX, max_evals=2000).fun < 1e-9
         early = gdsjax.minimize(bowl, BOX, constraints=ball, restarts=4, max_evals=80)
-        assert CALLS["least_squares"](0.0) == pytest.approx(SLOPE)
+        np.testing.assert_allclose(fit().x, scipys()[0], rtol=1e-6)
         assert CALLS["gds"](0.0) == pytest.approx(SLOPE, abs=1e-4)
         search = gdsjax.Search(BOX)
         assert search.result(search.tell(search.init(), np.ones(search.batch_size))).fun == 1
-    assert np.isnan(early.multipliers[0])
+    assert np.isnan(early.multipliers[0]).any()
     assert seen == {True}
 
 
@@ -124,13 +115,14 @@ def test_has_aux():
         gdsjax.minimize(bowl, BOX, has_aux=True)
 
 
-def test_has_aux_in_a_fit():
-    def fit(b, wrap=lambda fun: fun):
+def test_has_aux_in_a_fit(given_optimum):
+    def fit(b, wrap=lambda fun: fun, **options):
         both = wrap(lambda p: (line(p, b), p[0] * T))
-        return gdsjax.least_squares(both, RANGE, max_evals=300, has_aux=True)
+        return gdsjax.least_squares(both, RANGE, has_aux=True, **QUICK | options)
 
     for result in (fit(0.0), fit(0.0, gdsjax.blackbox)):
-        np.testing.assert_allclose(result.aux, SLOPE * T)
+        np.testing.assert_allclose(result.aux, SLOPE * T, rtol=1e-4)
         assert result.dof == 2
-    slopes = jax.jit(jax.vmap(jax.jacfwd(lambda b: fit(b).aux)))(jnp.zeros(2))
+    options = given_optimum | {"x0": [SLOPE]}
+    slopes = jax.jit(jax.vmap(jax.jacfwd(lambda b: fit(b, **options).aux)))(jnp.zeros(2))
     np.testing.assert_allclose(slopes, [-6 / 14 * T] * 2)

@@ -62,9 +62,11 @@ def test_the_choice_of_method(fun, options, expected, monkeypatch):
 
 def test_a_checkpoint_keeps_its_method_and_the_result_names_it(tmp_path):
     def solve(file, **options):
-        return gdsjax.minimize(rosenbrock, MANY, checkpoint=file and tmp_path / file, **options)
+        return gdsjax.minimize(rosenbrock, BOX, checkpoint=tmp_path / file, **options)
 
-    assert "method: gradient" in repr(solve(None, max_evals=300))
+    with jax.enable_x64(False):
+        solve("other.npz", method="gradient", restarts=2, max_evals=300)
+        assert "method: gradient" in repr(solve("other.npz", max_evals=600))
     solve("run.npz", method="gds", max_evals=400)
     assert solve("run.npz", max_evals=800).method == "gds"
 
@@ -73,7 +75,7 @@ def test_marquardts_method_by_name():
     def hinged(p):
         return decay(p) + jnp.where(p[0] > 9, 1.0, 0.0)
 
-    fit = jax.jit(lambda: gdsjax.least_squares(hinged, BOUNDS, method="marquardt", max_evals=600))()
+    fit = gdsjax.least_squares(hinged, BOUNDS, method="marquardt", max_evals=600)
     assert fit.method == "marquardt"
     np.testing.assert_allclose(fit.x, scipys()[0], rtol=1e-6)
     with pytest.raises(ValueError, match=r"'marquardt'.*jax\.numpy"):
@@ -86,8 +88,8 @@ def test_a_narrow_well_beside_a_wide_valley():
     def well(p):
         return 74 + rosenbrock(p) - 400 * jnp.exp(-10 * jnp.sum((p + 1) ** 2))
 
-    found = [gdsjax.minimize(well, [(-2, 2)] * 2, key=key).fun < 35 for key in range(20)]
-    assert np.sum(found) >= 19
+    found = [gdsjax.minimize(well, [(-2, 2)] * 2, key=key).fun < 35 for key in range(10)]
+    assert all(found)
 
 
 @pytest.mark.parametrize("key", range(5))
@@ -98,11 +100,10 @@ def test_terraces_end_soon(key):
 
 
 def test_open_bounds_with_equalities_end_soon():
-    def convex(x):
-        return (x[0] - 1) ** 2 + (x[1] - x[2]) ** 2 + (x[3] - x[4]) ** 2
-
-    limits = gdsjax.Constraint(lambda x: jnp.stack([x.sum() - 5, x[2] - 2 * x[3:].sum() + 3]), 0, 0)
-    result = gdsjax.minimize(convex, [(None, None)] * 5, constraints=limits)
+    limits = gdsjax.Constraint(lambda x: jnp.stack([x.sum() - 3, x[1] - 2 * x[2] + 1]), 0, 0)
+    result = gdsjax.minimize(
+        lambda x: jnp.sum((x - 1) ** 2), [(None, None)] * 3, constraints=limits
+    )
     np.testing.assert_allclose(result.x, 1, atol=1e-4)
     assert result.nfev < 25_000
 
@@ -128,7 +129,7 @@ def test_kinks_end_soon():
     def quintic(x):
         return jnp.abs(x**5 - 3 * x**4 + 4 * x**3 + 2 * x**2 - 10 * x - 4).sum()
 
-    results = [gdsjax.minimize(quintic, [(-10, 10)] * 2, key=key) for key in range(9)]
+    results = [gdsjax.minimize(quintic, [(-10, 10)] * 2, key=key) for key in range(5)]
     assert max(result.fun for result in results) < 1e-9
     assert np.median([result.nfev for result in results]) < 30_000
 
@@ -136,6 +137,6 @@ def test_kinks_end_soon():
 @pytest.mark.parametrize("key", range(3))
 def test_a_minimum_in_the_middle_of_the_box_ends_soon(key):
     sphere = gdsjax.blackbox(lambda x: (x**2).sum(1), vectorized=True)
-    result = gdsjax.minimize(sphere, BOX[:1] * 10, key=key)
+    result = gdsjax.minimize(sphere, BOX[:1] * 5, key=key)
     assert result.fun < 1e-30
     assert result.nfev < 30_000

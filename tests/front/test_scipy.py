@@ -32,7 +32,8 @@ def test_a_numpy_objective_gets_float64():
     "bounds", [None, [(None, 5), (-5, None), (0, 1)], optimize.Bounds(-5, 5), np.array(BOX)]
 )
 def test_forms_of_bounds(bounds):
-    np.testing.assert_allclose(solve(bounds=bounds).x, CENTRE, atol=1e-6)
+    options = {"method": "gds", "max_evals": 4000}
+    np.testing.assert_allclose(solve(bounds=bounds, options=options).x, CENTRE, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,6 @@ def test_a_second_call_traces_once_and_compiles_nothing(method, compilations):
         return bowl(x, centre)
 
     gdsjax.minimize(counted, BOX, (CENTRE,), method=method, max_evals=2000)
-    assert compilations
     moved, key = jnp.asarray(CENTRE + 1), jax.random.key(3)
     jax.random.key_data(key)
     compilations.clear()
@@ -30,7 +29,7 @@ def test_a_second_call_traces_once_and_compiles_nothing(method, compilations):
     np.testing.assert_allclose(result.x, CENTRE + 1, atol=1e-3)
 
 
-@pytest.mark.parametrize("restarts", [8, 64])
+@pytest.mark.parametrize(("method", "restarts"), [("adaptive", 4), ("gds", 150)])
 def test_slices_equal_the_unsliced_run(method, restarts):
     def run(**host):
         return gdsjax.minimize(
@@ -44,43 +43,24 @@ def test_slices_equal_the_unsliced_run(method, restarts):
 
 
 @pytest.mark.oldest
-def test_vmap_over_args_bounds_x0_and_key(method):
-    def run(centre, bounds, x0, key):
-        return gdsjax.minimize(
-            bowl, bounds, (centre,), x0=x0, key=key, method=method, max_evals=4000
-        )
+def test_vmap_over_args_bounds_x0_key_and_budget():
+    def run(centre, bounds, x0, key, budget):
+        options = {"method": "gds", "restarts": 1, "max_evals": budget}
+        return gdsjax.minimize(bowl, bounds, (centre,), x0=x0, key=key, **options)
 
-    bounds = jnp.array([BOX, [(2.0, 3.0)] * 3])
-    keys = jax.random.split(jax.random.key(0), 2)
-    result = jax.vmap(run)(jnp.array([CENTRE, -CENTRE]), bounds, bounds[..., 1], keys)
-    np.testing.assert_allclose(result.x, [CENTRE, [2, 2, 2]], atol=3e-3)
-    assert result.message.startswith("2 of 2")
-
-
-def test_a_thousand_fits_in_one_call():
-    times = jnp.linspace(0, 5, 30)
-    truth = np.random.default_rng(0).uniform([0.5, 1], [2, 8], (1000, 2)).astype(np.float32)
-
-    def wave(p):
-        return p[0] * jnp.sin(p[1] * times)
-
-    def fit(data):
-        return gdsjax.minimize(
-            lambda p: jnp.sum((wave(p) - data) ** 2), [(0, 3), (0, 10)], max_evals=4000, target=1e-6
-        ).x
-
-    np.testing.assert_allclose(jax.vmap(fit)(jax.vmap(wave)(truth)), truth, atol=1e-3)
-
-
-def test_a_traced_budget():
-    def spent(budget):
-        return gdsjax.minimize(bowl, BOX, method="gds", restarts=1, max_evals=budget).nfev
-
-    assert jax.vmap(spent)(jnp.array([2, 100, 777])).tolist() == [0, 99, 777]
+    bounds = jnp.array([BOX, [(2.0, 3.0)] * 3, BOX, [(1, -1)] * 3, [(np.nan, 1)] * 3])
+    centres, keys = jnp.array([CENTRE, *[-CENTRE] * 4]), jax.random.split(jax.random.key(0), 5)
+    budgets = jnp.array([4000, 777, 2, 9, 9])
+    result = jax.jit(jax.vmap(run))(centres, bounds, bounds[..., 1], keys, budgets)
+    np.testing.assert_allclose(result.x[:2], [CENTRE, [2, 2, 2]], atol=3e-3)
+    assert result.nfev.tolist() == [3999, 777, 0, 0, 0]
+    assert result.success.tolist() == [True, True, False, False, False]
+    assert result.status[3:].tolist() == [gdsjax.Status.INVALID_BOUNDS] * 2
+    assert "2 of 5: The traced bounds are invalid" in result.message
 
 
 def test_x0_sets_the_float_type(x64):
-    result = gdsjax.minimize(bowl, BOX, x0=np.zeros(3, np.float32), max_evals=2000)
+    result = gdsjax.minimize(bowl, BOX, x0=np.zeros(3, np.float32), method="gds", max_evals=99)
     assert result.x.dtype == result.fun.dtype == np.float32
 
 

@@ -115,9 +115,11 @@ def scaled(x, size, offset=1.0):
     return (x[0] / size - offset) ** 2
 
 
-@pytest.mark.parametrize("side", [(0, 1), (0, None), (-1, 2)])
+@pytest.mark.parametrize(
+    ("method", "side"), [("adaptive", (0, 1)), ("adaptive", (-1, 2)), ("gds", (0, None))]
+)
 def test_a_minimum_finer_than_the_search(method, side):
-    options = {"method": method, "max_evals": None}
+    options = {"method": method, "max_evals": None, "restarts": 4}
     with warns(r"x\[0\] ended at.*log=True"):
         solve(scaled, [side], (2e-9,), **options)
     for offset in (0.0, -1.0)[: 1 + (side[0] == 0)]:  # a true minimum at zero, or on the bound
@@ -125,14 +127,15 @@ def test_a_minimum_finer_than_the_search(method, side):
 
 
 def test_the_cure_for_a_fine_minimum_works():
-    result = gdsjax.minimize(scaled, gdsjax.Real(1e-15, 1, 1, log=True), (2e-9,))
+    result = solve(scaled, gdsjax.Real(1e-15, 1, 1, log=True), (2e-9,))
     assert result.x[0] == pytest.approx(2e-9, rel=1e-3)
 
 
 def test_a_fine_minimum_of_a_blackbox():
-    assert gdsjax.minimize(gdsjax.blackbox(scaled), [(0, 1)], (2e-9,)).fun < 1e-10
+    fun = gdsjax.blackbox(lambda x: scaled(x, 2e-9) + x[1:] @ x[1:])
+    assert gdsjax.minimize(fun, [(0, 1)] * 3).fun < 1e-10
     with warns("log=True"):
-        gdsjax.minimize(gdsjax.blackbox(scaled), [(0, 1)], (2e-9,), x0=np.float32([0.5]))
+        gdsjax.minimize(gdsjax.blackbox(scaled), [(0, 1)], (2e-9,), method="gds")
 
 
 def test_flat_ground_is_not_agreement():
@@ -140,7 +143,7 @@ def test_flat_ground_is_not_agreement():
         hill = slope * jnp.maximum(x[0] - 0.6, 0)
         return jnp.minimum(jnp.sum((x - 0.3) ** 2) * 1e4, 1) + hill
 
-    for key in range(40):
+    for key in range(8):
         result = gdsjax.minimize(dip, [(0, 1)] * 2, (float(key % 2),), key=key)
         assert result.fun < 1e-3 or result.status == Status.MAX_EVALS
 

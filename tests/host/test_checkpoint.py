@@ -44,11 +44,14 @@ def run(path, **arguments):
     return gdsjax.minimize(checkpoint=path, **defaults | arguments)
 
 
-@pytest.mark.parametrize("arguments", [*KINDS.values(), {"restarts": 64}])
+@pytest.mark.parametrize(
+    "arguments",
+    [*(KINDS | {"blackbox": KINDS["blackbox"] | {"restarts": 4}}).values(), {"restarts": 96}],
+)
 def test_a_larger_budget_continues_a_finished_run(path, arguments):
     first = run(path, **arguments)
     assert_same(run(path, **arguments), first)
-    longer = arguments | {"max_evals": 40_000}
+    longer = arguments | {"max_evals": 14_000}
     assert_same(run(path, **longer), run(None, **longer))
 
 
@@ -65,7 +68,7 @@ def test_format_1_opens_whole(path, kind):
         np.testing.assert_array_equal(result.x, old["state/record/x"][best])
         assert result.nit == old["state/clock/tick"].max()
     assert result.nfev == RELEASED_NFEV[kind]
-    assert run(path, **KINDS[kind], max_evals=40_000).fun <= result.fun
+    assert run(path, **KINDS[kind], max_evals=9000).fun <= result.fun
 
 
 RELEASED_NFEV = {
@@ -256,10 +259,12 @@ def test_resuming_after_kill_9(path):
     child = start_python(
         """
         import sys, gdsjax
-        from gdsjax._host import driver
+        from gdsjax._host.checkpoints import file
         from tests.support import BOX, rastrigin
-        driver.SAVE_SECONDS = 0  # so that the kill is likely to fall within a save
-        gdsjax.minimize(rastrigin, BOX, restarts=64, max_evals=2**60, checkpoint=sys.argv[1],
+        file.SAVE_SECONDS = file._RUN_PER_SAVE = 0  # so that the kill may fall within a save
+        gdsjax._host.engines.is_long = lambda task: False
+        gdsjax.minimize(rastrigin, BOX, method="gds", restarts=250, max_evals=2**60,
+                        checkpoint=sys.argv[1],
                         callback=lambda r: r.nit == 64 and print("running", flush=True))
         """,
         path,
@@ -273,8 +278,7 @@ def test_resuming_after_kill_9(path):
     with np.load(path) as saved:
         iterations = int(saved["found/ticks"].max())
     assert iterations >= 64
-    # The saved iterations lie within this budget's opening, which no budget changes.
-    arguments = {"restarts": 64, "max_evals": 640 * 10 * iterations}
+    arguments = {"method": "gds", "restarts": 250, "max_evals": 2 * 768 * iterations}
     assert_same(run(path, **arguments), run(None, **arguments))
 
 
@@ -373,7 +377,7 @@ READERS = {
     "jitted": lambda t: {"fun": jax.jit(lambda x: capped(x, jnp.asarray(t)))},
     "number": lambda t: {"fun": lambda x: capped(x, float(t[7]) * jnp.ones(2))},
     "constraint": lambda t: {
-        "constraints": gdsjax.Constraint(lambda x: jnp.where(x[0] < -4.99, t, 0.0), upper=9)
+        "constraints": gdsjax.Constraint(lambda x: jnp.where(x[0] < -4.99, t, 0.0).max(), upper=9)
     },
     "blackbox": lambda t: {"fun": gdsjax.blackbox(lambda x: capped(x, t, np))},
     "partial": lambda t: {"fun": gdsjax.blackbox(functools.partial(capped, table=t, xp=np))},
@@ -409,7 +413,7 @@ def test_other_code_around_the_same_data_resumes(path):
 
 def test_other_software_compares_values_alone(path, monkeypatch):
     first = run(path, **QUICK | READERS["number"](table()))
-    monkeypatch.setattr(data, "software", lambda: "a later release")
+    monkeypatch.setattr(jax, "__version__", "a later release")
     assert_refused(path, "another value", fun=lambda x: capped(x, table()) + 9, **QUICK)
     assert_same(run(path, **QUICK | READERS["number"](table(1.0))), first)
 

@@ -1,8 +1,10 @@
 """The search is compiled once, and nothing about that changes a result."""
 
+import functools
 import json
 import os
 import textwrap
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,8 @@ import pytest
 import gdsjax
 from gdsjax._cache import Cache
 from gdsjax._host import disk, steps
-from tests.support import BOX, assert_same, bowl, output_of, rastrigin, start_python
+from gdsjax._jax import Executable
+from tests.support import BOX, assert_same, bowl, output_of, start_python
 
 # For children with XLA's default options, which run the code that users do.
 AS_A_USER = {"XLA_FLAGS": "", "JAX_COMPILATION_CACHE_DIR": "", "JAX_ENABLE_X64": "1"}
@@ -23,8 +26,7 @@ import gdsjax
 from benchmarks.problems.functions import function_problem
 
 times = np.linspace(0, 3, 25)
-names = ("Ackley", "Rosenbrock", "Rastrigin", "ellipsoid")
-problems = [function_problem(name, 6)[1:4] for name in names]
+problems = [function_problem(name, 6)[1:4] for name in ("Ackley", "Rosenbrock")]
 box = problems[1][1]
 problems += [
     (lambda x: jnp.sum((x[:3] @ jnp.exp(-x[3:, None] ** 2 * times) - np.cos(times)) ** 2), box, ()),
@@ -38,7 +40,7 @@ def bits(result):
     return hashlib.sha256(b"".join(np.asarray(leaf).tobytes() for leaf in leaves)).hexdigest()
 
 def solved(problem, method="adaptive"):
-    return bits(gdsjax.minimize(*problem, method=method, restarts=4, max_evals=60_000))
+    return bits(gdsjax.minimize(*problem, method=method, restarts=4, max_evals=12_000))
 """
 
 
@@ -47,49 +49,46 @@ def as_a_user(code, cache):
     return json.loads(output_of(start_python(code, GDSJAX_CACHE_DIR=str(cache), **AS_A_USER)))
 
 
-@pytest.fixture(scope="module")
-def users_cache(tmp_path_factory):
-    return tmp_path_factory.mktemp("cache")
+def test_the_same_bits_with_the_cache_empty_full_or_off_and_in_a_later_call(tmp_path):
+    first = """
+    import os
+    from gdsjax._host import steps
 
+    def long():  # which has the function compiled in
+        return bits(gdsjax.minimize(*problems[0], method="gds", restarts=4, max_evals=600_000))
 
-def test_the_same_bits_with_the_cache_empty_full_or_off(users_cache):
-    forwards = "print(json.dumps([solved(problem) for problem in problems]))"
-    backwards = "print(json.dumps([solved(problem) for problem in problems[::-1]][::-1]))"
-    empty = as_a_user(forwards, users_cache)
-    assert len(set(empty)) == 8
-    assert any(users_cache.iterdir())
-    assert as_a_user(backwards, users_cache) == empty
-    assert as_a_user(forwards, "") == empty
-
-
-def test_the_same_bits_in_a_later_call_and_from_search(users_cache):
-    code = """
-    def long(problem):  # which has the function compiled in
-        return bits(gdsjax.minimize(*problem, method="gds", restarts=4, max_evals=600_000))
-
-    first = [solved(problems[0]), long(problems[0])]
-    later = [[solved(problems[0]), long(problems[0])] for _ in range(40)][-1]
+    empty, compiled_in = [*map(solved, problems)], long()
+    assert [[solved(problems[0]), long()] for _ in range(8)][-1] == [empty[0], compiled_in]
+    os.environ["GDSJAX_CACHE_DIR"] = ""
+    steps._known._entries.clear()
+    assert long() == compiled_in
+    print(json.dumps(empty))
+    """
+    second = """
+    full = [solved(problem) for problem in problems[::-1]][::-1]
 
     # Search visits the points of minimize, if it is told the same values.
     fun, bounds, args = problems[0]
     measure = jax.jit(jax.vmap(lambda x: fun(x, *args), 1))
     search, seen = gdsjax.Search(bounds, restarts=4), []
     state, asked = search.init(), []
-    for _ in range(900):
+    for _ in range(300):
         asked.append(search.ask(state))
         state = search.tell(state, measure(asked[-1].T))
     box = gdsjax.blackbox(lambda xs: seen.append(xs) or measure(xs.T), vectorized=True)
-    gdsjax.minimize(box, bounds, restarts=4, max_evals=10**9, callback=lambda r: r.nit >= 900)
-    np.testing.assert_array_equal(np.concatenate(seen[:900]), np.concatenate(asked))
-    print(json.dumps([first, later]))
+    gdsjax.minimize(box, bounds, restarts=4, max_evals=10**9, callback=lambda r: r.nit >= 300)
+    np.testing.assert_array_equal(np.concatenate(seen[:300]), np.concatenate(asked))
+    print(json.dumps(full))
     """
-    first, later = as_a_user(code, users_cache)
-    assert later == first
+    empty = as_a_user(first, tmp_path)
+    assert len(set(empty)) == 6
+    assert any(tmp_path.iterdir())
+    assert as_a_user(second, tmp_path) == empty
 
 
 @pytest.mark.parametrize("method", ["adaptive", "gds", "gradient"])
 def test_a_new_function_compiles_one_program(method, compilations):
-    options = {"method": method, "restarts": 4, "max_evals": 2000}
+    options = {"method": method, "restarts": 2 if method == "gradient" else 1, "max_evals": 2000}
     gdsjax.minimize(bowl, BOX, **options)
     compilations.clear()
     named = dict(zip("abc", BOX, strict=True))
@@ -103,7 +102,7 @@ def test_a_new_function_compiles_one_program(method, compilations):
 
 
 def test_black_boxes_search_and_any_few_starts_share_the_programs(compilations, x64):
-    options = {"method": "gds", "restarts": 4}
+    options = {"method": "gds", "restarts": 1}
     gdsjax.minimize(bowl, BOX, starts=np.eye(3), max_evals=99, **options)
     compilations.clear()
     gdsjax.minimize(gdsjax.blackbox(np.sum), BOX, starts=np.eye(3)[:2], max_evals=99, **options)
@@ -113,36 +112,36 @@ def test_black_boxes_search_and_any_few_starts_share_the_programs(compilations, 
     assert not compilations
 
 
-@pytest.fixture
-def in_a_new_process(monkeypatch, tmp_path, compilations):
-    """Solves with nothing in memory, and says whether the search had to be compiled."""
-    monkeypatch.setenv(disk.FOLDER_VARIABLE, str(tmp_path / "cache"))
-    expected = gdsjax.minimize(gdsjax.blackbox(np.sum), BOX[:1], method="gds", max_evals=50)
-
-    def compiles():
-        monkeypatch.setattr(steps, "_known", Cache(1))
-        compilations.clear()
-        result = gdsjax.minimize(gdsjax.blackbox(np.sum), BOX[:1], method="gds", max_evals=50)
-        assert_same(result, expected)
-        return bool(compilations)
-
-    compiles()
-    return compiles
-
-
-def test_a_program_from_the_disk_returns_ordinary_arrays(in_a_new_process):
-    assert not in_a_new_process()
-    result = gdsjax.minimize(gdsjax.blackbox(np.sum), BOX[:1], method="gds", max_evals=50)
+def test_a_search_from_the_disk_compiles_only_its_function(monkeypatch, compilations):
+    options = {"method": "gds", "max_evals": 50}
+    expected = gdsjax.minimize(jnp.sum, BOX, **options)
+    monkeypatch.setattr(steps, "_known", Cache(1))
+    compilations.clear()
+    result = gdsjax.minimize(jnp.sum, BOX, **options)
+    gdsjax.minimize(lambda x: jnp.cosh(x - 0.375).sum(), BOX, **options)
+    assert len(compilations) == 1
+    assert_same(result, expected)
     for array in (result.fun, result.maxcv):
         assert jax.typeof(array) == jax.typeof(jnp.asarray(np.asarray(array)))
 
 
-def test_beside_a_search_from_the_disk_a_function_compiles_once(in_a_new_process, compilations):
-    options = {"method": "gds", "max_evals": 50}
-    gdsjax.minimize(jnp.sum, BOX[:1], **options)
-    assert not in_a_new_process()
-    gdsjax.minimize(lambda x: jnp.cosh(x[0] - 0.375), BOX[:1], **options)
-    assert len(compilations) == 1
+@pytest.fixture
+def in_a_new_process(monkeypatch, tmp_path, compilations):
+    """Runs two one-line programs with nothing in memory, and says whether either compiled."""
+    monkeypatch.setenv(disk.FOLDER_VARIABLE, str(tmp_path / "cache"))
+    monkeypatch.setattr(steps.Steps, "_signature", lambda *_: (jnp.negative, (np.float32(0),)))
+    task = gdsjax.Search(BOX, method="gds")._task
+
+    def compiles():
+        monkeypatch.setattr(steps, "_known", Cache(1))
+        programs = steps.steps_for(task)[0]
+        compilations.clear()
+        for name in ("init", "summary"):
+            assert programs._call(name, np.float32(2)) == [-2]
+        return bool(compilations)
+
+    compiles()
+    return compiles
 
 
 def cut_short(file):
@@ -257,44 +256,28 @@ def test_programs_are_dropped_while_memory_maps_are_short():
     assert made == list("abca")
 
 
-def test_a_jax_without_its_private_names(tmp_path):
-    code = """
-    import copyreg, sys, jax, jax.extend
-    before = dict(copyreg.dispatch_table)
-    for name in ("jax._src.interpreters.pxla", "jax.experimental.serialize_executable"):
-        sys.modules[name] = None
-    del jax._src.config.UserConfig, jax.stages.Compiled.runtime_executable
-    import gdsjax
-    from tests.support import BOX, bowl
-    print(gdsjax.minimize(bowl, BOX, method="gds", restarts=64, max_evals=40_000).fun < 1e-4)
-    added = copyreg.dispatch_table.keys() - before.keys()
-    print(all(kind.__module__[:3] != "jax" for kind in added))
-    """
-    assert output_of(start_python(code, GDSJAX_CACHE_DIR=str(tmp_path))).split() == ["True"] * 2
+def test_several_writers_fill_one_folder(in_a_new_process):
+    device, file = jax.devices()[0], min(disk.folder().iterdir())
+    negative = functools.partial(jnp.negative)
+    negative.__name__ = disk.program_name("negative")
+    program = Executable.of(jax.jit(negative).lower(np.float32(0)).compile())
+
+    def saved_and_loaded(_):
+        disk.save("negative", device, program)
+        return disk.load("negative", device, [])([jnp.float32(2)])
+
+    with ThreadPoolExecutor(8) as writers:
+        assert [*writers.map(saved_and_loaded, range(64))] == [[-2]] * 64
+    assert len([*file.parent.iterdir()]) == 3
 
 
-def test_eight_processes_fill_one_folder(tmp_path):
-    code = """
-    import gdsjax
-    from tests.support import BOX, rastrigin
-    print(gdsjax.minimize(rastrigin, BOX, method="gds", restarts=4, max_evals=2000).x.tolist())
-    """
-    children = [start_python(code, GDSJAX_CACHE_DIR=str(tmp_path)) for _ in range(8)]
-    printed = [json.loads(output_of(child)) for child in children]
-    printed.append(json.loads(output_of(start_python(code, GDSJAX_CACHE_DIR=str(tmp_path)))))
-    here = gdsjax.minimize(rastrigin, BOX, method="gds", restarts=4, max_evals=2000)
-    assert printed == [here.x.tolist()] * 9
-    assert len(list(tmp_path.iterdir())) == 3
+def least_on_a_ball():
+    limit = gdsjax.Constraint(gdsjax.blackbox(lambda x: np.sum(x**2)), None, 3)
+    return gdsjax.minimize(gdsjax.blackbox(np.sum), BOX, constraints=limit, max_evals=500).fun
 
 
 @pytest.mark.oldest
-def test_a_new_process_runs_kept_programs_that_call_lapack(tmp_path):
-    code = """
-import numpy as np, gdsjax
-limit = gdsjax.Constraint(gdsjax.blackbox(lambda x: np.sum(x**2)), None, 2)
-options = {"constraints": limit, "max_evals": 500}
-print(float(gdsjax.minimize(gdsjax.blackbox(np.sum), [(-3, 3)] * 2, **options).fun))
-"""
-    cache = {disk.FOLDER_VARIABLE: str(tmp_path / "cache")}
-    compiled, loaded = (float(output_of(start_python(code, **cache))) for _ in range(2))
-    assert compiled == loaded == pytest.approx(-2, abs=1e-3)
+def test_a_new_process_runs_kept_programs_that_call_lapack():
+    compiled = least_on_a_ball()
+    code = "from tests.host.test_first_answer import least_on_a_ball; print(least_on_a_ball())"
+    assert compiled == float(output_of(start_python(code))) == pytest.approx(-3, abs=1e-3)

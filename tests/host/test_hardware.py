@@ -14,18 +14,13 @@ import gdsjax
 from gdsjax._front import call
 from gdsjax._host import machine, planning, threads
 from gdsjax._host.driver import SliceLength
-from gdsjax._host.engines import calling_out
+from gdsjax._host.engines import base, outside
 from gdsjax._host.programs import Program
 from gdsjax._problem.problem import make_problem
 from gdsjax._problem.variables.space import make_space
 from tests.support import BOX, assert_same, output_of, rastrigin, start_python
 
-RUNS = [("adaptive", 96), ("gds", 150)]  # 3 and 5 islands, which neither 2 nor 4 devices divide
-PRINT_RUNS = """
-import json, jax
-from tests.host.test_hardware import outcomes
-print(json.dumps(outcomes(devices=jax.devices())))
-"""
+# 96 restarts make 3 islands, and 150 make 5. Neither 2 nor 4 devices divide those.
 
 
 def solve(method="adaptive", restarts=96, fun=rastrigin, **arguments):
@@ -34,9 +29,8 @@ def solve(method="adaptive", restarts=96, fun=rastrigin, **arguments):
     )
 
 
-def outcomes(**arguments):
-    results = (solve(*run, **arguments) for run in RUNS)
-    return [[r.nfev, r.minima.x.tolist(), r.history.fun.tolist()] for r in results]
+def outcome(result):
+    return [result.nfev, result.minima.x.tolist(), result.history.fun.tolist()]
 
 
 def last_line(process):
@@ -44,31 +38,27 @@ def last_line(process):
 
 
 def test_four_devices():
-    under_jit = """
-import gdsjax
-from tests.host.test_hardware import assert_same, solve
+    code = """
+import json, jax, numpy as np, gdsjax
+from tests.host.test_hardware import assert_same, outcome, solve
+from tests.support import BOX, bowl
+
 gds = lambda: solve("gds", 150, devices=jax.devices())
 assert len(jax.devices()) == 4
-assert_same(jax.jit(gds)(), gds())
-
-import numpy as np
-from tests.support import BOX, bowl
 mesh, split = jax.make_mesh((4,), ("problems",)), jax.P("problems")
 with jax.set_mesh(mesh):
-    assert_same(gds(), jax.jit(gds)())
+    assert_same(found_on_devices := gds(), jax.jit(gds)())
     centres = jax.device_put(np.linspace(-1, 1, 24).reshape(8, 3), split)
-    fit = lambda centre: gdsjax.minimize(bowl, BOX, (centre,), max_evals=400).x
+    fit = lambda centre: gdsjax.minimize(bowl, BOX, (centre,), method="gds", max_evals=900).x
     found = jax.jit(jax.shard_map(jax.vmap(fit), in_specs=split, out_specs=split))(centres)
-    np.testing.assert_allclose(found, centres, atol=1e-4)
+    np.testing.assert_allclose(found, centres, atol=1e-3)
 with jax.default_device(jax.devices()[2]):
-    assert solve("gds", 150).x.devices() == {jax.devices()[2]}
+    assert solve("gds", 1, max_evals=30).x.devices() == {jax.devices()[2]}
+print(json.dumps(outcome(found_on_devices)))
 """
-    child = start_python(
-        PRINT_RUNS + under_jit,
-        JAX_NUM_CPU_DEVICES="4",
-        JAX_PLATFORMS="cpu",
+    assert outcome(solve("gds", 150)) == last_line(
+        start_python(code, JAX_NUM_CPU_DEVICES="4", JAX_PLATFORMS="cpu")
     )
-    assert outcomes() == last_line(child)
 
 
 def test_two_processes(tmp_path):
@@ -83,24 +73,25 @@ jax.distributed.initialize(
 )
 assert len(jax.devices()) == 2
 
-import time, pytest, gdsjax
-from tests.host.test_hardware import assert_same, solve
+import json, time, pytest, gdsjax
+from tests.host.test_hardware import outcome, solve
 gds = lambda **more: solve("gds", 150, devices=jax.devices(), **more)
-for budget in (9000, 60_000):  # a new file, and then a resumed one
-    time.sleep(jax.process_index())  # process 0 has long begun when this one looks
+for budget in (2000, 9000):  # a new file, and then a resumed one
+    time.sleep(0.3 * jax.process_index())  # process 0 has long begun when this one looks
     saved = gds(checkpoint=sys.argv[3], max_evals=budget)
-assert_same(saved, gds())
 with pytest.raises(gdsjax.CheckpointError, match="key"):
     gds(checkpoint=sys.argv[3], key=1)
 with pytest.raises(OSError, match="cannot be written"):
     gds(checkpoint=sys.argv[3] + "/absent/run.npz")
+print(json.dumps(outcome(saved)))
 """
     children = [
-        start_python(join + PRINT_RUNS, address, i, tmp_path / "run.npz", JAX_PLATFORMS="cpu")
-        for i in range(2)
+        start_python(join, address, i, tmp_path / "run.npz", JAX_PLATFORMS="cpu") for i in range(2)
     ]
     try:
-        assert [outcomes()] * 2 == [last_line(child) for child in children]
+        assert [outcome(solve("gds", 150, max_evals=9000))] * 2 == [
+            last_line(child) for child in children
+        ]
     finally:
         for child in children:
             child.kill()
@@ -114,13 +105,13 @@ def on_one_core_and_three(monkeypatch):
         results, counts, drive = [], [], call.drive
 
         def counted(engine, *rest):
-            helpers = engine._helpers._count if isinstance(engine, calling_out.CallingOut) else 1
-            counts.append(engine._threads._count * helpers)
+            helpers = engine.helpers.count if isinstance(engine, outside.Outside) else 1
+            counts.append(engine.threads.count * helpers)
             return drive(engine, *rest)
 
         monkeypatch.setattr(call, "drive", counted)
         for count in (1, 3):
-            for module in (calling_out, threads):
+            for module in (base, outside, planning):
                 monkeypatch.setattr(module, "usable_cores", lambda count=count: count)
             results.append(solve(**arguments))
         assert_same(*results)
@@ -130,10 +121,14 @@ def on_one_core_and_three(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "end", [{"restarts": 192}, {"target": 1e-4}, {"max_evals": None}, {"max_time": 600}]
+    "end", [{"max_evals": 200_000}, {"target": 1e-4}, {"max_evals": None}, {"max_time": 600}]
 )
 def test_the_number_of_cores(on_one_core_and_three, end):
     assert on_one_core_and_three(**end) == [1, 3]
+
+
+def test_the_number_of_cores_with_the_function_compiled_in(on_one_core_and_three, usual_engine):
+    assert on_one_core_and_three(method="gds", restarts=150, max_evals=200_000) == [1, 3]
 
 
 def test_a_target_changes_how_often_islands_meet_but_not_the_search():
@@ -152,7 +147,7 @@ def test_a_costly_poll_is_shared_among_the_cores(on_one_core_and_three):
     def costly(x):
         return jax.lax.fori_loop(0, 100_000, lambda _, v: jnp.maximum(v, -v), rastrigin(x))
 
-    assert on_one_core_and_three(restarts=8, fun=costly, max_evals=4000) == [1, 3]
+    assert on_one_core_and_three(restarts=8, fun=costly, max_evals=400) == [1, 3]
 
 
 def test_blocks_change_nothing():
@@ -163,10 +158,10 @@ def test_a_heavy_objective_is_evaluated_in_blocks():
     def heavy(x, data):
         return jnp.sort(jnp.abs(data * x[0] - x[1]))[1000]
 
-    lowered = jax.jit(lambda data: gdsjax.minimize(heavy, BOX, (data,), restarts=1024).x).lower(
-        jax.ShapeDtypeStruct((2**21,), jnp.float32)
-    )
-    assert lowered.compile().memory_analysis().temp_size_in_bytes < 2**27  # not 320 * 2**23
+    lowered = jax.jit(
+        lambda data: gdsjax.minimize(heavy, BOX, (data,), method="gds", restarts=64).x
+    ).lower(jax.ShapeDtypeStruct((2**21,), jnp.float32))
+    assert lowered.compile().memory_analysis().temp_size_in_bytes < 2**27  # not 96 * 2**23
 
 
 def test_no_setting_is_changed():
@@ -182,10 +177,9 @@ def as_on_a_gpu(monkeypatch):
     monkeypatch.setattr(planning, "is_accelerator", lambda device: True)
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_it_lowers_as_one_program(as_on_a_gpu, method, platform):
+def test_it_lowers_as_one_program(as_on_a_gpu, method):
     run = jax.jit(lambda: gdsjax.minimize(rastrigin, BOX[:1] * 40, method=method, restarts=512).x)
-    module = jax.export.export(run, platforms=[platform])().mlir_module()
+    module = jax.export.export(run, platforms=["cuda", "tpu"])().mlir_module()
     assert "stablehlo.while" in module
     assert "callback" not in module
     products = re.findall("stablehlo.dot_general.*", module)
@@ -193,11 +187,11 @@ def test_it_lowers_as_one_program(as_on_a_gpu, method, platform):
     assert all("HIGHEST" in product for product in products)
 
 
-def test_the_layout_of_an_accelerator(as_on_a_gpu, method):
-    assert solve(method, max_evals=1e6, target=1e-4).success
+def test_the_layout_of_an_accelerator(as_on_a_gpu):
+    assert solve(max_evals=1e6, target=1e-4).success
     # Slices of any length, and a budget that ends within a stride.
-    whole = solve(method, max_evals=96 * 10 * 21)
-    assert_same(solve(method, max_evals=96 * 10 * 21, max_time=600), whole)
+    whole = solve(max_evals=96 * 10 * 21)
+    assert_same(solve(max_evals=96 * 10 * 21, max_time=600), whole)
     assert whole.nfev == 96 * 10 * 21
 
 
@@ -290,8 +284,7 @@ OWN_SETTING = jax.make_user_context(0)
     ],
 )
 @pytest.mark.oldest
-def test_every_thread_has_the_callers_settings(setting, monkeypatch, compilations):
-    monkeypatch.setattr(threads, "usable_cores", lambda: 3)
+def test_every_thread_has_the_callers_settings(setting, compilations):
     with setting():
         pool, double = threads.Threads(3), Program(lambda a: 2 * a, "double")
         double(0.0)

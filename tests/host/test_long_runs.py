@@ -42,14 +42,16 @@ def test_max_time_ends_a_run_that_has_no_other_end():
 @pytest.mark.parametrize("wrap", [lambda fun: fun, gdsjax.noisy])
 def test_max_time_is_checked_after_every_call_of_a_blackbox(wrap):
     logged = Logged(lambda x, *key: time.sleep(0.1) or x.sum())
-    result = gdsjax.minimize(wrap(gdsjax.blackbox(logged)), BOX, restarts=8, max_time=0.1)
+    result = gdsjax.minimize(
+        wrap(gdsjax.blackbox(logged)), BOX, method="gds", restarts=1, max_time=0.1
+    )
     assert (result.status, result.nit, result.nfev) == (Status.MAX_TIME, 1, 1)
     assert [result.fun] == logged.values
 
 
 def test_max_time_with_workers():
     slow = gdsjax.blackbox(lambda x: time.sleep(0.1) or x.sum(), workers=2)
-    result = gdsjax.minimize(slow, BOX, restarts=8, max_time=0.1)
+    result = gdsjax.minimize(slow, BOX, restarts=4, max_time=0.1)
     assert (result.status, result.fun) == (Status.MAX_TIME, result.x.sum())
     assert 2 <= result.nfev <= 3
 
@@ -60,7 +62,7 @@ def test_ctrl_c_keeps_the_best_of_an_unfinished_batch():
             raise KeyboardInterrupt
         return -1.0 if len(logged.points) == 85 else np.sum(x**2)
 
-    logged, options = Logged(dips_and_stops), {"restarts": 8, "max_evals": 800}
+    logged, options = Logged(dips_and_stops), {"restarts": 4, "max_evals": 800}
     with pytest.raises(gdsjax.Interrupted) as stop:
         gdsjax.minimize(gdsjax.blackbox(logged), BOX, **options)
     assert (stop.value.result.fun, stop.value.result.nfev) == (-1, 89)
@@ -78,8 +80,9 @@ def test_a_stream_with_no_isatty(monkeypatch):
     assert run().success
 
 
-def test_progress_is_silent_in_a_pipe_unless_asked(capsys):
-    run(max_evals=2**60, max_time=2.2)
+def test_progress_is_silent_in_a_pipe_unless_asked(capsys, monkeypatch):
+    monkeypatch.setattr("gdsjax._host.progress.AUTOMATIC_DELAY", 0.0)
+    run()
     assert capsys.readouterr() == ("", "")
     run(progress=True)
     bar = capsys.readouterr().err
@@ -91,8 +94,9 @@ def test_ctrl_c_saves_and_keeps_the_best(tmp_path):
         """
         import sys, gdsjax
         from tests.support import BOX, rastrigin
+        gdsjax._host.engines.is_long = lambda task: False
         try:
-            gdsjax.minimize(rastrigin, BOX, restarts=64, max_evals=2**60, checkpoint=sys.argv[1],
+            gdsjax.minimize(rastrigin, BOX, restarts=8, max_evals=2**60, checkpoint=sys.argv[1],
                             callback=lambda r: r.nit == 16 and print("running", flush=True))
         except KeyboardInterrupt as stop:
             print(stop.result.status.name, stop.result.nit)
@@ -122,6 +126,6 @@ def test_ctrl_c_before_any_value():
         raise KeyboardInterrupt
 
     with pytest.raises(gdsjax.Interrupted) as stop:
-        gdsjax.minimize(gdsjax.blackbox(interrupts), BOX, restarts=8)
+        gdsjax.minimize(gdsjax.blackbox(interrupts), BOX, restarts=4)
     assert stop.value.result.status == Status.INTERRUPTED
     assert stop.value.result.message == "The run was interrupted."

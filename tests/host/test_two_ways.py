@@ -8,27 +8,33 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 import pytest
-from gdsjax._host.engines.calling_out import CallingOut
 
 import gdsjax
+from gdsjax._cache import Cache
 from gdsjax._front import call
+from gdsjax._host import steps
+from gdsjax._host.engines import Outside
 from tests.support import BOX, assert_same, bowl, output_of, rastrigin, start_python
 
-WAYS = {"calling out": {"max_evals": 4000}, "compiled in": {"method": "gds", "max_evals": 10**6}}
+WAYS = {
+    "calling out": {"max_evals": 4000},
+    "compiled in": {"method": "gds", "restarts": 150, "max_evals": 10**6},
+}
+pytestmark = pytest.mark.usefixtures("usual_engine")
 both_ways = pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
 
 
 @pytest.mark.parametrize(
     ("options", "engine"),
     [
-        ({}, "CallingOut"),
-        ({"max_time": 60}, "CallingOut"),
-        ({"max_evals": 10**5}, "CallingOut"),
-        ({"max_evals": 10**8}, "CompiledIn"),
-        ({"restarts": 256, "max_evals": 10**6}, "CompiledIn"),
-        ({"method": "gds"}, "CompiledIn"),
-        ({"method": "gradient"}, "CompiledIn"),
-        ({"method": "gradient", "max_evals": 1000}, "CallingOut"),
+        ({}, "Outside"),
+        ({"max_time": 60}, "Outside"),
+        ({"max_evals": 10**5}, "Outside"),
+        ({"max_evals": 10**8}, "Inside"),
+        ({"restarts": 256, "max_evals": 10**6}, "Inside"),
+        ({"method": "gds"}, "Inside"),
+        ({"method": "gradient"}, "Inside"),
+        ({"method": "gradient", "max_evals": 1000}, "Outside"),
     ],
 )
 def test_the_way_follows_from_the_call(options, engine, monkeypatch):
@@ -43,17 +49,17 @@ def test_the_way_follows_from_the_call(options, engine, monkeypatch):
 
 @pytest.mark.oldest
 def test_the_loop_calls_out_and_that_changes_no_bit(monkeypatch):
-    threads, evaluate = [], CallingOut._evaluate
+    threads, evaluate = [], Outside._evaluate
 
     def noted(*arguments):
         threads.append(threading.get_ident())
         return evaluate(*arguments)
 
-    monkeypatch.setattr(CallingOut, "_evaluate", noted)
+    monkeypatch.setattr(Outside, "_evaluate", noted)
     inside = gdsjax.minimize(rastrigin, BOX, max_evals=4000)
     assert set(threads) <= {threading.get_ident()}
     assert len(threads) > inside.nit / 2 or jax.__version_info__ < (0, 12)
-    monkeypatch.setattr(CallingOut, "_evaluate", lambda *_: 1 / 0)
+    monkeypatch.setattr(Outside, "_evaluate", lambda *_: 1 / 0)
     assert_same(gdsjax.minimize(rastrigin, BOX, max_evals=4000), inside)
 
 
@@ -62,9 +68,9 @@ def test_several_threads(way):
     def solve(key):
         return gdsjax.minimize(rastrigin, BOX, key=key, **way)
 
-    alone = [*map(solve, range(6))]
-    with ThreadPoolExecutor(6) as threads:
-        assert_same([*threads.map(solve, range(6))], alone)
+    alone = [*map(solve, range(4))]
+    with ThreadPoolExecutor(4) as threads:
+        assert_same([*threads.map(solve, range(4))], alone)
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="no affinity")
@@ -75,17 +81,17 @@ def test_one_core_with_arrays_that_xla_hands_to_its_pool():
     import jax.numpy as jnp, numpy as np, gdsjax
     matrix = np.eye(300, 60, dtype=np.float32)
     fun = lambda x: jnp.sum(jnp.sort(matrix @ x) ** 2) + jnp.sum(jnp.tanh(matrix @ x**2))
-    print(gdsjax.minimize(fun, [(-1, 2)] * 60, method="gds", restarts=32, max_evals=192_000).nit)
+    print(gdsjax.minimize(fun, [(-1, 2)] * 60, method="gds", restarts=32, max_evals=38_400).nit)
     """
-    assert output_of(start_python(code), seconds=300) == "100\n"
+    assert output_of(start_python(code)) == "20\n"
 
 
-@pytest.mark.parametrize("way", [{"restarts": 4}, {"method": "gds"}], ids=WAYS)
+@pytest.mark.parametrize("way", [{"restarts": 4}, {"method": "gds", "restarts": 150}], ids=WAYS)
 def test_ctrl_c_and_max_time(way, monkeypatch):
     monkeypatch.setattr("gdsjax._host.engines.is_long", lambda task: "method" in way)
     options = way | {"max_evals": 2**50}
-    gdsjax.minimize(bowl, BOX, callback=lambda result: True, **options)
-    assert gdsjax.minimize(bowl, BOX, max_time=0.2, **options).status == gdsjax.Status.MAX_TIME
+    gdsjax.minimize(rastrigin, BOX, callback=lambda result: True, **options)
+    assert gdsjax.minimize(rastrigin, BOX, max_time=0.2, **options).status == gdsjax.Status.MAX_TIME
 
     def soon(result):
         if result.nit == 16:
@@ -93,8 +99,8 @@ def test_ctrl_c_and_max_time(way, monkeypatch):
 
     for _ in range(5):  # it may fall in XLA, in the callback or between them
         with pytest.raises(gdsjax.Interrupted) as stop:
-            gdsjax.minimize(bowl, BOX, callback=soon, max_time=60, **options)
-        np.testing.assert_allclose(stop.value.result.fun, bowl(stop.value.result.x), atol=1e-5)
+            gdsjax.minimize(rastrigin, BOX, callback=soon, max_time=60, **options)
+        np.testing.assert_allclose(stop.value.result.fun, rastrigin(stop.value.result.x), atol=1e-4)
 
 
 def test_an_exception_keeps_its_traceback():
@@ -111,8 +117,9 @@ def test_an_exception_keeps_its_traceback():
     assert raised.traceback[-1].name == "refuses"
 
 
-def test_an_easy_plain_call_compiles_no_other_turn(monkeypatch):
+def test_an_easy_plain_call_compiles_no_other_turn(monkeypatch, x64):
     engines, drive = [], call.drive
     monkeypatch.setattr(call, "drive", lambda *given: engines.append(given[0]) or drive(*given))
-    gdsjax.minimize(bowl, BOX[:1] * 12, (np.ones(12),))
+    monkeypatch.setattr(steps, "_known", Cache(1))
+    gdsjax.minimize(bowl, BOX[:1] * 10, (np.ones(10),))
     assert set(engines[0].steps._programs) == {"init", "poll", "summary"}

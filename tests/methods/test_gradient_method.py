@@ -12,12 +12,13 @@ from benchmarks.problems.functions import function_problem
 from gdsjax import Constraint, Status
 from gdsjax._methods.gradient.descent import Curvature, learned, newton
 from gdsjax._problem.derivatives import differences
+from gdsjax._problem.problem import make_problem
 from gdsjax._problem.variables.space import make_space
 from tests.support import BOX, CENTRE, assert_same, bowl, himmelblau, rastrigin, rosenbrock
 
 
 def solve(fun, bounds=BOX, args=(), **options):
-    return gdsjax.minimize(fun, bounds, args, method="gradient", **options)
+    return gdsjax.minimize(fun, bounds, args, method="gradient", **{"restarts": 2} | options)
 
 
 def test_the_step_is_that_of_the_bfgs_formula(x64):
@@ -37,26 +38,26 @@ def test_the_step_is_that_of_the_bfgs_formula(x64):
     np.testing.assert_allclose(jax.jit(newton)(known, slope, True), -inverse @ slope, rtol=1e-8)
 
 
-def test_a_long_valley(precision):
-    result = solve(rosenbrock, BOX[:1] * 200, target=1e-6, max_evals=50_000)
+def test_a_long_valley(x64):
+    result = solve(rosenbrock, BOX[:1] * 60, target=1e-6, max_evals=50_000)
     assert result.success
-    assert result.nfev == result.nit
+    assert result.nfev == 2 * result.nit
 
 
 def test_a_descent_that_is_cut_short_is_taken_up_again(x64, lenient):
     """It needs more steps than one execution may take, and a shake would undo them."""
-    problem = function_problem("ellipsoid", 100)
+    problem = function_problem("ellipsoid", 60)
     assert solve(problem.fun, problem.bounds, problem.args, target=1e-9, max_evals=100_000).success
 
 
 def test_a_flat_valley_does_not_hold_the_walk(x64, lenient):
     """A network's poor minima are valleys, in which no two descents end at the same point."""
-    for instance in range(6):
+    for instance in range(3):
         problem = models.network_problem(instance)
         assert solve(*problem[1:4], target=1e-6, max_evals=10_000, key=instance).success
 
 
-def test_so_many_variables_that_only_the_end_is_summed_up():
+def test_thousands_of_variables():
     centre = np.linspace(-1, 1, 3000, dtype=np.float32)
     result = solve(bowl, gdsjax.Real(-5, 5, shape=3000), (centre,), max_evals=200)
     np.testing.assert_allclose(result.x, centre, atol=1e-5)
@@ -64,17 +65,18 @@ def test_so_many_variables_that_only_the_end_is_summed_up():
 
 
 def test_a_cluster(x64):
-    problem = models.atoms_problem(26)
-    assert solve(problem.fun, problem.bounds, target=problem.minimum + 1e-6).success
+    """Twenty atoms, whose least energy is published (Wales and Doye 1997)."""
+    result = solve(models.cluster_energy, gdsjax.Real(-2.2, 2.2, shape=60), target=-77.177042)
+    assert result.fun == pytest.approx(-77.177043, abs=2e-6)
 
 
 def test_it_stops_by_itself_with_every_minimum():
-    result = solve(himmelblau, BOX[:2])
+    result = solve(lambda x: himmelblau(x) + x[2] ** 2)
     assert result.status == Status.CONVERGED
     assert np.sum(result.minima.fun < 1e-6) == np.isfinite(result.minima.fun).sum() == 4
 
 
-def test_every_kind_of_real_variable(precision):
+def test_every_kind_of_real_variable():
     bounds = {
         "rate": gdsjax.Real(1e-9, 1e3, log=True),
         "open": (None, None),
@@ -86,18 +88,20 @@ def test_every_kind_of_real_variable(precision):
         rest = jnp.log10(p["rate"] / 2e-7) ** 2 + (p["open"] - 100 * p["fixed"]) ** 2
         return rest + p["held"][0] - p["held"][1]
 
-    x = solve(cost, bounds, max_evals=20_000).x
+    x = solve(cost, bounds, max_evals=6000).x
     np.testing.assert_allclose([x["rate"], x["open"]], [2e-7, 300], rtol=2e-3)
-    np.testing.assert_allclose(x["held"], [0.1, 0.7], rtol=2 * np.finfo(precision).eps)
+    np.testing.assert_allclose(x["held"], [0.1, 0.7], rtol=2 * np.finfo(np.float32).eps)
+    sloping = solve(lambda p: cost(p | {"open": 0.0}) + p["open"], bounds, max_evals=2000)
+    assert sloping.status == Status.UNBOUNDED
 
 
 @pytest.mark.parametrize(("height", "width"), [(1e6, 1), (1e-6, 1), (1, 1e6), (1e20, 1e-6)])
 def test_scaling_changes_little(height, width):
     def evaluations(height, width):
-        widths = np.array([width, 1, 1, 1], np.float32)
+        widths = np.array([width, 1, 1], np.float32)
         bounds, aim = 5 * np.outer(widths, [-1, 1]), {"target": 1e-6 * height}
         runs = [
-            solve(lambda x: height * rosenbrock(x / widths), bounds, key=k, **aim) for k in range(9)
+            solve(lambda x: height * rosenbrock(x / widths), bounds, key=k, **aim) for k in range(7)
         ]
         assert all(run.success for run in runs)
         return np.median([run.nfev for run in runs])
@@ -197,27 +201,25 @@ def test_what_has_no_gradient_names_the_default(call):
 
 
 @pytest.mark.oldest
-def test_constraints(precision):
-    constraints = [Constraint(jnp.sum, 3, 3), Constraint(lambda x: x[:2], None, 2)]
-    result = solve(bowl, constraints=constraints, max_evals=20_000)
+def test_constraints():
+    result = solve(bowl, constraints=Constraint(jnp.sum, 3, 3), max_evals=3000)
     assert result.success
-    np.testing.assert_allclose(result.x, [2, -0.75, 1.75], atol=2e-3)
+    np.testing.assert_allclose(result.x, CENTRE + 3.5 / 3, atol=2e-3)
+    assert result.multipliers[0] == pytest.approx(7 / 3, rel=0.02)
 
 
-@pytest.mark.oldest
-def test_under_jit_vmap_and_grad():
-    def best(centre):
-        return solve(bowl, args=(centre,), max_evals=400).x @ centre
-
-    centres = jnp.array([CENTRE, -CENTRE / 2])
-    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(best)))(centres), 2 * centres, atol=1e-4)
+def test_the_pull_of_several_constraints():
+    constraints = [Constraint(jnp.sum), Constraint(lambda x: x[:2] ** 2)]
+    functions = make_problem(bowl, (), constraints, *make_space(BOX), gradients=True).functions
+    point, weights = np.float32([[1], [2], [3]]), np.float32([[10], [1], [2]])
+    assert functions.constraint_gradients(point, weights, 1)[:, 0].tolist() == [12, 18, 10]
 
 
-def test_islands_and_checkpoints(tmp_path):
+def test_a_checkpoint(tmp_path):
     def run(**options):
-        return solve(rastrigin, restarts=64, **{"max_evals": 64_000} | options)
+        return solve(rastrigin, **{"max_evals": 6000} | options)
 
-    run(checkpoint=tmp_path / "run.npz", max_evals=9000)
+    run(checkpoint=tmp_path / "run.npz", max_evals=900)
     assert_same(run(checkpoint=tmp_path / "run.npz"), run())
     assert run().fun < 1e-4
 

@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gdsjax
-from benchmarks.problems import fits
 from gdsjax._front import call
 from gdsjax._methods.marquardt import descent
+from gdsjax._methods.marquardt.whiteness import Whiteness
 from tests.fits.test_least_squares import BOUNDS, DATA, TIMES, decay, scipys
 from tests.support import assert_same, himmelblau
 
@@ -51,32 +51,44 @@ def test_small_systems_against_numpy(seed):
         assert not x[~kept].any()
 
 
-@pytest.mark.parametrize("make", [fits.four_peaks, fits.exponentials])
-def test_terms_that_can_be_exchanged_stop_soon_and_raise_no_warning(make, lenient):
-    problem = make()
-    results = [gdsjax.least_squares(problem.residuals, problem.bounds, key=k) for k in range(3)]
-    assert [float(fit.fun) for fit in results] == pytest.approx([fits.least(problem)] * 3)
+def test_terms_that_can_be_exchanged_stop_soon_and_raise_no_warning():
+    def waves(p):
+        return jnp.cos(p[:, None] * TIMES[None]).sum(0)
+
+    data = waves(jnp.array([1.0, 3, 6])) + NOISE
+    results = [
+        gdsjax.least_squares(lambda p: waves(p) - data, [(0, 9)] * 3, key=k) for k in range(3)
+    ]
+    assert all(fit.fun <= np.sum(NOISE**2) for fit in results)
     assert all(fit.status == gdsjax.Status.CONVERGED for fit in results)
     assert np.median([fit.nfev / found_after(fit) for fit in results]) < 15
 
 
-@pytest.mark.parametrize("method", ["adaptive", "gds", "gradient"])
-def test_listing_equal_minima_costs_a_small_multiple(method):
+def test_data_in_no_order_is_not_taken_for_noise():
+    """There the residuals of a wrong fit show no pattern either."""
+
+    def patience(pattern_of_a_wrong_fit):
+        values, patterns = jnp.array([1.0, 2, 9]), jnp.array([1, pattern_of_a_wrong_fit, 9])
+        seen = Whiteness.unknown(values.dtype).told(values, patterns, jnp.ones(3, bool))
+        return seen.patience(values + 1)
+
+    assert patience(8.0) < 1 < patience(1.0)
+
+
+def test_listing_equal_minima_costs_a_small_multiple():
     def run(bounds):
-        return gdsjax.minimize(
-            lambda x: 1 + jnp.sum((x**2 - 1) ** 2), bounds, method=method, restarts=4
-        )
+        return gdsjax.minimize(lambda x: 1 + jnp.sum((x**2 - 1) ** 2), bounds)
 
     many = run([(-2, 2)] * 4 + [(0.2, 2)] * 6)  # which holds 16 equal minima
     assert many.status == gdsjax.Status.CONVERGED
     assert many.nfev < 5 * run([(0.2, 2)] * 10).nfev
 
 
-def test_every_root_of_two_equations_is_listed():
+def test_every_root_of_a_system_of_equations_is_listed():
     def equations(x):
-        return jnp.stack([x[0] ** 2 + x[1] - 11, x[0] + x[1] ** 2 - 7])
+        return jnp.stack([x[0] ** 2 + x[1] - 11, x[0] + x[1] ** 2 - 7, x[2] - 1])
 
-    minima = gdsjax.least_squares(equations, [(-5, 5)] * 2).minima
+    minima = gdsjax.least_squares(equations, [(-5, 5)] * 3).minima
     roots = np.asarray(minima.x)[np.asarray(minima.fun) < 1e-20]
     assert len(roots) == 4
     assert max(map(himmelblau, roots)) < 1e-20
@@ -102,16 +114,14 @@ MODELS = {
 @pytest.mark.parametrize(("model", "expected"), MODELS.values(), ids=MODELS)
 def test_derivatives_are_used_only_where_they_can_be_trusted(model, expected, methods):
     data = model(jnp.array([2, 0.7, 0.3])) + NOISE
-    fit = gdsjax.least_squares(lambda p: model(p) - data, BOUNDS)
+    fit = gdsjax.least_squares(lambda p: model(p) - data, BOUNDS, max_evals=6000)
     assert methods == [expected]
     assert fit.fun <= np.sum(NOISE**2)
 
 
-@pytest.mark.parametrize(
-    "height", [gdsjax.Real(1e-3, 1e3, log=True), gdsjax.Real(None, None), gdsjax.Real(0, None)]
-)
-def test_a_linear_variable_on_another_scale(height, methods):
-    fit = gdsjax.least_squares(decay, [height, *BOUNDS[1:]])
+@pytest.mark.parametrize("level", [gdsjax.Real(None, None), gdsjax.Real(0, None)])
+def test_linear_variables_on_other_scales(level, methods):
+    fit = gdsjax.least_squares(decay, [gdsjax.Real(1e-3, 1e3, log=True), BOUNDS[1], level])
     assert methods == ["Marquardt"]
     np.testing.assert_allclose(fit.x, scipys()[0], rtol=1e-6)
 
@@ -139,7 +149,8 @@ def test_a_checkpoint_resumes_with_the_method_in_its_file(tmp_path, methods):
 
 def test_the_message_names_the_gradient_method_for_many_smooth_variables():
     def message(fun):
-        return gdsjax.minimize(fun, [(-5, 5)] * 30, max_evals=500).message
+        with jax.enable_x64(False):
+            return gdsjax.minimize(fun, [(-5, 5)] * 30, max_evals=500).message
 
     assert "'gradient'" in message(lambda x: jnp.sum(jnp.diff(x) ** 2) + x[0] ** 2)
     assert "gradient" not in message(lambda x: jnp.sum(jnp.floor(x) ** 2))

@@ -37,8 +37,9 @@ def arc(a, b):
 @pytest.mark.parametrize("method", ["adaptive", "gds", "gradient"])
 @pytest.mark.parametrize("phase", NEAR_THE_ENDS)
 def test_a_phase_near_the_ends_is_found_and_listed_once(method, phase):
-    for key in range(5):
-        result = gdsjax.minimize(misfit, BOUNDS, (np.float64(phase),), method=method, key=key)
+    for key in range(2):
+        options = {"method": method, "key": key, "restarts": 4}
+        result = gdsjax.minimize(misfit, BOUNDS, (np.float64(phase),), **options)
         assert result.success
         assert arc(result.x["phase"], phase) < 1e-5
         assert (np.asarray(result.minima.fun) < 1).sum() == 1
@@ -46,7 +47,7 @@ def test_a_phase_near_the_ends_is_found_and_listed_once(method, phase):
 
 @pytest.mark.parametrize("method", ["adaptive", "gradient"])
 def test_the_far_end_is_no_minimum(method):
-    result = gdsjax.minimize(misfit, BOUNDS, (np.float64(0.3),), method=method)
+    result = gdsjax.minimize(misfit, BOUNDS, (np.float64(0.3),), method=method, restarts=4)
     listed = np.asarray(result.minima.x["phase"])[np.isfinite(result.minima.fun)]
     assert arc(listed[0], 0.3) < 1e-5
     assert (arc(listed, 0) > 0.1).all()
@@ -59,15 +60,16 @@ def test_a_black_box_sees_only_the_range():
         seen.append(float(p["phase"]))
         return misfit(p, 0.0, np)
 
-    result = gdsjax.minimize(gdsjax.blackbox(watched), BOUNDS)
+    result = gdsjax.minimize(gdsjax.blackbox(watched), BOUNDS, restarts=4)
     assert arc(result.x["phase"], 0) < 1e-5
     assert 0 <= min(seen) < 1e-3
     assert TURN - 1e-3 < max(seen) <= TURN
 
 
-def test_the_optimum_moves_across_the_ends_under_jit_and_vmap():
+def test_the_optimum_moves_across_the_ends_under_jit_and_vmap(given_optimum):
     def best(phase):
-        found = gdsjax.minimize(misfit, BOUNDS, (phase,), method="gradient", max_evals=2000)
+        x0 = {"height": 2.0, "phase": phase}
+        found = gdsjax.minimize(misfit, BOUNDS, (phase,), x0=x0, **given_optimum)
         return found.x["phase"]
 
     phases, slopes = jax.jit(jax.vmap(jax.value_and_grad(best)))(jnp.array(NEAR_THE_ENDS))
@@ -86,9 +88,9 @@ def test_a_phase_on_an_end_has_its_standard_error(opaque):
     def residuals(p):
         return wave(p, np if opaque else jnp) - (2 * np.cos(TIMES) + noise)
 
-    for key in range(3):
+    for key in range(2):
         fun = gdsjax.blackbox(residuals) if opaque else residuals
-        fit = gdsjax.least_squares(fun, BOUNDS, key=key)
+        fit = gdsjax.least_squares(fun, BOUNDS, key=key, restarts=4)
         assert arc(fit.x["phase"], 0) < 1e-5
         errors = [fit.stderr["height"], fit.stderr["phase"]]
         np.testing.assert_allclose(errors, np.sqrt(variances), rtol=1e-4)
@@ -98,7 +100,7 @@ def test_a_checkpoint_is_refused_if_periodicity_changed(tmp_path):
     def run(bounds, max_evals):
         path = tmp_path / "run"
         return gdsjax.minimize(
-            misfit, bounds, (np.float64(0),), checkpoint=path, max_evals=max_evals
+            misfit, bounds, (np.float64(0),), checkpoint=path, restarts=4, max_evals=max_evals
         )
 
     first = run(BOUNDS, 1000)
@@ -116,6 +118,15 @@ def test_the_fold_wraps_only_periodic_variables():
 
 
 def test_the_trader_and_the_population_cross_the_ends():
+    traded, sampled, bred = _near_the_ends()
+    for points in (traded, sampled, bred):
+        assert np.abs(points).max() <= 0.5
+        assert points[1].min() < -0.45
+    assert np.abs(bred).min() > 0.1  # the short way round does not lead through the middle
+
+
+@jax.jit
+def _near_the_ends():
     corner, count = jnp.full(2, 0.499), 64
     stream = Stream.of(jnp.zeros(2, jnp.uint32), jnp.int32(0))
     context = Context(None, None, jnp.ones((2, 1)), False, False, False, periodic=SECOND)
@@ -126,11 +137,7 @@ def test_the_trader_and_the_population_cross_the_ends():
     sampled = evolve.trials(region, count, SECOND, stream).points
     members = sampled[:, : len(region.order)]
     later = region._replace(members=members, former=members, iteration=jnp.int32(5))
-    bred = evolve.trials(later, count, SECOND, stream).points
-    for points in (traded, sampled, bred):
-        assert np.abs(points).max() <= 0.5
-        assert points[1].min() < -0.45
-    assert np.abs(bred).min() > 0.1  # the short way round does not lead through the middle
+    return traded, sampled, evolve.trials(later, count, SECOND, stream).points
 
 
 def test_only_a_searched_variable_is_marked():

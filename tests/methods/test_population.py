@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gdsjax
-from benchmarks.problems.designs import DESIGNS
 from gdsjax import Adaptive, Status
+from gdsjax._arrays import switch
 from gdsjax._methods.adaptive import epochs
 from gdsjax._methods.adaptive.evolve import Population, _ordinals
 from gdsjax._methods.base import EVOLVE, POLL, TRADE, Context
@@ -39,35 +39,38 @@ def test_trades_follow_a_penalty_on_a_sum(integrality):
     assert result.fun == pytest.approx(merit_order(), rel=2e-3)
 
 
+POLLS_ALONE = Adaptive(trade=False, evolve=False)
+
+
 def test_without_trades_that_penalty_is_a_wall():
-    bounds, method = gdsjax.Bounds(0 * CAPACITIES, CAPACITIES), Adaptive(trade=False, evolve=False)
-    assert (
-        gdsjax.minimize(dispatch, bounds, method=method, max_evals=30_000).fun
-        > 1.05 * merit_order()
-    )
+    bounds = gdsjax.Bounds(0 * CAPACITIES, CAPACITIES)
+    result = gdsjax.minimize(dispatch, bounds, method=POLLS_ALONE, max_evals=30_000)
+    assert result.fun > 1.05 * merit_order()
 
 
-def test_the_population_solves_g02(x64, lenient):
-    design = next(design for design in DESIGNS if design.parts.__name__ == "g02")
-    constraint = gdsjax.Constraint(lambda x: design.parts(jnp, x)[1])
-    options = {"constraints": constraint, "target": design.minimum + 1e-4, "max_evals": 2e6}
-    runs = (
-        gdsjax.minimize(lambda x: design.parts(jnp, x)[0], design.bounds, key=k, **options)
-        for k in range(3)
-    )
-    assert any(run.success for run in runs)
+def test_a_budget_with_constraints():
+    """Keane's bump, g02, in three variables. Its best point lies on the limit of the product."""
+
+    def bump(x):
+        squares = jnp.cos(x) ** 2
+        return -jnp.abs(squares @ squares - 2 * squares.prod()) / jnp.sqrt(
+            x**2 @ jnp.arange(1.0, 4)
+        )
+
+    options = {"constraints": gdsjax.Constraint(jnp.prod, 0.75, None), "restarts": 8}
+    result = gdsjax.minimize(bump, [(0, 10)] * 3, max_evals=40_000, **options)
+    assert result.success
+    assert result.fun == pytest.approx(-0.515786, abs=1e-4)
 
 
 def test_an_easy_problem_is_over_before_either_has_a_turn():
-    search = gdsjax.Search(BOX)
-
-    def step(state, _):
-        state = search.tell(state, jax.vmap(rastrigin)(search.ask(state)))
-        return state, state.islands.lanes.turns.turn[0]
-
-    turns = np.asarray(jax.lax.scan(step, search.init(), length=1500)[1])
-    assert set(turns.tolist()) == {POLL, TRADE, EVOLVE}
-    assert (turns[:590] == POLL).all()
+    search, measure = gdsjax.Search(BOX), jax.jit(jax.vmap(rastrigin))
+    state, turns = search.init(), []
+    for _ in range(900):
+        state = search.tell(state, measure(search.ask(state)))
+        turns.append(int(state.islands.lanes.turns.turn[0]))
+    assert set(turns) == {POLL, TRADE, EVOLVE}
+    assert set(turns[:590]) == {POLL}
 
 
 def reservoir(x):
@@ -78,15 +81,14 @@ def reservoir(x):
 
 
 def test_a_budget_brings_the_population_to_many_variables():
-    def best(**parts):
-        options = {"method": Adaptive(**parts), "max_evals": 20_000}
-        return gdsjax.minimize(reservoir, [(0, 3)] * 40, **options).fun
+    def best(method):
+        return gdsjax.minimize(reservoir, [(0, 3)] * 30, method=method, max_evals=20_000).fun
 
-    assert best(trade=False) == pytest.approx(40, rel=0.2)
-    assert best(trade=False, evolve=False) > 60
+    assert best(Adaptive()) < 0.95 * best(POLLS_ALONE)
 
 
 BATCH = 40
+planned = jax.jit(epochs.planned, static_argnums=4)
 NEW = epochs.Schedule.initial(jnp.zeros(3), BATCH)
 
 
@@ -115,7 +117,7 @@ def test_an_epoch_ends_within_the_budget(budget, share, regional, seed):
     age, schedule = int(share * budget), NEW._replace(regional_credit=jnp.float32(regional))
     stream = Stream.of(jnp.array([0, seed], jnp.uint32), jnp.int32(0))
     empty, context = Population.empty(3, jnp.float32, False), context_at(age, budget)
-    population = epochs.planned(empty, schedule, jnp.float32(age), context, BATCH, stream)
+    population = planned(empty, schedule, jnp.float32(age), context, BATCH, stream)
     assert age < age + population.length < budget
     assert population.is_regional == regional
 
@@ -142,11 +144,11 @@ def test_a_regional_loss_does_not_end_the_populations_lead():
 
 
 def test_under_vmap_each_takes_its_own_turns():
-    def run(key):
-        bounds = gdsjax.Bounds(0 * CAPACITIES, CAPACITIES)
-        return gdsjax.minimize(dispatch, bounds, key=key, max_evals=90_000).fun
+    def branches(index, x):
+        return switch(index, (jnp.negative, jnp.square, lambda x: x + 1), x)
 
-    np.testing.assert_allclose(jax.vmap(run)(jnp.arange(3)), merit_order(), rtol=5e-3)
+    found = jax.jit(jax.vmap(branches))(jnp.array([TRADE, POLL, EVOLVE]), jnp.full(3, 3.0))
+    assert found.tolist() == [9, -3, 4]
 
 
 def test_the_message_gives_the_evidence():

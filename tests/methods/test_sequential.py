@@ -62,7 +62,7 @@ def ball_and_slab(radius=1.0):
 
 
 @pytest.mark.parametrize("wrap", [lambda fun: fun, blackbox])
-def test_multipliers_against_a_closed_form(wrap, precision):
+def test_multipliers_against_a_closed_form(wrap, x64):
     """The minimum is (|centre| - sqrt(limit))**2."""
     result = gdsjax.minimize(wrap(bowl), BOX, constraints=ball_and_slab(), restarts=4)
     ball, slab = result.multipliers
@@ -100,7 +100,7 @@ def test_hard_constraints(limits, x64):
 
 def test_contradictory_constraints_give_the_least_violation(x64):
     limits = Constraint(lambda x: jnp.stack([x[0] - 1, 3 - x[0], x[1] - 9]))
-    result = gdsjax.minimize(bowl, BOX, constraints=limits, restarts=4, max_evals=60_000)
+    result = gdsjax.minimize(bowl, BOX, constraints=limits, restarts=4, max_evals=20_000)
     assert (result.status, result.maxcv) == (Status.INFEASIBLE, pytest.approx(1, abs=1e-3))
     assert np.isnan(result.multipliers[0]).all()
 

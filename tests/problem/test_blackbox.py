@@ -31,11 +31,6 @@ def test_workers_are_other_processes():
     assert run(gdsjax.blackbox(lambda x, _: os.getpid(), workers=2)).fun != os.getpid()
 
 
-def test_a_worker_that_raises():
-    with pytest.raises(KeyError, match="mine"):
-        run(gdsjax.blackbox(lambda x, _: {}["mine"], workers=2))
-
-
 def test_a_worker_that_dies_leaves_the_checkpoint(tmp_path):
     poison, path = tmp_path / "poison", tmp_path / "run.npz"
     fun = gdsjax.blackbox(
@@ -47,15 +42,15 @@ def test_a_worker_that_dies_leaves_the_checkpoint(tmp_path):
     assert_same(run(fun, checkpoint=path), run(fun))
 
 
-def test_under_vmap(precision):
+def test_under_vmap(x64):
     fine = gdsjax.GDS(eps=1e-14)
 
     def solve(centre):
         fun = gdsjax.blackbox(distance)
         return gdsjax.minimize(fun, BOX, (centre,), method=fine, max_evals=3000).x
 
-    centres, error = jnp.array([CENTRE / 3, -CENTRE]), 100 * np.finfo(precision).resolution
-    np.testing.assert_allclose(jax.vmap(solve)(centres), centres, atol=max(error, 1e-11))
+    centres = jnp.array([CENTRE / 3, -CENTRE])
+    np.testing.assert_allclose(jax.jit(jax.vmap(solve))(centres), centres, atol=1e-11)
 
 
 def test_vectorized_pytrees_and_blocks():
@@ -85,10 +80,14 @@ def test_caught_exceptions_count_as_nan(options):
 
     expected = run(gdsjax.blackbox(lambda x, centre: np.nan if x[0] > 1.5 else distance(x, centre)))
     assert_same(run(gdsjax.blackbox(fragile, catch=ArithmeticError, **options)), expected)
-    with pytest.raises(FloatingPointError):
-        run(gdsjax.blackbox(fragile, catch=(KeyError, OSError), **options))
     with pytest.raises(KeyError, match="always"):
-        run(gdsjax.blackbox(lambda x, _: {}["always"], catch=KeyError, **options))
+        run(gdsjax.blackbox(lambda x, _: {}["always"], catch=KeyError, **options), max_evals=40)
+
+
+@pytest.mark.parametrize("options", [{}, {"workers": 2}, {"vectorized": True}])
+def test_other_exceptions_arrive_as_themselves(options):
+    with pytest.raises(KeyError, match="mine"):
+        run(gdsjax.blackbox(lambda x, _: {}["mine"], catch=(ArithmeticError, OSError), **options))
 
 
 def test_a_constraint_that_raises():

@@ -19,7 +19,7 @@ def solve(fun, bounds, **options):
     return gdsjax.minimize(fun, bounds, **{"max_evals": 1500} | options)
 
 
-def test_numbers_and_arrays_in_jax(method):
+def test_numbers_and_arrays_in_jax(method, x64):
     bounds = {"size": Choice([6, 1.5, 25, 4]), "axis": Choice(list(np.eye(3))), "x": (0, 9)}
 
     def cost(p, aim=5.9):
@@ -36,7 +36,7 @@ def test_under_vmap():
             "k"
         ]
 
-    np.testing.assert_allclose(jax.vmap(nearest)(jnp.array([0.0, 4])), [0.1, 4.7])
+    np.testing.assert_allclose(jax.jit(jax.vmap(nearest))(jnp.array([0.0, 4])), [0.1, 4.7])
 
 
 def test_a_blackbox_gets_the_very_objects(tmp_path):
@@ -47,7 +47,7 @@ def test_a_blackbox_gets_the_very_objects(tmp_path):
     assert result.x["material"] is materials[1]
     assert result.x["solver"] is solvers[2]
     assert "'cg'" in repr(pickle.loads(pickle.dumps(result)))
-    assert solve(fun, bounds, starts=result.minima.x, max_evals=40).fun <= result.fun
+    assert solve(fun, bounds, starts=result.minima.x, method="gds", max_evals=40).fun <= result.fun
     with pytest.raises(gdsjax.CheckpointError, match="choices"):
         solve(fun, bounds | {"solver": Choice(list("abcd"))}, checkpoint=tmp_path / "run.npz")
 
@@ -58,7 +58,7 @@ def test_the_order_of_the_list_changes_nothing():
 
     def search(names):
         logged = Logged(lambda p: costs[p["name"]] + (p["x"] - costs[p["name"]] / 30) ** 2)
-        assert solve(blackbox(logged), {"name": Choice(names), "x": (0, 1)}).fun < 1e-6
+        assert solve(blackbox(logged), {"name": Choice(names), "x": (0, 1), "y": (0, 1)}).fun < 1e-6
         return logged.values
 
     for _ in range(3):
@@ -66,7 +66,9 @@ def test_the_order_of_the_list_changes_nothing():
 
 
 def test_ask_and_tell():
-    search = gdsjax.Search({"name": Choice(["b", "a"]), "size": Choice([8, 2])}, method="gds")
+    search = gdsjax.Search(
+        {"name": Choice(["b", "a"]), "size": Choice([8, 2]), "x": (0, 1)}, method="gds"
+    )
     asked = search.ask(search.init())
     assert set(asked["name"]) <= {"a", "b"}
     assert set(asked["size"].tolist()) <= {2, 8}

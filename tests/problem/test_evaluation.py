@@ -9,7 +9,7 @@ import gdsjax
 from gdsjax._problem.problem import make_problem
 from gdsjax._problem.tracing.cost import estimate
 from gdsjax._problem.variables.space import make_space
-from tests.support import BOX, CENTRE
+from tests.support import BOX
 
 MATRIX = np.random.default_rng(0).normal(size=(3, 5)).astype(np.float32)
 PRODUCTS = {
@@ -40,12 +40,15 @@ def test_matrix_products_keep_their_values(product, rewritten):
 
 
 def test_a_matrix_for_each_problem_under_vmap():
-    def solve(a):
-        goal = jnp.asarray(CENTRE, a.dtype) @ a
-        return gdsjax.minimize(lambda x: ((x @ a - goal) ** 2).sum(), BOX, max_evals=1000).x
+    points = np.random.default_rng(1).uniform(-1, 1, (3, 6)).astype(np.float32)
 
-    found = jax.vmap(solve)(jnp.stack([MATRIX, MATRIX[::-1]]))
-    np.testing.assert_allclose(found, [CENTRE, CENTRE], atol=1e-4)
+    def values(a):
+        functions = make_problem(lambda x: jnp.cos(x @ a).sum(), (), (), *make_space(BOX)).functions
+        return functions.measure(points, None, 6).values
+
+    matrices = np.stack([MATRIX, MATRIX[::-1]])
+    expected = np.cos(points.T @ matrices).sum(-1)
+    np.testing.assert_allclose(jax.vmap(values)(matrices), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("add", [jnp.sum, jax.jit(jnp.mean), lambda v: v @ v])

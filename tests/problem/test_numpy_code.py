@@ -28,7 +28,7 @@ def squares(x, centre=CENTRE):
 
 
 def solve(fun, bounds=BOX, args=(), **options):
-    return gdsjax.minimize(fun, bounds, args, **{"restarts": 1, "max_evals": 3000} | options)
+    return gdsjax.minimize(fun, bounds, args, **{"restarts": 1, "max_evals": 1500} | options)
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -83,7 +83,7 @@ QUIRKS = {
 
 @pytest.mark.parametrize("fun", [bowl, blackbox(squares)], ids=["jax", "blackbox"])
 @pytest.mark.parametrize("quirk", QUIRKS.values(), ids=QUIRKS)
-def test_a_scipy_constraint_means_what_it_does_to_slsqp(fun, quirk):
+def test_a_scipy_constraint_means_what_it_does_to_slsqp(fun, quirk, x64):
     constraint = {"type": "ineq", "fun": quirk}
     expected = optimize.minimize(squares, [3, 2, 1], bounds=BOX, constraints=constraint).x
     np.testing.assert_allclose(solve(fun, constraints=constraint).x, expected, atol=5e-3)
@@ -105,7 +105,7 @@ def test_a_constraint_that_needs_jax_still_works_beside_a_blackbox(form):
     np.testing.assert_allclose(result.x, [2, -2, 0.5], atol=1e-4)
 
 
-def test_a_faithful_scipy_constraint_is_compiled():
+def test_a_faithful_scipy_constraint_is_compiled(x64):
     calls = []
     solve(bowl, constraints=NonlinearConstraint(lambda x: calls.append(x) or x[0], 2, 3))
     assert len(calls) < 10
@@ -160,7 +160,7 @@ def test_workers_leave_joblib_alone_and_limit_their_threads():
 @pytest.mark.parametrize(
     "constraint",
     [
-        LinearConstraint([1, 0, 0], 2, 9, keep_feasible=True),
+        LinearConstraint(np.eye(2, 3), [2, -3], 9, keep_feasible=True),
         NonlinearConstraint(lambda x: [float(x[0]), x[1]], [2, -3], 9, keep_feasible=[True, False]),
     ],
 )
@@ -176,14 +176,16 @@ def test_keep_feasible(fun, constraint):
         "blackbox": blackbox(noted),
         "vectorized": blackbox(noted, vectorized=True),
     }[fun]
-    result = solve(objective, constraints=constraint, restarts=4, max_evals=6000)
+    result = solve(objective, constraints=constraint, method="gds", max_evals=3000)
     assert min(seen) >= 2
     assert result.fun == pytest.approx(1, abs=2e-2)
 
 
 def test_an_integer_is_a_key():
     prices = {1: 5.0, 2: 3.0, 3: 4.0}
-    result = solve(blackbox(lambda p: prices[p["k"]]), {"k": gdsjax.Integer(1, 3)}, max_evals=200)
+    result = solve(
+        blackbox(lambda p: prices[p["k"]]), {"k": gdsjax.Integer(1, 3)}, method="gds", max_evals=200
+    )
     assert prices[result.x["k"]] == result.fun == 3
 
 
@@ -222,14 +224,14 @@ def test_a_blackbox_is_searched_in_float64(way):
         assert not jax.config.jax_enable_x64
         return (x[0] - 1.7e9 - 23.4) ** 2
 
-    result = way(blackbox(late), [(1.7e9 + 10, 1.7e9 + 50)], max_evals=600)
+    result = way(blackbox(late), [(1.7e9 + 10, 1.7e9 + 50), *BOX[1:]], max_evals=1500)
     assert result.x[0] - 1.7e9 == pytest.approx(23.4, abs=1e-3)
     assert late(result.x) == result.fun
 
 
 def test_a_float32_x0_keeps_a_blackbox_in_float32():
     logged = Logged(squares)
-    solve(blackbox(logged), x0=jnp.zeros(3), max_evals=100)
+    solve(blackbox(logged), x0=jnp.zeros(3), method="gds", max_evals=100)
     assert {point.dtype.name for point in logged.points} == {"float32"}
 
 
@@ -250,7 +252,9 @@ def test_a_blackbox_under_jit_with_a_scipy_constraint():
 
 def test_a_series_goes_with_a_dict_by_its_labels():
     bounds, x0 = {"b": (0, 1), "a": (5, 6)}, pd.Series({"a": 5.5, "b": 0.5})
-    result = solve(blackbox(lambda p: abs(p["a"] - 5.5) + abs(p["b"] - 0.5)), bounds, x0=x0)
+    result = solve(
+        blackbox(lambda p: abs(p["a"] - 5.5) + abs(p["b"] - 0.5)), bounds, x0=x0, method="gds"
+    )
     assert round(result.fun, 3) == 0
 
 
@@ -263,7 +267,9 @@ def test_a_series_goes_with_a_dict_by_its_labels():
     ],
 )
 def test_loose_forms_of_constraints(constraints):
-    np.testing.assert_allclose(solve(blackbox(squares), constraints=constraints).x, 2, atol=1e-4)
+    np.testing.assert_allclose(
+        solve(blackbox(squares), constraints=constraints, restarts=4).x, 2, atol=1e-4
+    )
 
 
 def test_points_in_columns_are_noticed_in_a_square_batch():

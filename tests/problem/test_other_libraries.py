@@ -108,13 +108,22 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-def test_a_model(model):
-    assert_as_jit(model, tolerance=1e-3)
+CLOSED_FORMS = {
+    "diffrax explicit": lambda x: x[1] * jnp.exp(-x[0]),
+    "diffrax implicit": lambda x: x[1] * jnp.exp(-x[0]),
+    "diffrax event": lambda x: -np.log(0.8) / x[0],
+    "odeint": lambda x: (x[1] * jnp.exp(-x[0] * (DATA - DATA[0]))).sum(),
+}
 
 
-@pytest.mark.parametrize("solver", [diffrax.Kvaerno5, diffrax.ImplicitEuler])
-def test_a_stiff_solve_with_a_new_number_shares_its_code(solver):
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model(name):
+    closed_form = CLOSED_FORMS.get(name)
+    assert_as_jit(MODELS[name], tolerance=5e-3 if closed_form else 1e-3, closed_form=closed_form)
+
+
+def test_a_stiff_solve_with_a_new_number_shares_its_code():
+    solver = diffrax.ImplicitEuler
     first, second = (
         functions_of(lambda x, rate=rate: decay(x, solver(), rate).ys.sum()) for rate in (0.1, 0.2)
     )

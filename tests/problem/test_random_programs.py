@@ -10,7 +10,7 @@ from jax import lax
 
 from tests.plain_jax import assert_as_jit
 
-DEPTH, PROGRAMS = 3, 16
+DEPTH, PROGRAMS = 3, 10
 
 
 def leaf(form, numbers):

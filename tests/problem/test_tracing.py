@@ -168,7 +168,7 @@ def test_compiled_programs_are_freed(monkeypatch):
     monkeypatch.setattr(programs, "_programs", Cache(2.5))
     monkeypatch.setattr(code, "_codes", Cache(2.5))
     alive = []
-    for power in range(2, 8):
+    for power in range(2, 7):
         solve(lambda x, power=power: jnp.sum((x - 1) ** power))
         gc.collect()
         alive.append(len(jax.devices()[0].client.live_executables()))

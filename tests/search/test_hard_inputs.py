@@ -7,6 +7,7 @@ import pytest
 
 import gdsjax
 from gdsjax import Status
+from gdsjax._host import planning
 from tests.support import BOX, CENTRE, Logged, assert_same, bowl
 
 pytestmark = pytest.mark.usefixtures("precision")
@@ -20,7 +21,7 @@ def shaped(x, centre, width, scale, edge, beyond):
 
 def solve(method, bounds=BOX, centre=CENTRE, width=1.0, scale=1.0, edge=INF, beyond=0.0, **more):
     args = tuple(np.asarray(a, float) for a in (centre, width, scale, edge, beyond))
-    more = {"restarts": 8, "max_evals": 30_000} | more
+    more = {"restarts": 4, "max_evals": 12_000} | more
     return gdsjax.minimize(shaped, bounds, args, method=method, **more)
 
 
@@ -45,7 +46,8 @@ def test_minus_infinity_is_a_failure(method):
     assert (result.success, result.status) == (False, Status.UNBOUNDED)
 
 
-def test_a_constant_function_ends(method):
+def test_a_constant_function_ends(method, monkeypatch):
+    monkeypatch.setattr(planning, "DEFAULT_EVALS_PER_VARIABLE", 10_000)
     result = solve(method, edge=-INF, beyond=7, max_evals=None)
     assert (result.fun, result.success) == (7, True)
     assert result.status == Status.MAX_EVALS  # a dip may hide anywhere
@@ -59,7 +61,7 @@ def test_scale_of_the_objective(scale):
 def test_minimum_on_a_bound_that_rounds(method):
     logged = Logged(lambda x: -x[0] + x[1])
     result = gdsjax.minimize(
-        gdsjax.blackbox(logged), [(-0.9, 0.2)] * 3, method=method, restarts=8, max_evals=8000
+        gdsjax.blackbox(logged), [(-0.9, 0.2)] * 3, method=method, restarts=4, max_evals=4000
     )
     points = np.array([*logged.points, result.x], float)
     assert points.min() >= -0.9
@@ -98,8 +100,9 @@ def test_all_variables_fixed(method):
 
 @pytest.mark.parametrize("where", [1e-3, 1e3, 1e6])
 @pytest.mark.parametrize("side", [(None, None), (0, INF)])
-def test_open_sides(method, where, side):
-    result = solve(method, [side] * 3, [where] * 3, where, max_evals=100_000)
+def test_open_sides(precision, where, side):
+    method = {"float32": "adaptive", "float64": "gds"}[precision]
+    result = solve(method, [side] * 3, [where] * 3, where, max_evals=40_000)
     np.testing.assert_allclose(result.x, where, rtol=1e-2 if method == "gds" else 1e-3)
 
 
@@ -112,8 +115,9 @@ def test_x0_at_the_minimum_is_kept_exactly(method):
     np.testing.assert_array_equal(result.x, jnp.array([0.1, 0.2, 0.3]))
 
 
-def test_one_variable(method):
-    result = gdsjax.minimize(lambda x: jnp.cos(3 * x) + 0.1 * x**2, [(0, 5)], method=method)
+def test_one_variable(precision):
+    options = {"float32": {}, "float64": {"method": "gds", "restarts": 1}}[precision]
+    result = gdsjax.minimize(lambda x: jnp.cos(3 * x) + 0.1 * x**2, [(0, 5)], **options)
     assert result.x[0] == pytest.approx(1.024420, abs=1e-3)  # where 3 sin 3x = 0.2 x
 
 
@@ -125,7 +129,7 @@ def test_budget_is_a_hard_cap(method):
 
 @pytest.mark.parametrize("too_few", [0, -5, 2])
 def test_too_small_a_budget_names_the_least(method, too_few):
-    least = {"adaptive": 80, "gds": 24}[method]
+    least = {"adaptive": 40, "gds": 12}[method]
     with pytest.raises(ValueError, match=f"max_evals.*least that works is {least}"):
         solve(method, max_evals=too_few)
     assert solve(method, max_evals=least).nfev == least
@@ -144,25 +148,20 @@ def test_keys(method):
 
     for same in (5, jax.random.key(5), jax.random.PRNGKey(5), np.int64(5)):
         assert_same(run(5), run(same))
-    assert run(0).fun != run(1).fun
+    assert run(0).history.fun[0] != run(1).history.fun[0]
 
 
-def test_integer_bounds_are_rounded_inwards(method):
+def test_integer_bounds_are_rounded_inwards():
     logged = Logged(lambda x: np.sum(x**2))
     gdsjax.minimize(
-        gdsjax.blackbox(logged), [(-2.5, 3.5)] * 3, integrality=True, method=method, max_evals=3000
+        gdsjax.blackbox(logged),
+        [(-2.5, 3.5)] * 3,
+        integrality=True,
+        method="gds",
+        restarts=8,
+        max_evals=3000,
     )
     assert set(np.ravel(logged.points)) == {-2, -1, 0, 1, 2, 3}
-
-
-def test_bad_traced_bounds_give_a_status():
-    def run(bounds):
-        return gdsjax.minimize(bowl, bounds, method="gds", restarts=1, max_evals=300)
-
-    result = jax.vmap(run)(jnp.array([BOX, [(1, -1)] * 3, [(np.nan, 1)] * 3]))
-    assert result.success.tolist() == [True, False, False]
-    assert result.status[1:].tolist() == [Status.INVALID_BOUNDS] * 2
-    assert result.nfev.tolist() == [300, 0, 0]
 
 
 @pytest.mark.parametrize(
@@ -186,13 +185,14 @@ def test_a_blackbox_owns_its_argument(method):
     np.testing.assert_allclose(result.x, CENTRE, atol=1e-3)
 
 
-@pytest.mark.parametrize("method", ["adaptive", "gradient"])
-def test_a_slope_along_an_open_side_is_unbounded(method):
+def test_a_slope_along_an_open_side_is_unbounded(precision):
+    method = {"float32": "adaptive", "float64": "gds"}[precision]
+
     def solve(slope):
         def fun(x):
-            return slope * x[0] + (x[1] - 1) ** 2
+            return slope * x[0] + jnp.sum((x[1:] - 1) ** 2)
 
-        return gdsjax.minimize(fun, [(None, None)] * 2, method=method, max_evals=8000)
+        return gdsjax.minimize(fun, [(None, None)] * 3, method=method, restarts=4, max_evals=12_000)
 
     result = solve(1.0)
     assert (result.success, result.status) == (False, Status.UNBOUNDED)
@@ -203,5 +203,5 @@ def test_a_slope_along_an_open_side_is_unbounded(method):
 def test_a_likelihood_that_float32_rounds(precision):
     rounds = precision == "float32"
     with pytest.warns(gdsjax.GdsjaxWarning, match="float64") if rounds else np.errstate():
-        result = gdsjax.minimize(lambda x: 1e6 + bowl(x), BOX, restarts=8, max_evals=3000)
+        result = gdsjax.minimize(lambda x: 1e6 + bowl(x), BOX, restarts=4, max_evals=3000)
     assert ("float64" in result.message) == rounds

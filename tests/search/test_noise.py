@@ -13,14 +13,21 @@ def shaken(x, key):
     return bowl(x + 0.5 * jax.random.normal(key, x.shape, x.dtype))
 
 
-def test_it_minimises_the_mean_and_reports_a_fresh_estimate(method):
-    def run(key):
-        return gdsjax.minimize(shaken, BOX, method=method, max_evals=100_000, key=key)
-
-    results = jax.vmap(run)(jnp.arange(8))
-    excess = jax.vmap(bowl)(results.x)
+def test_it_minimises_the_mean_and_reports_a_fresh_estimate():
+    options = {"restarts": 8, "max_evals": 100_000}
+    results = [gdsjax.minimize(shaken, BOX, key=key, **options) for key in range(8)]
+    excess, estimates = np.transpose([(bowl(result.x), result.fun) for result in results])
     assert np.median(excess) < 0.02
-    assert np.mean(results.fun - excess) == pytest.approx(0.75, abs=0.06)  # 4 standard errors
+    assert np.mean(estimates - excess) == pytest.approx(0.75, abs=0.06)  # 4 standard errors
+
+
+def test_under_vmap():
+    def run(key):
+        return gdsjax.minimize(shaken, BOX, method="gds", restarts=1, max_evals=8000, key=key)
+
+    results = jax.jit(jax.vmap(run))(jnp.arange(8))
+    assert np.median(jax.vmap(bowl)(results.x)) < 0.05
+    assert np.mean(results.fun - jax.vmap(bowl)(results.x)) == pytest.approx(0.75, abs=0.06)
 
 
 def test_noise_that_depends_on_the_point():
@@ -28,10 +35,10 @@ def test_noise_that_depends_on_the_point():
         own = jax.random.fold_in(key, jax.lax.bitcast_convert_type(x.sum(), jnp.uint32))
         return bowl(x) + jax.random.normal(own)
 
-    assert bowl(gdsjax.minimize(gdsjax.noisy(jagged), BOX, max_evals=200_000).x) < 0.1
+    assert bowl(gdsjax.minimize(gdsjax.noisy(jagged), BOX, restarts=8, max_evals=200_000).x) < 0.1
 
 
-def test_a_poll_shares_its_draws_and_all_are_counted(method):
+def test_a_poll_shares_its_draws_and_all_are_counted():
     keys = []
 
     def measured(x, key):
@@ -39,7 +46,7 @@ def test_a_poll_shares_its_draws_and_all_are_counted(method):
         return np.sum((x - CENTRE) ** 2) + np.random.default_rng(key).normal()
 
     fun = gdsjax.noisy(gdsjax.blackbox(measured))
-    result = gdsjax.minimize(fun, BOX, method=method, restarts=1, max_evals=2000)
+    result = gdsjax.minimize(fun, BOX, method="gds", restarts=1, max_evals=2000)
     assert result.nfev == len(keys) <= 2000
     polls, final = np.reshape(keys[:-100], (result.nit, -1, 2)), keys[-100:]
     assert (polls == polls[:, :1]).all()
@@ -48,5 +55,5 @@ def test_a_poll_shares_its_draws_and_all_are_counted(method):
 
 
 def test_a_lucky_draw_does_not_reach_the_target():
-    result = gdsjax.minimize(shaken, BOX, target=0.3, max_evals=50_000)
+    result = gdsjax.minimize(shaken, BOX, restarts=8, target=0.3, max_evals=50_000)
     assert (result.success, result.status) == (False, gdsjax.Status.MAX_EVALS)

@@ -15,7 +15,9 @@ def wells(x, depths):
     return -jnp.max(depths * jnp.maximum(1 - distances / 0.02**2, 0))
 
 
-@pytest.mark.parametrize(("count", "restarts"), [(1, 8), (50, 1), (50, 64)])
+@pytest.mark.parametrize(
+    ("method", "count", "restarts"), [("adaptive", 50, 1), ("gds", 1, 1), ("gds", 50, 64)]
+)
 def test_each_is_evaluated_first(method, count, restarts):
     logged = Logged(lambda x: np.sum(x**2))
     options = {"method": method, "restarts": restarts, "max_evals": 700, "x0": [1.0, 2, 3]}
@@ -26,8 +28,8 @@ def test_each_is_evaluated_first(method, count, restarts):
 
 
 @pytest.mark.parametrize("method", ["adaptive", "gds", "gradient"])
-def test_each_is_searched_from(method):
-    depths = np.linspace(1, 1.001, 5, dtype=np.float32)
+def test_each_is_searched_from(method, x64):
+    depths = np.linspace(1, 1.001, 5)
     result = gdsjax.minimize(
         wells, BOX, (depths,), starts=STARTS[:5], method=method, restarts=1, max_evals=9000
     )
@@ -40,7 +42,9 @@ def test_the_best_goes_first():
     np.testing.assert_allclose(logged.points[50], STARTS[37])
 
 
-@pytest.mark.parametrize("options", [{}, {"constraints": gdsjax.Constraint(jnp.sum, upper=2)}])
+@pytest.mark.parametrize(
+    "options", [{}, {"constraints": gdsjax.Constraint(jnp.sum, upper=2), "method": "gds"}]
+)
 def test_earlier_minima_are_never_lost(options):
     earlier = gdsjax.minimize(rastrigin, BOX, restarts=8, max_evals=9000, **options)
     later = gdsjax.minimize(
@@ -53,7 +57,7 @@ def test_under_vmap_with_one_pair_of_bounds():
     def run(starts):
         return gdsjax.minimize(bowl, (-5, 5), starts=starts, method="gds", max_evals=3).x
 
-    found = jax.vmap(run)(jnp.array([[STARTS[0], CENTRE], [CENTRE, STARTS[1]]]))
+    found = jax.jit(jax.vmap(run))(jnp.array([[STARTS[0], CENTRE], [CENTRE, STARTS[1]]]))
     np.testing.assert_array_equal(found, [CENTRE, CENTRE])
 
 
