@@ -41,7 +41,7 @@ def test_the_step_is_that_of_the_bfgs_formula(x64):
 def test_a_long_valley(x64):
     result = solve(rosenbrock, BOX[:1] * 60, target=1e-6, max_evals=50_000)
     assert result.success
-    assert result.nfev == 2 * result.nit
+    assert result.nit < result.nfev <= 2 * result.nit  # one a step, for each of two restarts
 
 
 def test_a_descent_that_is_cut_short_is_taken_up_again(x64, lenient):

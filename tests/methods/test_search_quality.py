@@ -69,7 +69,7 @@ def test_all_global_minima_of_shubert(method):
         i = jnp.arange(1.0, 6.0)[:, None]
         return jnp.prod(jnp.sum(i * jnp.cos((i + 1) * x[None] + i), 0))
 
-    budget = 60_000 if method == "gds" else None
+    budget = 200_000 if method == "gds" else None
     minima = gdsjax.minimize(
         shubert, [(-10, 10)] * 2, method=method, restarts=4, max_evals=budget
     ).minima

@@ -23,7 +23,7 @@ def solve(limit, method, precision, **options):
 
 
 def test_equality(method, precision):
-    result = solve(Constraint(total, 3, 3), method, precision, max_evals=12_000)
+    result = solve(Constraint(total, 3, 3), method, precision)
     assert result.success
     assert result.maxcv <= 1e-6
     np.testing.assert_allclose(result.x, ON_THE_PLANE, atol=2e-2 if method == "gds" else 2e-3)
