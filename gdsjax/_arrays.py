@@ -128,7 +128,7 @@ def when(condition: Flag, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     A `cond` would copy the state that it leaves alone.
     """
 
-    def once(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+    def once(carry: tuple[Flag, Tree]) -> tuple[Flag, Tree]:
         return jnp.bool_(False), step(carry[1])
 
     return lax.while_loop(lambda carry: carry[0], once, (condition, state))[1]

@@ -9,10 +9,10 @@ import numpy as np
 Array: TypeAlias = jax.Array | np.ndarray
 """An array of NumPy's in a plain call, and of JAX's under a transformation."""
 
-Flag: TypeAlias = Any
+Flag: TypeAlias = Array | np.bool_ | bool
 """One truth value: Python's, NumPy's, or a traced array with no axes."""
 
-Count: TypeAlias = Any
+Count: TypeAlias = Array | np.integer | int
 """One whole number, likewise."""
 
 PyTree: TypeAlias = Any

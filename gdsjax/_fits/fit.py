@@ -59,7 +59,7 @@ class Fit(Result):
     stderr: PyTree = None
     covariance: PyTree = None
     missing: PyTree = None
-    dof: Count = None
+    dof: Count | None = None
     _basis: PyTree = None
 
     @property

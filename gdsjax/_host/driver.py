@@ -177,7 +177,7 @@ class _Driver:
         descended = self.plan.gradients and result.nit > 1 and np.isfinite(result.fun)
         if descended:
             self.check_gradients(result)
-        if resolution.is_due(self.task, result.status):
+        if resolution.is_due(self.task, Status(int(result.status))):
             self.check_resolution(result)
         return self.result(halt) if self.extra else result
 

@@ -14,7 +14,7 @@ from gdsjax._search.queue import Queue
 from gdsjax._search.record import Log, Record
 from gdsjax._search.stopping import Evidence, take_in
 from gdsjax._search.task import Task
-from gdsjax._types import Array, Flag
+from gdsjax._types import Array
 
 _START_DRAW = 200
 
@@ -42,7 +42,7 @@ def init(task: Task, index: Array, positions: Array | None = None) -> Island:
     n, dtype, space = task.plan.layout.n, task.plan.layout.dtype, task.space
     stream = Stream.of(task.key, index)
     start = stream.uniform(_START_DRAW, (n, task.plan.lanes), dtype) - HALF_WIDTH
-    given = jnp.zeros(task.plan.lanes, bool)
+    given: Array = jnp.zeros(task.plan.lanes, bool)
     if space.start is not None:
         given = space.start.given & (index == 0) & (jnp.arange(task.plan.lanes) == 0)
         start = jnp.where(given[None], space.start.unit[:, None], start)
@@ -75,7 +75,7 @@ class Migrant(NamedTuple):
 
     point: Array
     value: Array
-    settled: Flag
+    settled: Array
 
 
 def receive(island: Island, migrant: Migrant) -> Island:

@@ -12,7 +12,7 @@ from gdsjax._arrays import take_columns
 from gdsjax._problem.variables.starts import room_for
 from gdsjax._search.record import Record, best_index
 from gdsjax._search.task import Task
-from gdsjax._types import Array, Count, Flag, PyTree
+from gdsjax._types import Array, Count, PyTree
 
 
 class Queue(NamedTuple):
@@ -64,7 +64,7 @@ def told(queue: Queue, iteration: Array, batch: Record) -> Queue:
 def taken(task: Task, queue: Queue, island: Array, free: Array) -> tuple[Queue, Array, Array]:
     """Give the best waiting starts to the `free` lanes. Say which got one, and the points."""
 
-    def take(waiting: Array, free: Flag) -> tuple[Array, tuple[Array, Array]]:
+    def take(waiting: Array, free: Array) -> tuple[Array, tuple[Array, Array]]:
         best = best_index(jnp.where(waiting, queue.value, jnp.inf), queue.infeasibility)
         best = jnp.where(waiting[best], best, waiting.argmax()).astype(jnp.int32)
         takes = free & waiting[best]

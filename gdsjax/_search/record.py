@@ -36,7 +36,7 @@ class Record(NamedTuple):
         violations = limits.violation(measured.constraints) if limits else (None, None)
         return Record(points, values, *violations)
 
-    def at(self, index: Array) -> "Record":
+    def at(self, index: Count) -> "Record":
         return jax.tree.map(lambda field: column(field, index), self)
 
     def feasible_value(self) -> Array:

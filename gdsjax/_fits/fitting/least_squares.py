@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,8 @@ def least_squares(
         task = call.task()
         result = call.run(task)
         if isinstance(residuals, BlackBox):
-            after = black_box.BlackBoxResiduals(call, residuals, weighting, budget - result.nfev)
+            left = cast(float, budget - result.nfev)
+            after = black_box.BlackBoxResiduals(call, residuals, weighting, left)
             fit = with_errors(call.problem, result, after, weighting, absolute)
             fit = dataclasses.replace(fit, nfev=fit.nfev + tried + after.calls)
         else:

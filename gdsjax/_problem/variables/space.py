@@ -48,7 +48,7 @@ class Space(NamedTuple):
     box: Box
     constants: Constants
     start: InitialPoint | None
-    valid: Array  # false for bad bounds that are traced, and so cannot raise
+    valid: Flag  # false for bad bounds that are traced, and so cannot raise
     starts: Starts | None = None
 
 

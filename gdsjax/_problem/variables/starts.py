@@ -19,7 +19,7 @@ class Starts(NamedTuple):
 
     x: Array
     unit: Array
-    count: Count
+    count: Count  # type: ignore[assignment]  # it hides the method of a tuple
 
     def padded(self) -> "Starts":
         given = self.x.shape[1]
