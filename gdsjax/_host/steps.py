@@ -229,7 +229,7 @@ class Steps:
         if name == "init":
             return self._init, (packed_task, np.zeros(1, np.int32))
         if name == "receive":
-            migrant = Migrant(np.zeros(self._plan.layout.n, zero.dtype), zero, np.False_)
+            migrant = Migrant(np.zeros(self._plan.layout.n, zero.dtype), zero, np.zeros((), bool))
             return self._receive, (island, migrant)
         group = [np.repeat(buffer, self._plan.islands, 0) for buffer in island]
         return self._summary, (packed_task, group, np.int32(0), zero)

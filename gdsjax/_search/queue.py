@@ -71,7 +71,7 @@ def taken(task: Task, queue: Queue, island: Array, free: Array) -> tuple[Queue, 
         is_taken = takes & (jnp.arange(len(waiting), dtype=jnp.int32) == best)
         return waiting & ~is_taken, (takes, best)
 
-    waiting, (takes, places) = lax.scan(take, queue.waiting, free)
+    waiting, (takes, places) = lax.scan(take, queue.waiting, jnp.asarray(free))
     starts: Any = task.space.starts
     points = take_columns(starts.unit, _numbers(task, island, places))
     return queue._replace(waiting=waiting), takes, points
