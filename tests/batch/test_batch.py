@@ -160,6 +160,18 @@ def test_a_checkpoint_of_other_data_or_other_code(tmp_path):
     np.testing.assert_array_equal(run(DATA), 2 * DATA)
 
 
+def test_a_file_that_is_not_a_batchs_is_refused_and_kept(tmp_path):
+    single, damaged = tmp_path / "single.npz", tmp_path / "damaged.npz"
+    options = {"method": "gds", "restarts": 1, "max_evals": 30}
+    gdsjax.minimize(jnp.sum, [(-5, 5)] * 3, checkpoint=single, **options)
+    damaged.write_bytes(single.read_bytes()[:100])
+    for path, message in [(single, "single search"), (damaged, "damaged")]:
+        before = path.read_bytes()
+        with pytest.raises(gdsjax.CheckpointError, match=f"is (of a )?{message}"):
+            gdsjax.batch(jnp.negative, checkpoint=path)(DATA)
+        assert path.read_bytes() == before
+
+
 def test_resuming_after_kill_9(tmp_path):
     path = tmp_path / "rows.npz"
     code = """

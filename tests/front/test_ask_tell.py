@@ -31,7 +31,7 @@ def test_inside_scan_with_a_pytree():
         xs = search.ask(state)
         return search.tell(state, jax.vmap(bowl)(xs["x"]) - xs["k"].astype(float)), None
 
-    result = search.result(jax.lax.scan(step, search.init(), length=2000)[0])
+    result = search.result(jax.lax.scan(step, jax.jit(search.init)(), length=2000)[0])
     np.testing.assert_allclose(result.x["x"], CENTRE, atol=1e-2)
     assert (result.x["k"], result.nfev) == (9, 2000 * search.batch_size)
 

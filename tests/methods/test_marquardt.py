@@ -154,3 +154,20 @@ def test_the_message_names_the_gradient_method_for_many_smooth_variables():
 
     assert "'gradient'" in message(lambda x: jnp.sum(jnp.diff(x) ** 2) + x[0] ** 2)
     assert "gradient" not in message(lambda x: jnp.sum(jnp.floor(x) ** 2))
+
+
+def through_a_callback(p):
+    like = jax.ShapeDtypeStruct(p.shape, p.dtype)
+    return jax.pure_callback(np.sin, like, p, vmap_method="expand_dims")
+
+
+@pytest.mark.parametrize(
+    ("residuals", "options", "need"),
+    [
+        (jnp.sin, {"integrality": [True, False]}, "real variables"),
+        (through_a_callback, {}, "functions that JAX can differentiate"),
+    ],
+)
+def test_the_named_method_says_what_it_needs(residuals, options, need):
+    with pytest.raises(ValueError, match=f"which needs {need}"):
+        gdsjax.least_squares(residuals, [(0, 5)] * 2, method="marquardt", **options)

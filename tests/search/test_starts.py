@@ -42,9 +42,7 @@ def test_the_best_goes_first():
     np.testing.assert_allclose(logged.points[50], STARTS[37])
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"constraints": gdsjax.Constraint(jnp.sum, upper=2), "method": "gds"}]
-)
+@pytest.mark.parametrize("options", [{}, {"constraints": gdsjax.Constraint(jnp.sum, upper=2)}])
 def test_earlier_minima_are_never_lost(options):
     earlier = gdsjax.minimize(rastrigin, BOX, restarts=8, max_evals=9000, **options)
     later = gdsjax.minimize(
