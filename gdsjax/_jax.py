@@ -191,7 +191,7 @@ def call_python(function: Callable[..., None], like: list[PyTree], *inputs: Arra
 
 
 class Executable:
-    """A compiled program from a list of arrays to another, which can be turned into bytes.
+    """A compiled program from arrays to a list of them, which can be turned into bytes.
 
     JAX's own dispatch takes a millisecond for a program with a callback, and refuses to save one.
     If any of this breaks, that dispatch serves, and nothing is saved.
@@ -222,7 +222,7 @@ class Executable:
     def to_bytes(self) -> bytes:
         return self._loaded.client.serialize_executable(self._loaded)
 
-    def __call__(self, arrays: list[PyTree]) -> list[PyTree]:
+    def __call__(self, *arrays: PyTree) -> list[PyTree]:
         results = self._loaded.execute_sharded(arrays)
         return [shards[0] for shards in results.disassemble_into_single_device_arrays()]
 

@@ -56,14 +56,12 @@ METHOD_NAMES = ("adaptive", "gradient", "gds", "marquardt")
 class Advice(enum.IntFlag):
     """What the message suggests."""
 
-    GRADIENT = 1
     LOGARITHM = 2
     FLOAT64 = 4
 
 
 _ADVICE = {
     Advice.FLOAT64: "The rounding of float32 may hide a better result, so try float64.",
-    Advice.GRADIENT: "fun looks smooth and has many variables, so try method='gradient'.",
     Advice.LOGARITHM: (
         "A positive variable ended in the lowest hundredth of a wide range, so try "
         "gdsjax.Real(low, high, log=True) for it."
@@ -97,6 +95,10 @@ _MESSAGES = {
 }
 _EVIDENCE = (
     " Of {1:,} independent searches, {0:,} ended at this minimum. To search longer, pass max_evals."
+)
+_RESTARTS = (
+    "{} of {:,} random restarts ended at {}. "
+    "A better one would have a basin under {}% of the box (95% sure)."
 )
 _CUT_SHORT = (Status.MAX_EVALS, Status.MAX_TIME, Status.CALLBACK)
 _NO_EVIDENCE = (
@@ -163,6 +165,9 @@ class Result:
         multipliers: For each constraint, the derivative of `fun` by the limit that binds. It is 0
             where none does, and NaN if the search cannot tell.
         aux: With `has_aux`, what the function returns beside its value at `x`.
+        smallest_basin: The share of the box that the run vouches for: a basin of that size would
+            have been found with a chance of 95%. It is 1 if no random restart has ended.
+        hits: For each row of `minima`, how many random restarts ended there.
         advice: The flags of what `message` suggests.
     """
 
@@ -181,6 +186,9 @@ class Result:
     multipliers: tuple[PyTree, ...] = ()
     aux: PyTree = field(default=None, kw_only=True)
     _method: Count = field(default=0, kw_only=True)  # its place in METHOD_NAMES
+    smallest_basin: Array | float = field(default=1.0, kw_only=True)
+    hits: PyTree = field(default=None, kw_only=True)
+    _restarts: Agreement | None = field(default=None, kw_only=True)  # the evidence of the census
 
     @property
     def method(self) -> str:
@@ -193,14 +201,27 @@ class Result:
         if isinstance(self.status, Tracer):
             return "The status is traced; read the message outside the transformation."
         codes, successes = np.ravel(self.status).tolist(), np.ravel(self.success).tolist()
-        flags = Advice(int(np.bitwise_or.reduce(np.ravel(self.advice))))
-        advice = [_ADVICE[flag] for flag in flags]
+        flags = int(np.bitwise_or.reduce(np.ravel(self.advice)))
+        advice = [_ADVICE[flag] for flag in Advice if flags & flag]
         if np.ndim(self.status) == 0:
-            sentence = _sentence(codes[0], successes[0], self.agreement)
+            sentence = _sentence(codes[0], successes[0], self.agreement, self._evidence())
             return " ".join([sentence, *self._runaways(), *advice])
         counts = Counter(map(_sentence, codes, successes))
         sentences = (f"{count} of {len(codes)}: {text}" for text, count in counts.items())
         return " ".join([*sentences, *advice])
+
+    def _evidence(self) -> str:
+        """Say what the random restarts have shown, if there were any."""
+        if self._restarts is None or not self._restarts.searches:
+            return ""
+        (agreeing, restarts), hits = map(int, self._restarts), int(self.hits[0])
+        listed = np.isfinite(self.minima.fun)
+        place = "this minimum" if agreeing <= hits else "this minimum or one as good"
+        if listed.sum() > 1:
+            place += f", the best of {listed.sum()}{' or more' * bool(listed.all())}"
+        share = np.format_float_positional(100 * float(self.smallest_basin), 2, False, False, "-")
+        count = f"{max(agreeing, hits):,}" if agreeing or hits else "None"
+        return _RESTARTS.format(count, restarts, place, share)
 
     def _runaways(self) -> list[str]:
         """Name the variables that ran to the end of an open side."""
@@ -283,13 +304,19 @@ class Interrupted(KeyboardInterrupt):
         self.result = result
 
 
-def _sentence(code: int, success: bool, agreement: Agreement | None = None) -> str:
+def _sentence(
+    code: int, success: bool, agreement: Agreement | None = None, restarts: str = ""
+) -> str:
     missed_target = not success and Status.RUNNING < code < Status.INTERRUPTED
     text = _MESSAGES[Status(code)]
-    if code == Status.CONVERGED and agreement is not None and agreement.confirmations > 1:
+    if code == Status.CONVERGED and restarts:
+        text = restarts
+    elif code == Status.CONVERGED and agreement is not None and agreement.confirmations > 1:
         text += _EVIDENCE.format(*map(int, agreement))
-    if code in _CUT_SHORT and agreement is not None and agreement.confirmations < 2:
+    elif code in _CUT_SHORT and agreement is not None and agreement.confirmations < 2:
         text += _NO_EVIDENCE
+    elif code in _CUT_SHORT and restarts:
+        text += f" {restarts}"
     return text + (_TARGET_MISSED if missed_target else "")
 
 

@@ -190,6 +190,10 @@ class _Run:
             raise another_problem(path, "solve, or the data that it reads, has changed")
         count = sum(name.startswith("results/") for name in entries)
         found = [entries[f"results/{at}"] for at in range(count)]
+        if count < len(self.results):  # its rows were solved before restarts were counted
+            for at, blank in self._solver.evidence.items():
+                shape, dtype = self._solver.types[at]
+                found.insert(at, np.full((len(found[-1]), *shape), blank, dtype))
         if [(array.shape[1:], array.dtype) for array in found] != self._solver.types:
             raise another_problem(path, "solve returns other arrays")
         self.done[:] = entries["done"]

@@ -30,6 +30,7 @@ _DIGEST_BYTES = 2**24  # are read at once
 
 _MOST_ROWS = (128, 4096)  # in a chunk: of a core, and of an accelerator
 _CHUNK_BYTES = 2**24
+_NO_EVIDENCE = {"smallest_basin": 1, "hits": 0, "_restarts": 0}
 
 
 class Rows:
@@ -123,6 +124,13 @@ class Solver:
             jaxpr_and_consts(self._trace)[1]
         )  # as under `grad` by a closure
         self.structure = jax.tree.structure(results)
+        # The place of each array that a result has of its restarts, and its value without any.
+        self.evidence = {
+            at: _NO_EVIDENCE[key.name]
+            for at, (path, _) in enumerate(jax.tree.leaves_with_path(results))
+            for key in path
+            if getattr(key, "name", None) in _NO_EVIDENCE
+        }
         # The last is whether the problem's searches succeeded.
         self.types = [(a.shape[side_by_side:], a.dtype) for a in self._trace.out_avals]
 

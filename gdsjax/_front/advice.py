@@ -2,34 +2,27 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 
 from gdsjax._arrays import is_traced, namespace, without_gradient
-from gdsjax._methods.adaptive import Adaptive
-from gdsjax._problem.derivatives.smoothness import may_step
 from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._problem.problem import Problem
-from gdsjax._problem.tracing.function import TracedFunction
 from gdsjax._problem.variables.starts import vectors
 from gdsjax._result import Advice, Result, Status
 from gdsjax._search.stopping import LEAST_CONFIRMATIONS
-from gdsjax._search.task import Task
 from gdsjax._warnings import warn
 
-_MANY_VARIABLES = 20
 _COARSE_VALUE = 2**19  # from here on, float32 has steps of 1/16 or more
 _NEAR_ZERO = 1e-3  # of the first values. Such a minimum is large only by its scale
 _WIDE_RANGE, _LOWEST_SHARE = 1000, 0.01
 
 
-def advice_on(problem: Problem, task: Task, result: Result) -> int:
+def advice_on(problem: Problem, result: Result) -> int:
     """Return the flags of `Advice`."""
     cut_short = result.status in (Status.MAX_EVALS, Status.MAX_TIME, Status.INFEASIBLE)
     if not (cut_short and result.agreement and result.agreement[0] < LEAST_CONFIRMATIONS):
         return 0
-    gradient, logarithm = _suits_gradients(problem, task), _suits_logarithms(problem, result)
-    return Advice.GRADIENT * gradient + Advice.LOGARITHM * logarithm
+    return Advice.LOGARITHM * _suits_logarithms(problem, result)
 
 
 def with_rounding_noted(result: Result) -> Result:
@@ -61,13 +54,3 @@ def _suits_logarithms(problem: Problem, result: Result) -> bool:
         return False
     x = vectors(problem.layout, result.minima.x, "minima")[:, :1]
     return bool((wide & (x - box.lower <= _LOWEST_SHARE * (box.upper - box.lower))).any())
-
-
-def _suits_gradients(problem: Problem, task: Task) -> bool:
-    plan, objective = task.plan, problem.functions.objective
-    if not isinstance(plan.method, Adaptive) or plan.layout.n < _MANY_VARIABLES or plan.noisy:
-        return False
-    if problem.functions.is_seen or problem.space.box.cell is not None:
-        return False
-    x = jax.ShapeDtypeStruct((plan.layout.n,), plan.layout.dtype)
-    return isinstance(objective, TracedFunction) and not may_step(objective, x)

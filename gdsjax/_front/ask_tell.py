@@ -24,6 +24,7 @@ from gdsjax._problem.variables.space import make_space
 from gdsjax._result import Result, Status
 from gdsjax._search import loop
 from gdsjax._search.island import Island
+from gdsjax._search.portfolio import Portfolio
 from gdsjax._search.record import Record
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree, Unchecked
@@ -101,9 +102,10 @@ class Search:
     @without_switches()
     def result(self, state: SearchState) -> Result:
         """Return the best result so far."""
+        alone = Portfolio((self._task,))
         if under_transformation(self._task, self._checked(state)):
-            return traced_report(self._task, state.islands, Status.RUNNING)
-        return report(self._task, self._engine(state), Status.RUNNING)
+            return traced_report(alone, [state.islands], alone.pending(), Status.RUNNING)
+        return report(alone, [self._engine(state)], alone.pending(), Status.RUNNING)
 
     def _checked(self, state: PyTree) -> SearchState:
         if not isinstance(state, SearchState):

@@ -12,12 +12,14 @@ from jax import lax
 
 from gdsjax._arrays import is_traced, loose_leaves
 from gdsjax._front.advice import advice_on
-from gdsjax._front.options import UNLIMITED, Options, make_task
+from gdsjax._front.choice import Entrant, lineup
+from gdsjax._front.options import UNLIMITED, Options
+from gdsjax._front.shares import make_portfolio
 from gdsjax._host.checkpoints import Checkpoint
 from gdsjax._host.driver import Monitors, drive
 from gdsjax._host.engines import make_engine
 from gdsjax._host.machine import default_device, without_mesh
-from gdsjax._host.planning import Request, default_cap, is_accelerator, make_plan
+from gdsjax._host.planning import Request, is_accelerator
 from gdsjax._host.programs import program, under_transformation
 from gdsjax._host.progress import Progress
 from gdsjax._host.report import traced_report
@@ -33,10 +35,11 @@ from gdsjax._problem.variables.layout import Layout
 from gdsjax._problem.variables.parse_bounds import plain, plain_start, warn_of_order
 from gdsjax._problem.variables.space import Space, is_one_point, make_space
 from gdsjax._result import Result, Status
-from gdsjax._search import loop
 from gdsjax._search.implicit import differentiable
 from gdsjax._search.island import Island
-from gdsjax._search.task import Plan, Task
+from gdsjax._search.loop import Devices
+from gdsjax._search.portfolio import Portfolio, best_of, run
+from gdsjax._search.task import Task
 from gdsjax._types import Flag, PyTree, Unchecked, UserFunction
 from gdsjax._warnings import warn
 
@@ -52,65 +55,67 @@ class Call(NamedTuple):
     args: tuple[PyTree, ...]
     marks: dict[str, PyTree] | None = None  # what else a checkpoint must match
 
-    def task(self) -> Task:
-        """Plan the search. A box of one point takes one evaluation."""
+    def portfolio(self, marquardt: Entrant | None = None, plausible: PyTree = np.inf) -> Portfolio:
+        """Plan the search. A best value above `plausible` is known to be wrong."""
         options, problem = self.options, self.problem
-        method, restarts, evaluations = options.method, options.restarts, options.max_evals
-        if self._is_one_point:
-            method, restarts = method if isinstance(method, Gradient) else GDS(), 1
-            if not is_traced(evaluations):
-                evaluations = 1 if evaluations is None else min(evaluations, 1)
+        if self._is_one_point:  # which takes one evaluation
+            method, budget = options.method, options.max_evals
+            budget = budget if is_traced(budget) else 1 if budget is None else min(budget, 1)
+            options = options._replace(
+                method=method if isinstance(method, Gradient) else GDS(),
+                restarts=1,
+                max_evals=budget,
+                smallest_basin=None,
+                is_auto=False,
+            )
         request = Request(
-            restarts=restarts,
-            budget=None if is_traced(evaluations) else evaluations,
+            restarts=options.restarts,
+            budget=None if is_traced(options.max_evals) else options.max_evals,
             block_size=options.block_size,
             devices=options.devices,
-            grid=self.file.grid if self.file else None,
             batched=is_batched(
                 (problem.space, problem.functions, problem.limits, options.traceable)
             ),
-            exact=isinstance(method, GDS) and method.N is not None,
+            exact=isinstance(options.method, GDS) and options.method.N is not None,
         )
-        plan = make_plan(method, problem, request, self.noisy)
-        evaluations = self._cap(plan) if evaluations is None else evaluations
-        stops_itself = options.max_evals is None
-        return make_task(plan, problem, options.key, evaluations, options.target, stops_itself)
+        request = request._replace(one_of_many=request.batched or _listener.get() is not None)
+        methods = lineup(problem, options, self.file, self.noisy, marquardt)
+        grids = self.file.grids if self.file else []
+        return make_portfolio(methods, options, request, grids, self.noisy, plausible)
 
-    def run(self, task: Task) -> Result:
-        options, file = self.options, self.file
-        if under_transformation(task):
+    def run(self, portfolio: Portfolio) -> Result:
+        options, file, task = self.options, self.file, portfolio.posed
+        if under_transformation(portfolio):
             options.refuse_the_host()
-            return run_traced(task, self.problem, options.devices)[0]
-        cap = self._cap(task.plan) if options.max_evals is None else options.max_evals
+            return run_traced(portfolio, self.problem, options.devices)[0]
+        cap = options.max_evals
+        if cap is None and options.max_time is None and not portfolio.lifted:
+            cap = int(task.budget.exact()) * task.plan.batch
         bar = Progress(options.progress, None if cap == UNLIMITED else cap, options.max_time)
         monitors = Monitors(
             options.started, options.max_time, options.callback, bar, file, options.several_hosts
         )
-        saved = file.restore(task, self.args, options.restarts, self.marks) if file else None
-        result = drive(make_engine(task, options.devices), monitors, saved)
-        if advice := advice_on(self.problem, task, result):
+        posed = dataclasses.replace(task, space=self.problem.space)
+        saved = file and file.restore(portfolio, posed, self.args, options.restarts, self.marks)
+        engines = functools.partial(make_engine, devices=options.devices)
+        result = drive(portfolio, monitors, engines, saved)
+        if advice := advice_on(self.problem, result):
             result = dataclasses.replace(result, advice=advice)
         if self._is_one_point and result.status == Status.MAX_EVALS:
             return dataclasses.replace(result, status=Status.CONVERGED)
         return result
 
-    def handed_back(self, task: Task, result: PyTree) -> PyTree:
+    def handed_back(self, portfolio: Portfolio, result: PyTree) -> PyTree:
         """Return the result of a closed call, typed as `shard_map` wants it."""
         if not is_traced(result.fun):
             return result
         note_success(result.success)
         points = (self.bounds, self.options.x0, self.options.starts)
-        return varying_like(result, (task, self.options.traceable, loose_leaves(points)))
+        return varying_like(result, (portfolio, self.options.traceable, loose_leaves(points)))
 
     @property
     def _is_one_point(self) -> bool:
         return is_one_point(self.problem.space) and not self.noisy
-
-    def _cap(self, plan: Plan) -> int:
-        """Return the most evaluations that a call with no `max_evals` may make."""
-        starts = self.problem.space.starts
-        given = 0 if starts is None else 2 * starts.x.shape[1]
-        return default_cap(plan) + given if self.options.max_time is None else UNLIMITED
 
 
 @contextlib.contextmanager
@@ -147,18 +152,26 @@ def open_call(fun: UserFunction, bounds: PyTree, args: PyTree, options: Options)
         yield Call(problem, options, file, isinstance(fun, Noisy), bounds, as_args(fun, args))
 
 
-def run_traced(task: Task, problem: Problem, devices: loop.Devices = None) -> tuple[Result, Island]:
+def run_traced(
+    portfolio: Portfolio, problem: Problem, devices: Devices = None
+) -> tuple[Result, list[Island]]:
     """Run the search as part of the caller's program. Derivatives come from the optimum alone."""
-    plan = task.plan
-    if isinstance(plan.method, Adaptive) and not is_traced(task.budget):
-        iterations = int(task.budget.exact())
-        method = within_budget(plan.method, plan.layout.n, iterations, iterations * plan.batch)
-        task = dataclasses.replace(task, plan=dataclasses.replace(plan, method=method))
-    frozen = lax.stop_gradient(task)
-    group = program(loop.run, frozen, outermost=False, static_argnums=1)(frozen, devices)
-    result = traced_report(frozen, group, Status.MAX_EVALS)
+    portfolio = dataclasses.replace(portfolio, tasks=tuple(map(_trimmed, portfolio.tasks)))
+    frozen = lax.stop_gradient(portfolio)
+    groups, firsts = program(run, frozen, outermost=False, static_argnums=1)(frozen, devices)
+    result = traced_report(frozen, groups, firsts, Status.MAX_EVALS)
     originals = tuple(traced and traced.original for traced in problem.traces)
-    return differentiable(task, originals, group, result), group
+    return differentiable(portfolio.posed, originals, best_of(groups).x, result), groups
+
+
+def _trimmed(task: Task) -> Task:
+    """Leave out the parts of the method that its budget would never come to."""
+    plan = task.plan
+    if not isinstance(plan.method, Adaptive) or is_traced(task.budget):
+        return task
+    iterations = int(task.budget.exact())
+    method = within_budget(plan.method, plan.layout.n, iterations, iterations * plan.batch)
+    return dataclasses.replace(task, plan=dataclasses.replace(plan, method=method))
 
 
 @contextlib.contextmanager

@@ -6,8 +6,7 @@ import jax
 
 from gdsjax._front.advice import with_rounding_noted
 from gdsjax._front.call import open_call
-from gdsjax._front.choice import with_chosen_method
-from gdsjax._front.options import AUTO, Options, is_named
+from gdsjax._front.options import Options
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
@@ -38,6 +37,7 @@ def minimize(
     devices: Sequence[jax.Device] | None = None,
     block_size: int | None = None,
     has_aux: bool = False,
+    smallest_basin: float | None = None,
 ) -> Result:
     """Find the global minimum of `fun` within `bounds`. It needs no derivatives.
 
@@ -55,9 +55,9 @@ def minimize(
         x0: A known good point. The result is never worse.
         starts: Several, along a leading axis, such as `earlier.minima.x`. Each is evaluated and
             searched from, the best first.
-        method: `"auto"` takes `"gradient"` for a smooth JAX function of many variables, and
-            otherwise `"adaptive"`. Or name one of those, or `"gds"` (the paper's), or pass an
-            `Adaptive`, `Gradient` or `GDS` object.
+        method: `"auto"` makes many descents from random points, and goes on with a method that
+            learns if they disagree. Or name `"adaptive"`, `"gradient"` or `"gds"` (the paper's),
+            or pass an `Adaptive`, `Gradient` or `GDS` object.
         restarts: How many searches run side by side. The default follows from the budget.
         max_evals: A hard cap on the calls of `fun`. Without it, the run ends when separate
             searches keep finding the same best value, or on a CPU at `100_000 * n` evaluations.
@@ -75,6 +75,9 @@ def minimize(
             evaluates without `vmap`.
         has_aux: `fun` returns `(value, aux)`, and the result holds `aux` at its `x`. A black
             box is called once more for it, within `max_evals`.
+        smallest_basin: A share of the box, from 1e-6 to below 1. The run does not stop by its own
+            rule until a basin of that size would have been found with a chance of 95%, which takes
+            about `3 / smallest_basin` restarts. It lifts the default cap.
 
     Raises:
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best so far.
@@ -82,10 +85,9 @@ def minimize(
     options = Options(**{k: v for k, v in locals().items() if k in Options._fields}).checked()
     args = as_args(fun, args)
     searched, options = options.without_aux("fun", fun)
-    with open_call(searched, bounds, args, options) as posed:
-        call = with_chosen_method(posed) if is_named(method, AUTO) else posed
-        task = call.task()
-        result = with_rounding_noted(call.run(task))
+    with open_call(searched, bounds, args, options) as call:
+        portfolio = call.portfolio()
+        result = with_rounding_noted(call.run(portfolio))
         if has_aux:
             result = with_aux(fun, args, call.problem, result)
-    return call.handed_back(task, result)
+    return call.handed_back(portfolio, result)

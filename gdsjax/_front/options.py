@@ -18,6 +18,7 @@ from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.functions.has_aux import without_aux
 from gdsjax._problem.functions.wrappers import is_blackbox
 from gdsjax._problem.problem import Problem, accepts
+from gdsjax._search.census import MOST_RESTARTS, restarts_for
 from gdsjax._search.clock import MAX_ITERATIONS, Clock
 from gdsjax._search.loop import Devices
 from gdsjax._search.summary import MOST_FINAL_DRAWS
@@ -26,7 +27,7 @@ from gdsjax._types import Array, PyTree, Unchecked, UserFunction
 from gdsjax._warnings import warn
 
 AUTO, MARQUARDT = "auto", "marquardt"
-# Until the problem has been read, "auto" stands for the adaptive method.
+# For `Search`, "auto" stands for the adaptive method.
 _METHODS: dict[str, Method] = {
     AUTO: Adaptive(),
     "adaptive": Adaptive(),
@@ -54,11 +55,13 @@ class Options(NamedTuple):
     devices: Unchecked = None
     block_size: Unchecked = None
     has_aux: Unchecked = False
+    smallest_basin: Unchecked = None
+    is_auto: bool = True  # no method is named
     started: float = 0.0  # time.monotonic() at the call
 
     @staticmethod
     def check_names(caller: str, options: dict[str, Unchecked]) -> None:
-        known = [name for name in Options._fields if name != "started"]
+        known = [name for name in Options._fields if name not in ("is_auto", "started")]
         if unknown := sorted(options.keys() - set(known)):
             raise TypeError(
                 f"{caller} got {unknown[0]}=, but minimize's keywords are {', '.join(known)}."
@@ -72,7 +75,14 @@ class Options(NamedTuple):
         check_monitors(self.max_time, self.callback)
         if not isinstance(self.has_aux, bool | np.bool_):
             raise TypeError(f"has_aux is {self.has_aux!r}: it must be True or False.")
-        return self._replace(method=method, devices=devices, max_evals=max_evals, started=started)
+        return self._replace(
+            method=method,
+            devices=devices,
+            max_evals=max_evals,
+            smallest_basin=as_share(self.smallest_basin),
+            is_auto=is_named(self.method, AUTO),
+            started=started,
+        )
 
     def without_aux(self, name: str, fun: UserFunction) -> tuple[PyTree, "Options"]:
         """Return the function as the search sees it. A black box's last call leaves the budget."""
@@ -136,6 +146,25 @@ def as_max_evals(max_evals: Unchecked) -> PyTree:
     if is_traced(count):
         return count
     return int(min(max(count, -UNLIMITED), UNLIMITED))
+
+
+def as_share(smallest_basin: Unchecked) -> float | None:
+    if smallest_basin is None:
+        return None
+    share = as_number("smallest_basin", smallest_basin)
+    if is_traced(share):
+        raise TypeError("smallest_basin is traced, but it sets the plan: pass a plain number.")
+    if not 0 < share < 1:
+        raise ValueError(
+            f"smallest_basin is {share!r}: it must be a share of the box above 0 and below 1, "
+            "such as 0.001 for a thousandth."
+        )
+    if restarts_for(share) > MOST_RESTARTS:
+        raise ValueError(
+            f"smallest_basin is {share!r}, which needs {restarts_for(share):.2g} restarts, and "
+            f"the limit is {MOST_RESTARTS:,}. Pass 1e-6 or more, or narrow the bounds."
+        )
+    return float(share)
 
 
 def check_monitors(max_time: Unchecked, callback: Unchecked) -> None:

@@ -27,6 +27,7 @@ from gdsjax._problem.variables.unit_box import Box
 from gdsjax._result import Result, Simplices
 from gdsjax._search.evaluation import Batch
 from gdsjax._search.island import Island
+from gdsjax._search.portfolio import Portfolio
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree, Unchecked, UserFunction
 
@@ -129,14 +130,14 @@ def _run(
             return _on_host(method, task, record)
         if record:
             raise ValueError("record needs the host, so it cannot be used under jit or vmap.")
-        result, group = run_traced(task, problem)
+        result, (group,) = run_traced(Portfolio((task,)), problem)
         return dataclasses.replace(result, nit=_passes(group))
 
 
 def _on_host(method: GDS, task: Task, record: bool) -> Result:
     polls = _Polls(method, task.space.box)
     engine = Outside(task, polls.add) if record else make_engine(task, None)
-    result = drive(engine, Monitors(time.monotonic()))
+    result = drive(Portfolio((task,)), Monitors(time.monotonic()), lambda _: engine)
     simplices = polls.simplices() if record else None
     result = dataclasses.replace(result, nit=int(_passes(engine.gather())), simplices=simplices)
     return in_numpy(result) if task.functions.is_blackbox else result

@@ -62,7 +62,7 @@ def _works(device: jax.Device, calls_out: bool) -> bool:
         compiled = Executable.of(jax.jit(negated).lower(one).compile())
         loaded = Executable.from_bytes(compiled.to_bytes(), device, [callback_for(one)] * calls_out)
         with answering(lambda arrays: [-arrays[0]]):
-            return all(np.asarray(program(one)[0]) == -1 for program in (compiled, loaded))
+            return all(np.asarray(program(*one)[0]) == -1 for program in (compiled, loaded))
     except Exception:
         return False
 

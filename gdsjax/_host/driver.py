@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 import time
 from collections.abc import Callable
@@ -20,12 +21,15 @@ from gdsjax._host.report import report
 from gdsjax._problem.functions.wrappers import is_boolean
 from gdsjax._problem.precision import as_user, users_x64
 from gdsjax._result import Interrupted, Result, Status
-from gdsjax._search.clock import STEADY_FROM, at_sync, until_sync
+from gdsjax._search.clock import LAP, STEADY_FROM, at_sync, until_sync
 from gdsjax._search.island import Island
+from gdsjax._search.portfolio import PENDING, Groups, Portfolio, best_of, turn
 from gdsjax._search.record import Record
-from gdsjax._search.summary import best_record
-from gdsjax._types import Unchecked
+from gdsjax._search.task import Task
+from gdsjax._types import Array, Unchecked
 from gdsjax._warnings import warn
+
+MakeEngine = Callable[[Task], Engine]
 
 SLICE_SECONDS = 0.1
 _SECONDS_PER_BYTE = 2e-8  # a slice copies the state, and must last long enough to repay that
@@ -87,37 +91,78 @@ class Monitors(NamedTuple):
 class _Driver:
     """One call's run. Slices only set when the host looks; they never change the search."""
 
-    def __init__(self, engine: Engine, monitors: Monitors) -> None:
-        self.engine, self.monitors = engine, monitors
-        self.task, self.plan = engine.task, engine.task.plan
-        copied = 0 if self.plan.side_by_side else self.plan.state_bytes
-        self.slice_length = SliceLength(
-            engine.program if monitors.max_time is None else None, copied
-        )
-        if monitors.max_time is not None and not monitors.several_hosts:
-            engine.deadline = monitors.started + monitors.max_time
+    def __init__(self, portfolio: Portfolio, monitors: Monitors, make_engine: MakeEngine) -> None:
+        self.portfolio, self.monitors, self.make_engine = portfolio, monitors, make_engine
+        self.engines: list[Engine | None] = [None] * len(portfolio.tasks)
+        self.firsts = portfolio.pending()
         self.extra = 0  # evaluations after the last iteration
-        self.called_at = -math.inf
+        self.called_at, self.is_cut_short = -math.inf, False
 
     def elapsed(self) -> float:
         return time.monotonic() - self.monitors.started
 
+    def groups(self) -> Groups:
+        return [engine and engine.gather() for engine in self.engines]
+
+    def begin(self, at: int, task: Task, group: Island | None) -> None:
+        """Give a method an engine for this task. Only now are its programs compiled."""
+        engine, monitors = self.make_engine(task), self.monitors
+        if monitors.max_time is not None and not monitors.several_hosts:
+            engine.deadline = monitors.started + monitors.max_time
+        engine.load(group)
+        self.engine = self.engines[at] = engine
+
+    def load(self, groups: Groups, firsts: Array) -> None:
+        """Make the first method's islands, or take up all those of a checkpoint."""
+        self.firsts[:] = firsts
+        for at, group in enumerate(groups):
+            if at == 0 or group is not None:
+                self.begin(at, turn(self.portfolio, at, np.False_, groups, firsts), group)
+
     def run(self) -> Status:
-        engine, halt = self.engine, Status.RUNNING
-        ahead = engine.advance(0)
-        while ahead:
-            iterations = self.slice_length.of(ahead)
-            if self.monitors.callback is not None and (iteration := self.iteration()) < STEADY_FROM:
-                iterations = min(iterations, int(until_sync(iteration)))
-            halt, iterations = self.agree(halt, iterations)
-            if halt != Status.RUNNING:
-                return halt
-            before = time.monotonic()
-            ahead = engine.advance(iterations)
-            # A last slice may have ended early, so its time says nothing about all its iterations.
-            self.slice_length.note(iterations, time.monotonic() - before, complete=ahead > 0)
-            halt = self.look(last=ahead == 0)
+        """Give the methods their turns."""
+        count, halt = len(self.engines), Status.RUNNING
+        if count == 1:
+            halt = self.run_turn()
+        for is_second, at in itertools.product((np.False_, np.True_), range(count * (count > 1))):
+            if not is_second and self.firsts[at] != PENDING:
+                continue
+            groups = self.groups()
+            task, group = turn(self.portfolio, at, is_second, groups, self.firsts), groups[at]
+            if task.budget.exact() > (0 if group is None else group.clock.exact().max()):
+                if (halt := self.agree(halt, 0)[0]) != Status.RUNNING:
+                    return halt
+                self.begin(at, task, group)
+                if (halt := self.run_turn()) != Status.RUNNING and self.is_cut_short:
+                    return halt
+                group = self.engine.gather()
+            if not is_second:
+                self.firsts[at] = 0 if group is None else min(group.clock.exact().max(), LAP)
+        if halt != Status.RUNNING and self.is_cut_short:
+            return halt
         return Status.MAX_EVALS
+
+    def run_turn(self) -> Status:
+        """Run the present engine, and return why the user has halted it, if they have."""
+        engine, plan, halt = self.engine, self.engine.task.plan, Status.RUNNING
+        program = engine.program if self.monitors.max_time is None else None
+        slice_length = SliceLength(program, 0 if plan.side_by_side else plan.state_bytes)
+        with contextlib.closing(engine):
+            ahead = engine.advance(0)
+            while ahead:
+                iterations = slice_length.of(ahead)
+                if self.monitors.callback is not None and (now := self.iteration()) < STEADY_FROM:
+                    iterations = min(iterations, int(until_sync(now)))
+                halt, iterations = self.agree(halt, iterations)
+                if halt != Status.RUNNING:
+                    break
+                before = time.monotonic()
+                ahead = engine.advance(iterations)
+                # A last slice may have ended early, so its time says little of its iterations.
+                slice_length.note(iterations, time.monotonic() - before, complete=ahead > 0)
+                halt = self.look(last=ahead == 0)
+        self.is_cut_short = ahead > 0
+        return halt
 
     def iteration(self) -> int:
         return int(self.engine.gather().clock.latest().iteration)
@@ -125,9 +170,10 @@ class _Driver:
     def look(self, last: bool) -> Status:
         monitors = self.monitors
         if monitors.progress is not None and monitors.progress.due(self.elapsed()):
-            group = self.engine.gather()
-            nfev = int(group.clock.exact().sum()) * self.plan.lanes * self.plan.rows
-            best = float(group.record.feasible_value().min())
+            groups = self.groups()
+            pairs = zip(self.portfolio.tasks, groups, strict=True)
+            nfev = sum(int(task.plan.evaluations(g.clock.exact())) for task, g in pairs if g)
+            best = float(best_of(groups).feasible_value())
             monitors.progress.show(nfev, f"best {best:.9g}", self.elapsed())
         if monitors.checkpoint is not None and monitors.checkpoint.file.is_due:
             self.save()
@@ -161,29 +207,30 @@ class _Driver:
 
     def save(self, first: bool = False) -> None:
         if self.monitors.checkpoint is not None:
-            self.monitors.checkpoint.save(self.task, self.engine.gather(), first)
+            self.monitors.checkpoint.save(self.portfolio, self.groups(), self.firsts, first)
 
     def result(self, halt: Status) -> Result:
-        engine = self.engine
-        result = report(self.task, engine, halt, engine.unfinished + self.extra)
-        result = dataclasses.replace(result, nit=result.nit + bool(engine.unfinished))
-        return in_numpy(result) if self.task.functions.is_blackbox else result
+        unfinished = self.engine.unfinished
+        result = report(self.portfolio, self.engines, self.firsts, halt, unfinished + self.extra)
+        result = dataclasses.replace(result, nit=result.nit + bool(unfinished))
+        return in_numpy(result) if self.portfolio.posed.functions.is_blackbox else result
 
     def checked(self, halt: Status) -> Result:
         """Warn of what is doubtful about the final result, and return it."""
-        result, functions = self.result(halt), self.task.functions
-        if result.status == Status.NO_FINITE_VALUE and functions.caught:
-            raise functions.caught[-1]
-        descended = self.plan.gradients and result.nit > 1 and np.isfinite(result.fun)
-        if descended:
+        result, task = self.result(halt), self.portfolio.posed
+        if result.status == Status.NO_FINITE_VALUE and task.functions.caught:
+            raise task.functions.caught[-1]
+        if task.plan.gradients and result.nit > 1 and np.isfinite(result.fun):
             self.check_gradients(result)
-        if resolution.is_due(self.task, Status(int(result.status))):
+        if resolution.is_due(task, Status(int(result.status))):
             self.check_resolution(result)
         return self.result(halt) if self.extra else result
 
     def check_gradients(self, result: Result) -> None:
         """Warn if the gradient was of no use anywhere, or is not finite at the result."""
-        group: Any = self.engine.gather()
+        group: Any = self.groups()[-1]
+        if group is None:
+            return
         if not group.saw_gradient.any():
             warn(_NO_GRADIENT)
         elif (group.differenced & (group.record.value == np.asarray(result.fun))).any():
@@ -194,8 +241,7 @@ class _Driver:
 
         Calls that the user can see are counted.
         """
-        task = self.task
-        best = best_record(self.engine.gather().record)
+        task, best = self.portfolio.posed, best_of(self.groups())
         if (small_values := resolution.small_values(task, best.x, result.nfev)) is None:
             return
         points = small_values.points.reshape(len(best.x), -1)
@@ -207,13 +253,17 @@ class _Driver:
         self.engine.note(Record.of(points, measured, task.limits), np.zeros(self.extra, int))
 
 
-def drive(engine: Engine, monitors: Monitors, saved: Island | None = None) -> Result:
-    driver = _Driver(engine, monitors)
+def drive(
+    portfolio: Portfolio,
+    monitors: Monitors,
+    make_engine: MakeEngine,
+    saved: tuple[Groups, Array] | None = None,
+) -> Result:
+    driver = _Driver(portfolio, monitors, make_engine)
     with contextlib.ExitStack() as stack:
-        stack.callback(engine.close)
         if monitors.progress is not None:
             stack.callback(monitors.progress.close)
-        engine.load(saved)
+        driver.load(*(saved or (driver.groups(), driver.firsts)))
         driver.save(first=True)
         try:
             try:

@@ -11,7 +11,6 @@ from gdsjax._methods import sqp
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.base import Derivatives, Method, Spec
 from gdsjax._methods.gds import GDS
-from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.problem import Problem
 from gdsjax._search import noise
 from gdsjax._search.task import Plan, Task
@@ -37,6 +36,12 @@ _SOLVER_EQUATIONS = 200  # in a `while_loop` whose trips may differ widely from 
 _ITERATION_OPERATIONS = 2**12  # take about as long as the rest of its iteration
 _SCALING_POINTS = 4  # the least that give the constraints a scale
 
+_CENSUS_LANES = (1, 8, 32, 128)  # few sizes, since each compiles the search again
+_CENSUS_ITERATION, _CENSUS_ITERATIONS = 2**20, 200  # the most operations in one; the least of them
+_CENSUS_OPERATIONS, _BATCHED_CENSUS_OPERATIONS = 2**31, 2**27
+_CALL_OPERATIONS = 2**17  # take as long as calling out
+_PASSES, _SQP_OPERATIONS = 4, 2**17  # over a lane's state; and in the least quadratic program
+
 _ISLAND_LANES = 32  # enough to fill vector units, few enough to stay in a core's cache
 _ISLAND_FLOATS = 2**22  # the most numbers in an island's poll, unless it is a single lane
 _SMALL_POLL_FLOATS, _LEAST_WIDE_ISLANDS = 2**14, 4
@@ -59,6 +64,8 @@ class Request(NamedTuple):
     grid: tuple[int, int] | None = None  # the islands and lanes of a resumed run
     batched: bool = False  # it is one of many problems under vmap
     exact: bool = False  # it must end at the very iteration at which the method does
+    one_of_many: bool = False  # under vmap, or in `batch`
+    census: bool = False
 
 
 def make_plan(method: Method, problem: Problem, request: Request, noisy: bool = False) -> Plan:
@@ -72,11 +79,15 @@ def make_plan(method: Method, problem: Problem, request: Request, noisy: bool = 
     rows = spec.rows + noisy * noise.ROWS
     if side_by_side and not request.batched:
         default = _wide_restarts(spec, problem, rows, request.budget)
+    elif request.census and not problem.functions.workers:
+        default = _census_restarts(method, problem, request)
     else:
         default = _narrow_restarts(spec, problem, rows, request.budget)
     restarts = int(request.restarts or default)
     most_lanes = _most_lanes(restarts, rows * layout.n)
-    if spec.derivatives == Derivatives.GRADIENT and not side_by_side:
+    if request.census and not side_by_side:
+        most_lanes = max(most_lanes, default)
+    elif spec.derivatives == Derivatives.GRADIENT and not side_by_side:
         most_lanes = min(most_lanes, _filling_lanes(spec, problem))
     islands = -(-restarts // most_lanes)
     lanes = -(-restarts // islands)
@@ -99,13 +110,14 @@ def make_plan(method: Method, problem: Problem, request: Request, noisy: bool = 
         block,
         side_by_side,
         _STRIDES[side_by_side] if strides else 1,
-        _suits_sqp(method, problem, noisy),
+        not request.census and suits_sqp(method, problem, noisy),
+        request.census,
     )
     _refuse_too_large(plan, restarts, device)
     return plan
 
 
-def _suits_sqp(method: Method, problem: Problem, noisy: bool) -> bool:
+def suits_sqp(method: Method, problem: Problem, noisy: bool) -> bool:
     if problem.limits is None or noisy or not (isinstance(method, Adaptive) and method.learn):
         return False
     n, m = problem.layout.n, len(problem.limits.tol)
@@ -119,9 +131,10 @@ def is_long(task: Task) -> bool:
         return False
     if plan.islands > 1:
         return iterations >= _LONG_ITERATIONS_OF_ISLANDS
-    # These two compile in a few seconds. The others' own rule mostly ends a run much sooner.
-    compiles_quickly = isinstance(plan.method, GDS | Gradient)
-    return iterations >= _LONG_ITERATIONS and (compiles_quickly or not task.stops_itself)
+    # The stopping rule mostly ends a run much sooner, except with the paper's short steps.
+    return iterations >= _LONG_ITERATIONS and (
+        isinstance(plan.method, GDS) or not task.stops_itself
+    )
 
 
 def pieces_of(task: Task) -> int:
@@ -186,6 +199,39 @@ def _narrow_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None
     if spec.derivatives == Derivatives.GRADIENT:
         return max(min(most, _filling_lanes(spec, problem), _MOST_DESCENTS), 1)
     return _usual_restarts(min(most, _ITERATION_FLOATS / (rows * n)))
+
+
+def _lane_operations(method: Method, problem: Problem) -> int:
+    """Estimate the work of one lane in one iteration, the method's own included."""
+    n = problem.layout.n
+    spec = method.spec(n, False)
+    own = spec.floats * (n if spec.derivatives == Derivatives.JACOBIAN else _PASSES)
+    if isinstance(method, sqp.Sequential):
+        own = _SQP_OPERATIONS + spec.floats * n * _PASSES**2
+    return spec.rows * (problem.functions.cost.operations + n) + own
+
+
+def _census_restarts(method: Method, problem: Problem, request: Request) -> int:
+    """Count the lanes that make light of an iteration's overhead, if the budget allows so many."""
+    spec = method.spec(problem.layout.n, False)
+    most = _CENSUS_ITERATION // _lane_operations(method, problem)
+    if request.budget is not None:
+        most = min(most, request.budget // (spec.rows * _CENSUS_ITERATIONS))
+    least = 1 if spec.derivatives == Derivatives.NONE else _CENSUS_LANES[1]
+    most = min(most, _CENSUS_LANES[1]) if request.one_of_many else most
+    return max(count for count in _CENSUS_LANES if count <= max(most, least))
+
+
+def census_iterations(plan: Plan, problem: Problem, one_of_many: bool) -> int:
+    """Count the iterations that a census may take unasked. They cost a CPU about a second."""
+    if problem.functions.is_seen:  # nothing is known of its cost
+        return 0
+    work = _lane_operations(plan.method, problem) * plan.lanes
+    if one_of_many:
+        return _BATCHED_CENSUS_OPERATIONS // work
+    if plan.side_by_side:
+        return _CENSUS_OPERATIONS // work
+    return _CENSUS_OPERATIONS // (work * plan.islands + _CALL_OPERATIONS)
 
 
 def _wide_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None) -> int:

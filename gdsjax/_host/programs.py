@@ -12,6 +12,7 @@ from gdsjax._cache import Cache, Value
 from gdsjax._host.machine import is_short_of_maps
 from gdsjax._problem.tracing.code import weight
 from gdsjax._problem.tracing.cost import Cost
+from gdsjax._search.portfolio import Portfolio
 from gdsjax._search.task import Task
 from gdsjax._types import PyTree, Unchecked, UserFunction
 
@@ -90,12 +91,13 @@ def cached(key: Hashable, make: Callable[[], Value], cost: Cost) -> Value:
 
 
 def program(
-    function: UserFunction, task: Task, outermost: bool = True, **options: Unchecked
+    function: UserFunction, given: Task | Portfolio, outermost: bool = True, **options: Unchecked
 ) -> Program:
-    """Compile `function(task, ...)`, or get it from the cache.
+    """Compile `function(given, ...)`, or get it from the cache.
 
     JAX takes compiler options only for an `outermost` program.
     """
+    task = given.tasks[0] if isinstance(given, Portfolio) else given
     cost = task.functions.cost
 
     def make() -> Program:
@@ -105,7 +107,7 @@ def program(
 
     if task.functions.hosted:  # it holds the user's objects, and serves no other call
         return make()
-    return cached((function, jax.tree.structure(task), outermost, *options.items()), make, cost)
+    return cached((function, jax.tree.structure(given), outermost, *options.items()), make, cost)
 
 
 def under_transformation(*inputs: PyTree) -> bool:

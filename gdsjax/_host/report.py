@@ -1,133 +1,230 @@
-"""From the islands to a `Result`."""
+"""From the islands of a run's methods to a `Result`."""
 
 import functools
 import itertools
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from gdsjax._arrays import default_int, is_traced, namespace
+from gdsjax._arrays import namespace
 from gdsjax._host.engines import Engine
 from gdsjax._host.programs import program
 from gdsjax._jax import on_device
 from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._result import METHOD_NAMES, Agreement, History, Minima, Result, Status
 from gdsjax._search import multipliers
-from gdsjax._search.clock import HISTORY_MARKS, LAP, Clock
-from gdsjax._search.island import Island
+from gdsjax._search.census import smallest_basin
+from gdsjax._search.clock import HISTORY_MARKS, times
+from gdsjax._search.portfolio import PENDING, Groups, Portfolio, best_of, standings, verdict
 from gdsjax._search.record import Record
-from gdsjax._search.summary import Summary, best_record, fresh_estimate, summarise
+from gdsjax._search.stopping import LEAST_CONFIRMATIONS
+from gdsjax._search.summary import Facts, Listing, Summary, fresh_estimate, summarise
 from gdsjax._search.task import Plan, Task
-from gdsjax._types import Array, PyTree
+from gdsjax._types import Array, Count, Flag, PyTree
 
 
-def _counts(plan: Plan, clocks: Clock, extra: Array | int) -> tuple[PyTree, PyTree, PyTree]:
-    """Count the evaluations, the iterations, and the evaluations at each point of the history.
+def report(
+    portfolio: Portfolio,
+    engines: Sequence[Engine | None],
+    firsts: Array,
+    halt: Status,
+    extra: int = 0,
+) -> Result:
+    """Build the result of a run. `halt` is the reason to give if the islands show none."""
+    begun: Any = engines
 
-    Under a transformation they are JAX's default integers, and saturate.
-    """
-    xp = namespace(clocks)
-    dtype = np.dtype(np.int64) if xp is np else default_int()
-    largest = int(np.iinfo(dtype).max)
+    def summary(at: int, best: Record, earlier: Listing) -> Summary:
+        return begun[at].steps.summary(begun[at].packed_task, begun[at].packed(), best, earlier)
 
-    def times(count: Array, factor: int, plus: Array | int = 0) -> Array:
-        return xp.where(count > (largest - plus) // factor, largest, count * factor + plus)
+    def checked(task: Task, best: Record, otherwise: Array) -> Array:
+        if halt in (Status.RUNNING, Status.INTERRUPTED):
+            return otherwise
+        return multipliers.checked(
+            task, best, lambda x: jax.device_get(begun[0].measure(x)), otherwise
+        )
 
-    def evaluations(iterations: Array, plus: Array | int = 0) -> Array:
-        total = xp.minimum(iterations, largest // plan.islands).sum(0)
-        return times(total, plan.lanes * plan.rows, plus)
-
-    iterations = times(clocks.laps.astype(dtype), LAP, clocks.iteration.astype(dtype))
-    at_marks = xp.minimum(iterations[:, None], HISTORY_MARKS[None, :-1].astype(dtype))
-    nfev = evaluations(iterations, xp.asarray(extra).astype(dtype))
-    return nfev, iterations.max(), xp.append(evaluations(at_marks), nfev)
+    groups = [engine and engine.gather() for engine in engines]
+    return _result(portfolio, groups, firsts, halt, extra, summary, checked)
 
 
-def _completed(task: Task, summary: Summary, extra: Array | int) -> Result:
-    """Build the result from a summary, adding `extra` evaluations made outside the loop."""
-    plan, traced = task.plan, is_traced(summary.facts)
-    facts = summary.facts if traced else np.asarray(summary.facts)
-    clocks = Clock(*facts[4:].reshape(2, -1))
-    nfev, nit, marks = _counts(plan, clocks, extra)
-    given = (nfev, nit, *facts[:4])
-    nfev, nit, status, success, *agreement = given if traced else map(int, given)
-    constants = task.space.constants
-    arrays = (
-        plan.layout.arrays(summary.xs[0], constants),
-        plan.layout.stacked(summary.xs, constants),
+def traced_report(portfolio: Portfolio, groups: Groups, firsts: Array, halt: Status) -> Result:
+    """Build the result of a run under a transformation."""
+
+    def summary(at: int, best: Record, earlier: Listing) -> Summary:
+        bare = portfolio.tasks[at].bare()
+        return program(summarise, bare, outermost=False)(bare, groups[at], best, earlier)
+
+    def checked(task: Task, best: Record, otherwise: Array) -> Array:
+        return program(_multipliers, task, outermost=False)(task, best, otherwise)
+
+    return _result(portfolio, groups, firsts, halt, 0, summary, checked)
+
+
+def _multipliers(task: Task, best: Record, otherwise: Array) -> Array:
+    def measure(points: Array) -> Measured:
+        return task.functions.measure(points, None, task.plan.block)
+
+    return multipliers.checked(task, best, measure, otherwise)
+
+
+def _result(
+    portfolio: Portfolio,
+    groups: Groups,
+    firsts: Array,
+    halt: Status,
+    extra: Count,
+    summary: Callable[[int, Record, Listing], Summary],
+    checked: Callable[[Task, Record, Array], Array],
+) -> Result:
+    """Put the methods' findings together, with `extra` evaluations made outside their loops."""
+    task, best, xp = portfolio.posed, best_of(groups), namespace(groups)
+    layout = task.plan.layout
+    if task.plan.noisy:
+        best, draws = _estimated(task, best, halt)
+        extra = extra + draws
+    listing, summaries = Listing.empty(layout.n, layout.dtype), {}
+    rows = np.full(0 if task.limits is None else len(task.limits.tol), np.nan, layout.dtype)
+    for at in (at for at, group in enumerate(groups) if group is not None):
+        found = summaries[at] = summary(at, best, listing)
+        listing, rows = found.listing, xp.where(xp.isnan(rows), found.multipliers, rows)
+    if multipliers.can_check(task):
+        rows = checked(task, best, rows)
+
+    facts, restarts, method = _pooled(portfolio, groups, firsts, best, summaries)
+    status = _status(task, best, facts, halt)
+    value = best.feasible_value()
+    success = xp.isfinite(value) & ((task.target == -np.inf) | (value <= task.target))
+    success &= status != Status.UNBOUNDED.value
+    nfev, nit, history = _history(portfolio, groups, firsts, summaries, extra)
+    counts = (nfev, nit, status, method, Agreement(*facts[-2:]), restarts)
+    nfev, nit, status, method, agreement, restarts = (
+        jax.tree.map(int, counts) if xp is np else counts
     )
-    floats: Any = (arrays, summary.fun, summary.maxcv, summary.history, summary.funs)
-    floats += (_by_constraint(task, summary.multipliers),)
-    floats = floats if traced else jax.tree.map(on_device, floats)
-    (x, xs), fun, maxcv, history, funs, by_constraint = floats
-    fill = functools.partial(plan.layout.fill, as_objects=task.functions.is_blackbox)
+    constants = task.space.constants
+    arrays: Any = (
+        layout.arrays(found.xs[0], constants),
+        layout.stacked(found.xs, constants),
+        best.value,
+        xp.zeros_like(value) if best.maxcv is None else best.maxcv,
+        smallest_basin(restarts.searches, layout.dtype),
+        (history.fun, listing.values, listing.hits, _by_constraint(task, rows)),
+    )
+    arrays = jax.tree.map(on_device if xp is np else xp.asarray, arrays)
+    x, xs, fun, maxcv, basin, (values, funs, hits, by_constraint) = arrays
+    fill = functools.partial(layout.fill, as_objects=task.functions.is_blackbox)
     return Result(
         x=fill(x),
         fun=fun,
         nfev=nfev,
         nit=nit,
-        success=success > 0,
-        status=status if traced else Status(status),
+        success=bool(success) if xp is np else success,
+        status=Status(status) if xp is np else status,
         maxcv=maxcv,
-        history=History(marks, history),
+        history=History(history.nfev, values),
         minima=Minima(fill(xs), funs),
-        agreement=Agreement(*agreement),
+        agreement=agreement,
         multipliers=by_constraint,
-        _method=_method_number(plan),
+        _method=method,
+        smallest_basin=basin,
+        hits=hits,
+        _restarts=restarts,
     )
+
+
+def _estimated(task: Task, best: Record, halt: Status) -> tuple[Record, Count]:
+    """Return a noisy result with its value, and the evaluations that this took."""
+    no_time = halt == Status.MAX_TIME and task.functions.is_blackbox
+    if halt in (Status.RUNNING, Status.INTERRUPTED) or no_time:
+        return best, 0
+    value = namespace(best).asarray(fresh_estimate(task, best.x), best.value.dtype)
+    return best._replace(value=value), task.final_draws
+
+
+def _pooled(
+    portfolio: Portfolio, groups: Groups, firsts: Array, best: Record, summaries: dict[int, Summary]
+) -> tuple[Facts, Agreement, Count]:
+    """Return the facts of the whole run, the agreement of its census, and its method's number."""
+    xp, tasks = namespace(groups), portfolio.tasks
+    table = xp.stack([summaries.get(at, summaries[0]).facts for at in range(len(tasks))])
+    settled, called, _, leader = standings(portfolio, groups, firsts)
+    # Under a transformation a method that has not begun has islands too.
+    has_run = xp.stack([g is not None and g.clock.iteration.max() > 0 for g in groups])
+    leader = xp.where(called & has_run[leader], leader, 0)
+    every, own, none = Facts(*table.T), Facts(*table[leader]), xp.zeros((), np.int32)
+    restarts, agreement = Agreement(none, none), own[-2:]
+    converged: Flag = own.converged > 0
+    if portfolio.has_census and groups[0] is not None:
+        found = verdict(tasks[0], groups[0], best)
+        restarts = Agreement(found.confirmations, found.restarts)
+        converged = (converged & (leader > 0)) | (settled & tasks[0].stops_itself)
+        speaks = (leader == 0) | (found.confirmations >= LEAST_CONFIRMATIONS)
+        agreement = tuple(xp.where(speaks, *pair) for pair in zip(restarts, agreement, strict=True))
+    facts = Facts(every.reached.any(), converged, every.ran_away.all(), *agreement)
+    return facts, restarts, xp.asarray([_method_number(t.plan) for t in tasks], np.int32)[leader]
+
+
+def _status(task: Task, best: Record, facts: Facts, halt: Status) -> Array:
+    xp, is_empty = namespace(best, facts), ~(best.value < np.inf)
+    stopped = ~(is_empty & (halt == Status.INTERRUPTED)) & (halt != Status.RUNNING)
+    infeasible = False if best.infeasibility is None else best.infeasibility > 0
+    reasons = {
+        Status.INVALID_BOUNDS: xp.logical_not(task.space.valid),
+        Status.NO_FINITE_VALUE: stopped & is_empty,
+        Status.INFEASIBLE: stopped & infeasible,
+        Status.UNBOUNDED: (best.value == -np.inf) | (stopped & facts.ran_away),
+        Status.TARGET_REACHED: facts.reached,
+        Status.CONVERGED: facts.converged & (halt == Status.MAX_EVALS),
+    }
+    status: Any = np.int32(halt)
+    for reason, holds in reversed(reasons.items()):
+        status = xp.where(holds, np.int32(reason), status)
+    return status
+
+
+def _history(
+    portfolio: Portfolio, groups: Groups, firsts: Array, summaries: dict[int, Summary], extra: Count
+) -> tuple[Array, Array, History]:
+    """Count the evaluations and the iterations, and join the methods' histories turn by turn."""
+    begun: Any = groups
+    xp, plans = namespace(groups), {at: portfolio.tasks[at].plan for at in summaries}
+    clocks = {at: begun[at].clock.counted() for at in summaries}
+    spent = {at: plans[at].evaluations(clocks[at]) for at in summaries}
+    ticks = HISTORY_MARKS[:-1].astype(spent[0].dtype)
+
+    def total(counts: PyTree) -> Array:
+        return functools.reduce(lambda a, b: times(a, 1, b), counts)
+
+    nfev = total([*spent.values(), xp.asarray(extra).astype(ticks.dtype)])
+    nit = total(clock.max() for clock in clocks.values())
+    own = {at: plans[at].evaluations(xp.minimum(clocks[at][:, None], ticks[None])) for at in plans}
+    if len(groups) == 1:
+        return nfev, nit, History(xp.append(own[0], nfev), summaries[0].history)
+
+    marks = xp.minimum(times(xp.asarray(ticks), plans[0].batch), total(spent.values()))
+    first = {}
+    for at, plan in plans.items():
+        length = xp.where(firsts[at] == PENDING, clocks[at], firsts[at].astype(ticks.dtype))
+        first[at] = plan.evaluations(xp.minimum(clocks[at], length))
+    left, reached = marks, dict.fromkeys(plans, 0 * marks)
+    for at, length in [*first.items(), *((at, spent[at] - first[at]) for at in plans)]:
+        taken = xp.minimum(left, length)
+        left, reached[at] = left - taken, reached[at] + taken
+    values = []
+    for at, summary in summaries.items():
+        known = xp.append(summary.history.dtype.type(np.inf), summary.history)
+        values.append(known[xp.append(xp.searchsorted(own[at], reached[at], "right"), -1)])
+    return nfev, nit, History(xp.append(marks, nfev), xp.stack(values).min(0))
 
 
 def _method_number(plan: Plan) -> int:
     names = (kind.__name__.lower() for kind in type(plan.method).__mro__)
-    return next(METHOD_NAMES.index(name) for name in names if name in METHOD_NAMES)
+    return next((METHOD_NAMES.index(name) for name in names if name in METHOD_NAMES), 0)
 
 
 def _by_constraint(task: Task, rows: Array) -> tuple[Array, ...]:
     shapes = task.functions.shapes
     ends = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
     return tuple(rows[a:b].reshape(shape) for (a, b), shape in zip(ends, shapes, strict=True))
-
-
-def _estimate(task: Task, records: Record, halt: Status) -> tuple[PyTree, PyTree]:
-    """Return the value of a noisy result, and the evaluations that it took."""
-    best = best_record(records)
-    no_time = halt == Status.MAX_TIME and task.functions.is_blackbox
-    if halt in (Status.RUNNING, Status.INTERRUPTED) or no_time:
-        return best.value, 0
-    return fresh_estimate(task, best.x), task.final_draws
-
-
-def report(task: Task, engine: Engine, halt: Status, extra: int = 0) -> Result:
-    """Build the result of a run. `halt` is the reason to give if the islands show none."""
-    estimate, draws = np.zeros(()), 0
-    if task.plan.noisy:
-        estimate, draws = _estimate(task, engine.gather().record, halt)
-    estimate = np.asarray(estimate, task.plan.layout.dtype)
-    summary = engine.steps.summary(engine.packed_task, engine.packed(), halt, estimate)
-    if halt not in (Status.RUNNING, Status.INTERRUPTED) and multipliers.can_check(task):
-        best = best_record(engine.gather().record)
-        found = multipliers.checked(
-            task, best, lambda x: jax.device_get(engine.measure(x)), summary.multipliers
-        )
-        summary = summary._replace(multipliers=found)
-    return _completed(task, summary, extra + draws)
-
-
-def traced_report(task: Task, group: Island, halt: Status) -> Result:
-    """Build the result of a run under a transformation."""
-    estimate, draws = _estimate(task, group.record, halt) if task.plan.noisy else (None, 0)
-    bare = task.bare()
-    summary = program(summarise, bare, outermost=False)(bare, group, np.int32(halt), estimate)
-    if multipliers.can_check(task):
-        check = program(_multipliers, task, outermost=False)
-        summary = summary._replace(multipliers=check(task, group.record, summary.multipliers))
-    return _completed(task, summary, draws)
-
-
-def _multipliers(task: Task, records: Record, otherwise: Array) -> Array:
-    def measure(points: Array) -> Measured:
-        return task.functions.measure(points, None, task.plan.block)
-
-    return multipliers.checked(task, best_record(records), measure, otherwise)

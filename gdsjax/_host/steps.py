@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from gdsjax._arrays import default_float, namespace, when
+from gdsjax._arrays import default_float, materialised, namespace, when
 from gdsjax._cache import Cache
 from gdsjax._host import disk
 from gdsjax._host.call_out import Dispatch, call_out, callback_for, quickest_dispatch
@@ -30,14 +30,14 @@ from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search import iteration, loop
 from gdsjax._search.evaluation import Batch, blanks
 from gdsjax._search.island import Island, Migrant, receive
-from gdsjax._search.summary import Summary, summarise
+from gdsjax._search.record import Record
+from gdsjax._search.summary import Listing, Summary, summarise
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree
 
 _LARGE = 4096  # an array with more elements keeps its own buffer, so that it is updated in place
 
 _known = Cache(CACHED_PROGRAMS, is_short_of_maps)
-_tracing = threading.Lock()  # in turn, so that XLA begins on the first, which is the largest
 _LOOPS = ("poll", "trade", "evolve", "sqp", "opening")  # by the turn
 
 # A state's signals. Its `Stops` follow them.
@@ -113,7 +113,8 @@ class Steps:
         self.task_packing, self._plan = Packing(task), task.plan
         self._packed_task = self.task_packing.pack(task)
         self._programs: dict[str, Future[Callable[..., list[Array]]]] = {}
-        self._lock = threading.Lock()
+        self._lock, self._traced = threading.Lock(), threading.Event()
+        self._traced.set()
         self._dispatch = dispatch
         self._first_turn = OPENING if iteration.has_opening(task) else POLL
         first = functools.partial(loop.init, numbers=np.zeros(1, np.int32))
@@ -121,6 +122,7 @@ class Steps:
             group = jax.eval_shape(first, task)
         self.packing = Packing(group, leading=1)
         self._island = self.packing.pack(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), group))
+        self._one = Packing(jax.tree.map(lambda a: np.zeros(a.shape[1:], a.dtype), group))
         self.batch, self._blank = blanks(task)
         self._structure = jax.tree.structure(self.unasked(self._island))
 
@@ -151,45 +153,45 @@ class Steps:
         signals[LEFT], signals[ASKED] = iterations, measured is not None
         arguments = (packed_task, state._replace(signals=signals), measured or self._blank)
         results = self._call(_LOOPS[signals[TURN]], *arguments)
-        return jax.tree.unflatten(self._structure, map(np.asarray, results))
+        return jax.tree.unflatten(self._structure, map(np.asarray, results[: self._structure.num_leaves]))
 
     def receive(self, state: State, migrant: Migrant) -> State:
         received = self._call("receive", state.island, migrant)
         return self.unasked([*map(np.asarray, received)])
 
     def summary(
-        self, packed_task: list[Array], group: list[Array], halt: int, estimate: Array
+        self, packed_task: list[Array], group: list[Array], best: Record, earlier: Listing
     ) -> Summary:
-        results = self._call("summary", packed_task, group, np.int32(halt), estimate)
-        return Summary(*map(np.asarray, results))
+        xs, *listing, history, multipliers, facts = map(
+            np.asarray, self._call("summary", packed_task, group, best, earlier)
+        )
+        return Summary(xs, Listing(*listing), history, multipliers, facts)
 
     def _call(self, name: str, *arguments: PyTree) -> list[Array]:
         arrays = [on_device(leaf, self.device) for leaf in jax.tree.leaves(arguments)]
-        return self._program(name).result()(arrays)
+        return self._program(name).result()(*arrays)
 
-    def _loop(self, turn: int, packed_task: list[Array], state: State, measured: Measured) -> State:
+    def _loop(self, turn: int, packed_task: list[Array], state: State, measured: Measured) -> tuple[State, Measured]:
         """Tell, ask and call out, for as long as the iterations are this turn's.
 
         XLA makes one kernel of each `when` that holds no call, and compiles those side by side.
         """
 
         def unpacked(state: State) -> tuple[Task, Island]:
-            task, group = self.task_packing.unpack(packed_task), self.packing.unpack(state.island)
-            plan = replace(task.plan, turn=turn)
-            return replace(task, plan=plan), jax.tree.map(lambda leaf: leaf[0], group)
+            task = self.task_packing.unpack(packed_task)
+            return replace(task, plan=replace(task.plan, turn=turn)), self._one.unpack(state.island)
 
         def tell(state: State, measured: Measured, packed: list[Array]) -> list[Array]:
             island = iteration.tell(
                 *unpacked(state._replace(island=packed)), state.batch.points, measured
             )
-            island = island._replace(clock=island.clock.carried())
-            return self.packing.pack(jax.tree.map(lambda leaf: leaf[None], island))
+            return self._one.pack(island._replace(clock=island.clock.carried()))
 
         def ask(state: State) -> tuple[Array, State]:
             task, island = unpacked(state)
             left = state.signals[LEFT] - state.signals[ASKED]
             due = iteration.next_turn(task, island)
-            signals = signals_of(task, island, left, due, due == turn)
+            signals = materialised(signals_of(task, island, left, due, due == turn))
             more = (left > 0) & (signals[AHEAD] > 0) & (due == turn)
             return more, State(state.island, iteration.ask(task, island), signals)
 
@@ -204,8 +206,11 @@ class Steps:
             going, measured = when(more, lambda old: call_out(state.batch, old[1]), answer)
             return going, state, measured
 
+        # Without its leading axis, a large array is updated in place.
+        state = state._replace(island=[buffer[0] for buffer in state.island])
         first: tuple[Array, State, Measured] = (jnp.bool_(True), state, measured)
-        return lax.while_loop(lambda carry: carry[0], one_iteration, first)[1]
+        _, state, measured = lax.while_loop(lambda carry: carry[0], one_iteration, first)
+        return state._replace(island=[buffer[None] for buffer in state.island]), measured
 
     def _init(self, packed_task: list[Array], number: Array) -> list[Array]:
         return self.packing.pack(loop.init(self.task_packing.unpack(packed_task), numbers=number))
@@ -214,10 +219,10 @@ class Steps:
         return self.packing.pack(jax.vmap(receive, (0, None))(self.packing.unpack(island), migrant))
 
     def _summary(
-        self, packed_task: list[Array], group: list[Array], halt: Array, estimate: Array
+        self, packed_task: list[Array], group: list[Array], best: Record, earlier: Listing
     ) -> Summary:
         task = self.task_packing.unpack(packed_task)
-        return summarise(task, self.packing.unpack(group), halt, estimate)
+        return summarise(task, self.packing.unpack(group), best, earlier)
 
     def _signature(self, name: str) -> tuple[Callable[..., PyTree], tuple[PyTree, ...]]:
         """Return a program's function, and arguments of the types that it takes."""
@@ -232,43 +237,50 @@ class Steps:
             migrant = Migrant(np.zeros(self._plan.layout.n, zero.dtype), zero, np.zeros((), bool))
             return self._receive, (island, migrant)
         group = [np.repeat(buffer, self._plan.islands, 0) for buffer in island]
-        return self._summary, (packed_task, group, np.int32(0), zero)
+        best = jax.tree.map(lambda leaf: leaf[0], self.packing.unpack(island).record)
+        return self._summary, (packed_task, group, best, Listing.empty(len(best.x), zero.dtype))
 
     def _program(self, name: str) -> Future[Callable[..., list[Array]]]:
         with self._lock:
             known = self._programs.get(name)
             if known is None or (known.done() and known.exception()):
-                thread = ThreadPoolExecutor(1)
-                self._programs[name] = thread.submit(self._loaded_or_compiled, name)
+                thread, before, self._traced = ThreadPoolExecutor(1), self._traced, threading.Event()
+                make = functools.partial(self._loaded_or_compiled, name, before, self._traced)
+                self._programs[name] = thread.submit(make)
+                self._programs[name].add_done_callback(lambda _, own=self._traced: own.set())
                 thread.shutdown(wait=False)
             return self._programs[name]
 
-    def _loaded_or_compiled(self, name: str) -> Callable[[list[Array]], list[Array]]:
+    def _loaded_or_compiled(self, name: str, before: threading.Event, traced: threading.Event) -> Callable[..., list[Array]]:
         """Load a program from the disk, or compile and save it.
 
-        This runs in a new thread, so the settings of a caller's `with` do not reach it.
+        This runs in a new thread, so the settings of a caller's `with` do not reach it. Programs are
+        traced in turn, so that XLA soon begins on the first, which is the largest.
         """
         description, is_direct = f"{name} of {self._description}", self._dispatch >= Dispatch.DIRECT
         calls_out = name in _LOOPS and self._dispatch == Dispatch.CALLING_OUT
         callbacks = [callback_for(self.batch)] * calls_out
         if is_direct and (loaded := disk.load(description, self.device, callbacks)):
             return loaded
+        before.wait()
         function, arguments = self._signature(name)
         leaves, structure = jax.tree.flatten(arguments)
 
-        def flat(arrays: list[Array]) -> list[Array]:
+        def flat(*arrays: Array) -> list[Array]:
             return jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays)))
 
+        # Copies of a loop's state would be shared among threads, and the last would run the loop.
+        spent = range(len(self._packed_task), len(leaves)) if name in _LOOPS else ()
         flat.__name__ = disk.program_name(name) if is_direct else name
         with (
-            _tracing,
             jax.enable_x64(self._x64 == np.float64),
             jax.default_device(self.device),
             jax.disable_jit(False),
             without_mesh(False),
             embedded_constants(),
         ):
-            lowered = jax.jit(flat, keep_unused=True).lower(leaves)
+            lowered = jax.jit(flat, keep_unused=True, donate_argnums=spent).lower(*leaves)
+        traced.set()
         executable = lowered.compile(compiler_options())
         if is_direct:
             executable = Executable.of(executable)

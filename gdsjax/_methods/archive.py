@@ -11,6 +11,7 @@ from gdsjax._types import Array, Count
 
 CAPACITY = 32
 SAME_PLACE = 2e-3  # two points are one minimum if no unit coordinate differs by more
+_WORST_SLACK = 1e-6  # of its value, by which a descent to the worst minimum may end above it
 
 
 class Outcome(NamedTuple):
@@ -61,11 +62,22 @@ def near(
     return jnp.abs(wrapped(points - point[:, None], periodic)).max(0) < within
 
 
+def _slot(archive: Archive, point: Array) -> tuple[Array, Array]:
+    """Mark the slot of the same minimum, or else the worst. Mark also all that are the same."""
+    twins = near(archive.points, point, archive.periodic) & (archive.values < jnp.inf)
+    slot = jnp.where(twins, jnp.inf, jnp.minimum(archive.values, jnp.finfo(point.dtype).max))
+    return jnp.arange(CAPACITY) == slot.argmax(), twins
+
+
+def _best(outcome: Outcome) -> tuple[Array, Array, Array]:
+    values = jnp.where(outcome.ended, outcome.value, jnp.inf)
+    lane = values.argmin()
+    return column(outcome.point, lane), column(values, lane), column(outcome.settled, lane)
+
+
 def insert(archive: Archive, point: Array, value: Array, settled: Array) -> Archive:
     """Improve on the same minimum, or else displace the worst."""
-    twins = near(archive.points, point, archive.periodic) & (archive.values < jnp.inf)
-    slot = jnp.where(twins.any(), twins.argmax(), archive.values.argmax())
-    here = jnp.arange(CAPACITY) == slot
+    here, twins = _slot(archive, point)
     better = here & (value < archive.values)
     confirmed = here & twins & (archive.settled | (settled & (value < jnp.inf)))
     return Archive(
@@ -81,7 +93,25 @@ def absorb(archive: Archive, outcome: Outcome) -> Archive:
 
     Two seldom end in one iteration, and the worse one will be found again if it matters.
     """
-    values = jnp.where(outcome.ended, outcome.value, jnp.inf)
-    lane = values.argmin()
-    point, settled = column(outcome.point, lane), column(outcome.settled, lane)
-    return insert(archive, point, column(values, lane), settled)
+    return insert(archive, *_best(outcome))
+
+
+def absorb_all(archive: Archive, hits: Array, outcome: Outcome) -> tuple[Archive, Array]:
+    """Insert every execution that has ended, and add the independent ones to their slots' hits."""
+
+    def waiting(archive: Archive, ended: Array) -> Array:
+        worst = archive.values.max()
+        return ended & (outcome.value < worst + _WORST_SLACK * jnp.abs(worst))
+
+    def take_best(state: tuple[Archive, Array, Array]) -> tuple[Archive, Array, Array]:
+        archive, hits, ended = state
+        point, value, settled = _best(outcome._replace(ended=ended))
+        same = ended & near(outcome.point, point, archive.periodic)
+        (here, twins), count = _slot(archive, point), (same & outcome.independent).sum(dtype="i4")
+        enters = here & (twins | (value < archive.values))
+        hits = jnp.where(enters, jnp.where(twins, hits, 0) + count, hits)
+        archive = insert(archive, point, value, settled)
+        return archive, hits, waiting(archive, ended & ~same)
+
+    first = (archive, hits, waiting(archive, outcome.ended & ~jnp.isnan(outcome.point).any(0)))
+    return lax.while_loop(lambda state: state[2].any(), take_best, first)[:2]

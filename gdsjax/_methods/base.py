@@ -50,8 +50,6 @@ class Context:
     iterations_left: Array | float = math.inf  # of a budget that the user has given
     stride: int = field(default=1, metadata={"static": True})  # see `is_last_in_stride`
     is_confirmed: Array | bool = False  # the run stops itself, and keeps finding its best minimum
-    stops_itself: Array | bool = False  # it has neither a budget nor a target
-    known: Archive | None = None  # the minima so far
     usual: tuple[Array, Array] | None = None  # (n, 1): where open variables have ordinary sizes
     limits: tuple[Array, Array, Array] | None = None  # (m, 1): lower, upper and tolerance
 
@@ -87,7 +85,6 @@ class UnitFitModel(NamedTuple):
     gradient: Array  # J'r
     hessian: Array  # J'J
     marks: Array  # a number for each column of J, which changes if the column does
-    pattern: Array  # the autocorrelation of residuals one and two apart, in standard errors
     # For steps that are straight in the user's terms: how far down and up they may go from a point,
     room: Callable[[Array], tuple[Array, Array]]
     moved: Callable[[Array, Array], Array]  # and where one ends
@@ -121,7 +118,7 @@ class Spec(NamedTuple):
     version: int  # of its state. Raise it when a checkpoint can no longer be loaded by name
     derivatives: Derivatives = Derivatives.NONE
     resolution: float = 0.0  # the share of the box that it converges to, if floats allow less
-    tie_patience: float = 1.0  # the share of extra run time spent on finding equally good minima
+    precision: float = 0.0  # the share of their value within which two minima are equally good
     can_defer_restart: bool = True  # an execution that is over may go on until its stride ends
 
 
@@ -140,7 +137,6 @@ class Situation(NamedTuple):
     position: Array  # of each lane, in the unit box
     turn: Array | int = POLL  # of the next iteration
     finished: Array | bool = False  # the method has a limit of its own, and has reached it
-    patience: Array | float = 1.0  # the stopping rule wants this many times its usual evidence
     busy: Array | bool = False  # lanes whose new execution a user's start must not replace
 
 

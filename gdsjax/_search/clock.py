@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdsjax._arrays import namespace
+from gdsjax._arrays import default_int, namespace
 from gdsjax._types import Array
 
 LAP = 2**29
@@ -33,6 +33,14 @@ def _history_marks() -> np.ndarray:
 
 HISTORY_MARKS = _history_marks()
 """The last iteration that each slot of the history covers."""
+
+
+def times(count: Array, factor: int, plus: Array | int = 0) -> Array:
+    """Return `count * factor + plus`, or the largest integer of its type if that is less."""
+    largest = int(np.iinfo(count.dtype).max)
+    with np.errstate(over="ignore"):
+        product = count * factor + plus
+    return namespace(count, plus).where(count > (largest - plus) // factor, largest, product)
 
 
 class Clock(NamedTuple):
@@ -66,6 +74,18 @@ class Clock(NamedTuple):
         xp = namespace(self)
         laps = self.laps.max()
         return Clock(laps, xp.where(self.laps == laps, self.iteration, 0).max())
+
+    def less(self, iterations: Array) -> "Clock":
+        """Take iterations off. A count that has saturated leaves none."""
+        xp, taken = namespace(self, iterations), Clock.of(iterations)
+        laps = xp.where(iterations < np.iinfo(iterations.dtype).max, self.laps - taken.laps, -1)
+        borrows = (self.iteration < taken.iteration).astype(np.int32)
+        return Clock(laps - borrows, self.iteration - taken.iteration + borrows * LAP)
+
+    def counted(self) -> Array:
+        """Return the count. Under a transformation it is JAX's default integer, and saturates."""
+        dtype = np.dtype(np.int64) if namespace(self) is np else default_int()
+        return times(self.laps.astype(dtype), LAP, self.iteration.astype(dtype))
 
     def exact(self) -> np.ndarray:
         return np.asarray(self.laps, np.int64) * LAP + np.asarray(self.iteration)

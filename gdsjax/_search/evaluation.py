@@ -63,6 +63,8 @@ def _with_merit_gradients(task: Task, batch: Batch, measured: Measured) -> Measu
     if batch.penalty is not None and task.limits is not None:
         forces = lagrangian.forces(batch.penalty, task.limits, measured.constraints[:, None])[:, 0]
         gradients += functions.constraint_gradients(batch.points, forces, block)
+    if task.plan.census:  # its poll notices descents that have failed
+        return measured._replace(gradients=gradients)
 
     def weighted(found: Measured) -> Array:
         if forces is None:
@@ -88,9 +90,9 @@ def blanks(task: Task) -> tuple[Batch, Measured]:
     if plan.has_derivatives and constraints is not None:
         rounds, each = np.zeros(plan.lanes, np.int32), [constraints] * 3
         penalty = Penalty(zeros[0, 0], constraints[:, :1], *each, rounds)  # type: ignore[call-arg]
-    derivatives: Any = (zeros, zeros[0] > 0) if plan.gradients else ()
+    derivatives: Any = (zeros, None if plan.census else zeros[0] > 0) if plan.gradients else ()
     if plan.spec.derivatives == Derivatives.JACOBIAN:
-        derivatives = (None, None, FitModel(zeros, np.stack([zeros] * n), zeros, zeros[0]))
+        derivatives = (None, None, FitModel(zeros, np.stack([zeros] * n), zeros))
     keys = np.zeros((2, zeros.shape[1]), np.uint32) if plan.noisy else None
     return Batch(zeros, keys, penalty), Measured(zeros[0], constraints, *derivatives)
 
@@ -122,7 +124,7 @@ def as_evaluations(task: Task, island: Island, batch: Record, measured: Measured
 
 def noting_derivatives(island: Island, measured: Measured) -> Island:
     """Keep what the user may have to be told about the gradients."""
-    if (gradients := measured.gradients) is None:
+    if (gradients := measured.gradients) is None or island.census is not None:
         return island
     here = measured.values == island.record.value
     return island._replace(
@@ -160,4 +162,4 @@ def _unit_fit_model(box: Box, model: FitModel, points: Array, unit: Array) -> Un
     ratio = jnp.where(taken > 0, rate(unit) / taken, 0)
     hessian = model.hessian * ratio[None] * ratio[:, None]
     marks = model.marks * jnp.where(taken > 0, box.half / taken, 0)
-    return UnitFitModel(model.gradient * ratio, hessian, marks, model.pattern, room, moved)
+    return UnitFitModel(model.gradient * ratio, hessian, marks, room, moved)

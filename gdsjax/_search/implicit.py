@@ -19,9 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from gdsjax._problem.functions.constraints import Limits
 from gdsjax._result import Result
-from gdsjax._search.island import Island
 from gdsjax._search.multipliers import TOUCHING, gaps_to_bounds, held, held_by_bounds, rows_of
-from gdsjax._search.summary import best_record
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree
 
@@ -58,15 +56,12 @@ class _Active(NamedTuple):
     nearer_lower: Array  # of each constraint's two limits
 
 
-def differentiable(
-    task: Task, originals: tuple[PyTree, ...], group: Island, result: Result
-) -> Result:
+def differentiable(task: Task, originals: tuple[PyTree, ...], x: Array, result: Result) -> Result:
     """Give the result's `x` and `fun` their derivatives.
 
     Its other floats get NaN, never a false zero.
     """
     box = task.space.box
-    x = best_record(group.record).x
     span = lax.stop_gradient(box.span(x))
     touch = TOUCHING * float(jnp.finfo(x.dtype).eps) * span
     integer = jnp.zeros(len(x), bool) if box.cell is None else box.cell[:, 0] > 0

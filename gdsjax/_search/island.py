@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.draws import Stream
+from gdsjax._search.census import Census
 from gdsjax._search.clock import Clock
 from gdsjax._search.lagrangian import Penalty
 from gdsjax._search.noise import Tournament
@@ -35,6 +36,7 @@ class Island(NamedTuple):
     saw_gradient: Array | None  # for a method that wants them: one has been finite and not zero
     queue: Queue | None
     differenced: Array | None = None  # likewise: JAX's gradient at the record was not finite
+    census: Census | None = None
 
 
 def init(task: Task, index: Array, positions: Array | None = None) -> Island:
@@ -67,6 +69,7 @@ def init(task: Task, index: Array, positions: Array | None = None) -> Island:
         saw_gradient=jnp.bool_(False) if task.plan.gradients else None,
         queue=None if space.starts is None else Queue.of(task, index),
         differenced=jnp.bool_(False) if task.plan.gradients else None,
+        census=Census.of(given) if task.plan.census else None,
     )
 
 

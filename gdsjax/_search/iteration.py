@@ -15,7 +15,8 @@ from gdsjax._methods.archive import Outcome
 from gdsjax._methods.base import HALF_WIDTH, OPENING, POLL, Context, Derivatives, Restart
 from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._problem.variables.unit_box import Box
-from gdsjax._search import lagrangian, noise, queue
+from gdsjax._search import census, lagrangian, noise, queue
+from gdsjax._search.census import Minimum
 from gdsjax._search.evaluation import Batch, as_evaluations, noting_derivatives
 from gdsjax._search.island import Island
 from gdsjax._search.noise import Tournament
@@ -25,7 +26,7 @@ from gdsjax._search.stopping import take_in
 from gdsjax._search.task import Task
 from gdsjax._types import Array, Count, PyTree
 
-_POINT_DRAW = 201
+_POINT_DRAW, _START_DRAW = 201, 202
 
 
 def ask(task: Task, island: Island, light: bool = False) -> Batch:
@@ -37,6 +38,9 @@ def ask(task: Task, island: Island, light: bool = False) -> Batch:
         points = _random_points(task, island)
     else:
         points = task.plan.solver.ask(island.lanes, context, place, island.stream)
+        if island.census is not None:
+            idle = jnp.tile(island.census.idle, task.plan.rows)[None]
+            points = jnp.where(idle, place(_poll_points(task, island)), points)
         if opens:
             is_opening = island.clock.iteration < opening_iterations(task)
             points = jnp.where(is_opening, _random_points(task, island), points)
@@ -65,13 +69,11 @@ def tell(
     else:
         island = _step(task, island, batch, measured, light)
     best = island.record.feasible_value()
-    # Under noise the record is an estimate, which goes up and down.
-    steady = island.archive.values.min() if task.plan.noisy else best
-    return island._replace(
-        stream=island.stream.next(),
-        evidence=island.evidence.noting(iteration, steady, task.plan.difficulty),
-        log=island.log.after(iteration, best),
-    )
+    if island.census is None:
+        # Under noise the record is an estimate, which goes up and down.
+        steady = island.archive.values.min() if task.plan.noisy else best
+        island = island._replace(evidence=island.evidence.noting(iteration, steady))
+    return island._replace(stream=island.stream.next(), log=island.log.after(iteration, best))
 
 
 def next_turn(task: Task, island: Island) -> Array:
@@ -90,10 +92,15 @@ def _step(
     if plan.spec.can_defer_restart and plan.stride > 1:
         is_last = False if context.is_last_in_stride is None else context.is_last_in_stride
         outcome = outcome._replace(ended=outcome.ended & is_last)
+    if (count := island.census) is not None:
+        busy = ~count.idle
+        outcome = outcome._replace(ended=outcome.ended & busy, polled=outcome.polled & busy)
+        tried = Minimum(_poll_points(task, island), batch.feasible_value())
+        count = census.polled(count, island.archive, tried, plan.spec.precision)
     evidence, flat = island.evidence.watching(evaluations.merits, outcome)
     if plan.spec.derivatives == Derivatives.JACOBIAN:
         flat &= outcome.value > 0  # nothing lies below a perfect fit
-    island = island._replace(lanes=lanes, evidence=evidence)
+    island = island._replace(lanes=lanes, evidence=evidence, census=count)
     if island.tournament is not None:
         best, iteration = island.archive.best()[0], island.clock.iteration
         tournament, champion = noise.judged(
@@ -108,7 +115,43 @@ def _step(
             island.penalty, task.limits, outcome, evaluations, island.stream
         )
         island = island._replace(penalty=penalty)
-    return _renewed(task, island, context, outcome, again, flat)
+    renewed = _recounted if plan.census else _renewed
+    return renewed(task, island, context, outcome, again, flat)
+
+
+def _poll_points(task: Task, island: Island) -> Array:
+    count = task.plan.rows * task.plan.lanes
+    return census.poll_points(island.archive, task.space.box, count, island.stream)
+
+
+def _recounted(
+    task: Task, island: Island, context: Context, outcome: Outcome, again: Array | None, flat: Array
+) -> Island:
+    """Count the descents of a census that have ended, and begin new ones while it is open."""
+    assert island.census is not None
+    plan, waiting = task.plan, island.queue
+    outcome, flat = materialised((outcome, flat))
+    count, archive = census.counted(
+        island.census, island.archive, outcome, flat, plan.spec.precision
+    )
+    points = island.stream.uniform(_START_DRAW, outcome.point.shape, plan.layout.dtype) - HALF_WIDTH
+    free = count.idle
+    if waiting is not None:
+        waiting, takes, given = queue.taken(task, waiting, island.number, free)
+        points, count = jnp.where(takes[None], given, points), count.beginning(takes, False)
+    island = island._replace(archive=archive, queue=waiting, census=count)
+    count = count.beginning(count.idle & materialised(is_open(task, island)), True)
+    begins, points = materialised((free & ~count.idle, points))
+    which = Restart(begins, archive, again, points)
+    lanes = plan.solver.restart(island.lanes, context, which, island.stream)
+    return island._replace(lanes=lanes, census=count)
+
+
+def is_open(task: Task, island: Island) -> Array:
+    """Return whether a census wants more descents."""
+    assert island.census is not None
+    assert task.quota is not None
+    return island.census.is_open(task.quota, island.clock.iteration, island.record.value)
 
 
 def _renewed(
@@ -124,7 +167,7 @@ def _renewed(
             lanes = solver.restart(lanes, context, Restart(ended, archive, again), island.stream)
             if queue is not None:
                 free = ended & jnp.logical_not(solver.situation(lanes).busy)
-                lanes, queue = _from_queue(task, island, lanes, queue, free)
+                lanes, queue, _ = _from_queue(task, island, lanes, queue, free)
         return lanes, archive, evidence, queue
 
     parts: tuple[PyTree, ...] = (island.lanes, island.archive, island.evidence, island.queue)
@@ -147,11 +190,8 @@ def _context(task: Task, island: Island, iteration: Array, light: bool) -> Conte
     stride, budget = task.plan.stride, task.budget
     left = (budget.iteration - iteration).astype(task.plan.layout.dtype)
     left = jnp.where(task.stops_itself | (budget.laps > 0), jnp.inf, left)
-    context = task.context
-    confirmed = context.stops_itself & island.evidence.is_confirmed
-    context = replace(
-        context, iterations_left=left, stride=stride, is_confirmed=confirmed, known=island.archive
-    )
+    confirmed = task.stops_itself & (task.target == -jnp.inf) & island.evidence.is_confirmed
+    context = replace(task.context, iterations_left=left, stride=stride, is_confirmed=confirmed)
     if stride == 1:
         return context
     return replace(context, is_last_in_stride=None if light else iteration % stride == stride - 1)
@@ -193,7 +233,10 @@ def _opened(task: Task, island: Island, batch: Record, measured: Measured) -> Is
         return island
     last = jnp.full(task.plan.lanes, island.clock.iteration == opening_iterations(task))
     ranked = queue.told(island.queue, island.clock.iteration - 1, batch)
-    lanes, waiting = _from_queue(task, island, island.lanes, ranked, last)
+    lanes, waiting, takes = _from_queue(task, island, island.lanes, ranked, last)
+    if island.census is not None:
+        count = island.census.beginning(takes, False)
+        island = island._replace(census=count._replace(begun=count.independent.sum(dtype="i4")))
     if island.tournament is not None:  # the first champion is the best start
         champion = Tournament.initial(task.plan.solver.situation(lanes).position)
         island = island._replace(tournament=champion, record=improved(island.record, batch))
@@ -202,8 +245,8 @@ def _opened(task: Task, island: Island, batch: Record, measured: Measured) -> Is
 
 def _from_queue(
     task: Task, island: Island, lanes: PyTree, waiting: Queue, free: Array
-) -> tuple[PyTree, Queue]:
-    """Begin the `free` lanes at the best of the starts that wait."""
+) -> tuple[PyTree, Queue, Array]:
+    """Begin the `free` lanes at the best of the starts that wait. Say which got one."""
     waiting, takes, points = queue.taken(task, waiting, island.number, free)
     which = Restart(takes, island.archive, points=points)
-    return task.plan.solver.restart(lanes, task.context, which, island.stream), waiting
+    return task.plan.solver.restart(lanes, task.context, which, island.stream), waiting, takes

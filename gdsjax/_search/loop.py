@@ -17,7 +17,6 @@ from gdsjax._search.clock import Clock, at_sync, until_sync
 from gdsjax._search.evaluation import Batch, measure
 from gdsjax._search.island import Island, Migrant
 from gdsjax._search.record import Record, best_index
-from gdsjax._search.stopping import TARGET_PATIENCE
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree, UserFunction
 
@@ -58,14 +57,15 @@ def stops_of(task: Task, island: Island) -> Stops:
     value = island.record.feasible_value()
     if island.tournament is not None:
         value = jnp.maximum(value, island.tournament.ceiling)
-    situation = task.plan.solver.situation(island.lanes)
-    patience = jnp.where(task.target > -jnp.inf, TARGET_PATIENCE, jnp.float32(situation.patience))
+    finished = task.plan.solver.situation(island.lanes).finished
     agreed = task.stops_itself & island.evidence.agreed(
-        island.clock.iteration, task.plan.difficulty, patience, task.plan.spec.tie_patience
+        island.clock.iteration, task.target > -jnp.inf
     )
+    if island.census is not None:  # its verdict is for all the islands together
+        finished = island.census.is_done(task.plan.layout.n) & ~iteration.is_open(task, island)
     hopeless = task.has_nan & (island.record.value == jnp.inf)
     hopeless &= island.clock.iteration >= iteration.opening_iterations(task) + _ITERATIONS_WITH_NAN
-    return Stops(value <= task.target, situation.finished | hopeless, agreed)
+    return Stops(value <= task.target, finished | hopeless, agreed)
 
 
 def halts(task: Task, stops: Stops) -> Array:
@@ -140,8 +140,8 @@ def migrant_of(task: Task, now: Array, archives: Archive) -> Migrant | None:
 
     It takes NumPy or JAX arrays.
     """
-    # Noisy islands measure from champions of their own.
-    if task.plan.islands == 1 or task.plan.noisy:
+    # Noisy islands measure from champions of their own, and those of a census are independent.
+    if task.plan.islands == 1 or task.plan.noisy or task.plan.census:
         return None
     island, slot = divmod(archives.values.argmin(), archives.values.shape[1])
     value = archives.values[island, slot]
@@ -210,11 +210,8 @@ def to_next_sync(
     return group, iterations_ahead(task, group.clock, group.record, stops)
 
 
-def run(task: Task, devices: Devices = None) -> Island:
-    """Run the whole search as one program, for use under a transformation."""
-    # Constants would be folded into the arithmetic, and round differently from a plain call's.
-    task = lax.optimization_barrier(task)
-    group = init(task)
+def run(task: Task, group: Island, devices: Devices = None) -> Island:
+    """Run the islands until they stop, as one program."""
     first = (group, iterations_ahead(task, group.clock, group.record, stops(task, group)))
     return lax.while_loop(lambda c: c[1] > 0, lambda c: to_next_sync(task, *c, devices), first)[0]
 

@@ -54,6 +54,12 @@ def best_index(value: Array, infeasibility: Array | None) -> Count:
     return xp.where(infeasibility == infeasibility.min(), value, jnp.inf).argmin()
 
 
+def best_record(records: Record) -> Record:
+    """Pick the best of the islands' records, which may be NumPy or JAX arrays."""
+    best = best_index(records.value, records.infeasibility)
+    return jax.tree.map(lambda field: field[best], records)
+
+
 def improved(record: Record, batch: Record) -> Record:
     if batch.infeasibility is None or record.infeasibility is None:
         least, index = first_minimum(batch.value)

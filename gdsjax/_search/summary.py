@@ -1,18 +1,20 @@
 """The part of a result that is worked out on the device."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
-from gdsjax._arrays import is_traced, take_columns
+from gdsjax._arrays import is_traced
 from gdsjax._methods.archive import CAPACITY, SAME_PLACE, column, near
 from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import if_periodic, wrapped
-from gdsjax._result import Status
+from gdsjax._methods.sqp import SQPState
 from gdsjax._search import loop
 from gdsjax._search.clock import HISTORY_LENGTH
 from gdsjax._search.island import Island
@@ -24,29 +26,35 @@ _FINAL_STREAM = -1  # an island that does not exist, so its draws are fresh
 MOST_FINAL_DRAWS = 256
 
 
+class Listing(NamedTuple):
+    """Minima in the unit box, as columns. Unused ones have an infinite value."""
+
+    points: Array
+    values: Array
+    hits: Array
+
+    @staticmethod
+    def empty(n: int, dtype: DTypeLike) -> "Listing":
+        points, values = np.zeros((n, CAPACITY), dtype), np.full(CAPACITY, np.inf, dtype)
+        return Listing(points, values, np.zeros(CAPACITY, np.int32))
+
+
+class Facts(NamedTuple):
+    reached: Array  # the target
+    converged: Array  # by the stopping rule, or the method's own
+    ran_away: Array
+    confirmations: Array
+    searches: Array
+
+
 class Summary(NamedTuple):
-    """All of a result that is worked out on the device."""
+    """What the device works out of one method's islands, and of the minima of those before it."""
 
     xs: Array  # the minima in rows, with the best point first
-    funs: Array
-    fun: Array
-    maxcv: Array
+    listing: Listing
     history: Array
     multipliers: Array  # a row for each value of the constraints
-    facts: Array  # status, success, the agreement, the islands' laps and iterations: one transfer
-
-
-class _Listing(NamedTuple):
-    left: Array  # the values of the archived minima that are not yet listed
-    slots: Array
-    funs: Array
-    length: Array
-
-
-def best_record(records: Record) -> Record:
-    """Pick the best of the islands' records, which may be NumPy or JAX arrays."""
-    best = best_index(records.value, records.infeasibility)
-    return jax.tree.map(lambda field: field[best], records)
+    facts: Array  # `Facts`, in one transfer
 
 
 def fresh_estimate(task: Task, x: Array) -> Array | np.generic:
@@ -66,43 +74,39 @@ def fresh_estimate(task: Task, x: Array) -> Array | np.generic:
     return total / task.final_draws.astype(x.dtype)
 
 
-def _minima(task: Task, group: Island, best: Record) -> tuple[Array, Array]:
-    """List the best point, and then the distinct settled minima of the archives."""
+def _minima(task: Task, group: Island, best: Record, earlier: Listing) -> Listing:
+    """List the best point, and then the distinct settled minima."""
     archives, box = group.archive, task.space.box
-    points = archives.points.swapaxes(0, 1).reshape(task.plan.layout.n, -1)
     # Under noise an archive's values are single draws, which rank nothing.
     values = jnp.where(archives.settled & (not task.plan.noisy), archives.values, jnp.inf).ravel()
+    hits = jnp.zeros_like(values, jnp.int32) if group.census is None else group.census.hits.ravel()
+    own = Listing(archives.points.swapaxes(0, 1).reshape(task.plan.layout.n, -1), values, hits)
+    points, values, hits = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), earlier, own)
     # The best point is known only in the user's terms, and the map to them is monotonic.
     below, above = box.place(points - SAME_PLACE), box.place(points + SAME_PLACE)
-    alike = (below <= best.x[:, None]) & (best.x[:, None] <= above)
+    alike, unit = (below <= best.x[:, None]) & (best.x[:, None] <= above), box.unit(best.x[:, None])
     if box.periodic is not None:
-        gaps = jnp.abs(wrapped(points - box.unit(best.x[:, None]), box.periodic))
+        gaps = jnp.abs(wrapped(points - unit, box.periodic))
         alike = if_periodic(box.periodic, gaps < SAME_PLACE, alike)
-    is_best = alike.all(0)
 
-    def take(listing: _Listing) -> _Listing:
-        left, slots, funs, length = listing
-        slot = left.argmin().astype(jnp.int32)
-        here = jnp.arange(len(slots), dtype=jnp.int32) == length
-        return _Listing(
-            jnp.where(near(points, column(points, slot), box.periodic), jnp.inf, left),
-            jnp.where(here, slot, slots),
-            jnp.where(here, column(left, slot), funs),
-            length + 1,
-        )
+    def listed(state: PyTree, same: Array, point: Array, value: Array) -> PyTree:
+        listing, length, waiting = state
+        row = Listing(point, value, jnp.where(same & waiting, hits, 0).sum(dtype=jnp.int32))
+        place = functools.partial(lax.dynamic_update_index_in_dim, index=length, axis=-1)
+        return jax.tree.map(place, listing, row), length + 1, waiting & ~same
 
-    none = jnp.full(CAPACITY - 1, jnp.inf, values.dtype)
-    _, slots, funs, _ = lax.while_loop(
-        lambda listing: (listing.length < len(none)) & (listing.left.min() < jnp.inf),
-        take,
-        _Listing(
-            jnp.where(is_best, jnp.inf, values), jnp.zeros_like(none, jnp.int32), none, jnp.int32(0)
-        ),
-    )
-    listed = box.place(take_columns(points, slots)).T
-    xs = jnp.where((funs < jnp.inf)[:, None], listed, best.x[None])
-    funs = jnp.maximum(funs, best.value)  # a method may value a point it reached by rounding
-    return jnp.concatenate([best.x[None], xs]), jnp.append(best.feasible_value(), funs)
+    def left(state: PyTree) -> Array:
+        return jnp.where(state[2], values, jnp.inf)
+
+    def take(state: PyTree) -> PyTree:
+        slot = left(state).argmin()
+        # A method may value a point that it reached by rounding.
+        point, value = column(points, slot), jnp.maximum(column(values, slot), best.value)
+        return listed(state, near(points, point, box.periodic), point, value)
+
+    empty = (Listing.empty(len(unit), unit.dtype), jnp.int32(0), jnp.ones(len(values), bool))
+    first = listed(empty, alike.all(0), unit[:, 0], best.feasible_value())
+    return lax.while_loop(lambda s: (s[1] < CAPACITY) & (left(s).min() < jnp.inf), take, first)[0]
 
 
 def _ran_away(task: Task, group: Island, best: Record) -> Array:
@@ -118,52 +122,32 @@ def _ran_away(task: Task, group: Island, best: Record) -> Array:
     return (at_the_end[:, 0] & ~elsewhere.any((0, 2))).any() & (best.value > task.target)
 
 
-def _status(task: Task, group: Island, best: Record, halt: Array) -> Array:
-    stops = loop.stops(task, group)
-    agreed = stops.agreed[best_index(group.record.value, group.record.infeasibility)]
-    is_empty = ~(best.value < jnp.inf)
-    stopped = (halt != Status.RUNNING) & ~(is_empty & (halt == Status.INTERRUPTED))
-    infeasible = False if best.infeasibility is None else best.infeasibility > 0
-    reasons = {
-        Status.INVALID_BOUNDS: ~jnp.asarray(task.space.valid),
-        Status.NO_FINITE_VALUE: stopped & is_empty,
-        Status.INFEASIBLE: stopped & infeasible,
-        Status.UNBOUNDED: (best.value == -jnp.inf) | (stopped & _ran_away(task, group, best)),
-        Status.TARGET_REACHED: stops.reached.any(),
-        Status.CONVERGED: (halt == Status.MAX_EVALS) & (agreed | stops.finished.all()),
-    }
-    status = halt
-    for reason, holds in reversed(reasons.items()):
-        status = jnp.where(holds, np.int32(reason), status)
-    return status
-
-
 def _multipliers(task: Task, group: PyTree, best: Record) -> Array:
     """Return the derivative of the value by each limit. NaN unless SQP has converged at `best`."""
     unknown = jnp.full(0 if task.limits is None else len(task.limits.tol), jnp.nan, best.x.dtype)
-    if not task.plan.sqp:
+    descents = group.lanes.descents if task.plan.sqp else group.lanes
+    if not isinstance(descents, SQPState):
         return unknown
-    found, box = group.lanes.descents.best, task.space.box
+    found, box = descents.best, task.space.box
     here = near(found.point.T, box.unit(best.x[:, None])[:, 0], box.periodic)
     here &= (found.value < jnp.inf) & (best.feasible_value() < jnp.inf)
     return jnp.where(here.any(), 0 - found.multipliers[here.argmax()], unknown)
 
 
-def summarise(task: Task, group: Island, halt: Array, estimate: Array) -> Summary:
-    best = best_record(group.record)
-    best = best._replace(value=estimate) if task.plan.noisy else best
-    xs, funs = _minima(task, group, best)
+def summarise(task: Task, group: Island, best: Record, earlier: Listing) -> Summary:
+    """Sum up one method's islands. `best` is the best point of the whole run."""
+    listing, stops = _minima(task, group, best, earlier), loop.stops(task, group)
+    is_other = (listing.values < jnp.inf) & (jnp.arange(CAPACITY) > 0)
+    xs = jnp.where(is_other[:, None], task.space.box.place(listing.points).T, best.x[None])
     logged = jnp.arange(HISTORY_LENGTH, dtype=jnp.int32)[None] < group.log.slot[:, None]
     history = jnp.where(logged, group.log.values, group.record.feasible_value()[:, None]).min(0)
-    value = best.feasible_value()
-    has_target = task.target > -jnp.inf
-    success = jnp.isfinite(value) & (~has_target | (value <= task.target))
-    status = _status(task, group, best, halt)
-    success &= status != Status.UNBOUNDED.value
-    maxcv = jnp.zeros_like(value) if best.maxcv is None else best.maxcv
     leader = best_index(group.record.value, group.record.infeasibility)
-    agreement = (group.evidence.confirmations[leader], group.evidence.searches[leader])
-    verdict = jnp.stack([status, success.astype(jnp.int32), *agreement])
-    multipliers = _multipliers(task, group, best)
-    facts = jnp.concatenate([verdict, *group.clock])
-    return Summary(xs, funs, best.value, maxcv, history, multipliers, facts)
+    facts = Facts(
+        stops.reached.any(),
+        stops.agreed[leader] | stops.finished.all(),
+        _ran_away(task, group, best),
+        group.evidence.confirmations[leader],
+        group.evidence.searches[leader],
+    )
+    packed = jnp.stack([fact.astype(jnp.int32) for fact in facts])
+    return Summary(xs, listing, history, _multipliers(task, group, best), packed)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import jax
 import numpy as np
 
+from gdsjax._arrays import namespace
 from gdsjax._methods.archive import CAPACITY
 from gdsjax._methods.base import Context, Derivatives, Method, Spec
 from gdsjax._methods.sqp import WithSQP
@@ -14,11 +15,11 @@ from gdsjax._problem.functions.evaluate import Functions
 from gdsjax._problem.variables.layout import Constants, Layout
 from gdsjax._problem.variables.space import InitialPoint, Space
 from gdsjax._search import noise
-from gdsjax._search.clock import Clock
+from gdsjax._search.census import Quota
+from gdsjax._search.clock import Clock, times
 from gdsjax._types import Array, Flag, Unchecked
 
 _ISLAND_OVERHEAD_FLOATS = 1024
-_MOST_SQP_DIFFICULTY = 6  # its descents converge or do not count, so a few that agree say much
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Plan:
     side_by_side: bool  # a device runs its islands under vmap, not one after another
     stride: int  # iterations between the loop's tests and its rare work; see `loop.advance`
     sqp: bool = False  # the method takes turns with sequential quadratic programming
+    census: bool = False  # every execution begins at a random point; see `census`
     turn: int | None = None  # in a program that is compiled for the iterations of one turn alone
 
     @property
@@ -58,14 +60,15 @@ class Plan:
         return self.spec.derivatives != Derivatives.NONE
 
     @property
-    def difficulty(self) -> int:
-        """Return the number of variables, as the stopping rule counts them."""
-        return min(self.layout.n, _MOST_SQP_DIFFICULTY) if self.sqp else self.layout.n
-
-    @property
     def batch(self) -> int:
         """Count the points in an iteration."""
         return self.islands * self.lanes * self.rows
+
+    def evaluations(self, iterations: Array) -> Array:
+        """Count the evaluations in each island's `iterations`, which lie along the first axis."""
+        most = int(np.iinfo(iterations.dtype).max) // self.islands
+        total = namespace(iterations).minimum(iterations, most).sum(0)
+        return times(total, self.lanes * self.rows)
 
     @property
     def state_bytes(self) -> int:
@@ -90,6 +93,7 @@ class Task:
     stops_itself: Flag
     has_nan: Flag  # a fit's data holds one, so a run that finds no value soon gives up
     final_draws: Array  # evaluations kept for the fresh estimate of a noisy result
+    quota: Quota | None = None  # of a census
 
     @property
     def context(self) -> Context:
@@ -103,7 +107,6 @@ class Task:
             self.plan.side_by_side,
             turn=self.plan.turn,
             periodic=box.periodic,
-            stops_itself=self.stops_itself & (self.target == -np.inf),
             usual=box.usual(),
             limits=self.limits,
         )

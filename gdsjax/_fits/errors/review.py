@@ -6,20 +6,41 @@ import numpy as np
 
 from gdsjax._arrays import length, namespace
 from gdsjax._fits.errors.covariance import MOST_DOUBT, Uncertainty
+from gdsjax._fits.fit import Fit
 from gdsjax._problem.derivatives.differences import BoundedPoint
 from gdsjax._problem.derivatives.linearisation import Linearisation
 from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._problem.variables.layout import Layout, searched_names
 from gdsjax._problem.variables.starts import vectors
 from gdsjax._result import Missing, Result
-from gdsjax._types import Array
+from gdsjax._types import Array, Count
 from gdsjax._warnings import warn
 
 _AS_WELL = 4  # variances of a residual: a rise in the sum of squares of two standard errors
 _ELSEWHERE = 3  # standard errors
 _SAME_FIT = 0.01  # of a residual's variance
+_RARELY = 4.75  # standard deviations, which a normal variable passes once in a million
 _ROUNDINGS = 100
 _LEAST_RESIDUAL = 30  # roots of the least float. Below that, the squares of some residuals vanish
+
+
+def most_chi_squared(count: Count) -> Array:
+    """Return the χ² that so many residuals pass once in a million fits (Wilson and Hilferty)."""
+    xp = namespace(count)
+    freedom = xp.maximum(xp.asarray(count).astype(np.float32), 1)
+    spread = 2 / (9 * freedom)
+    return freedom * (1 - spread + _RARELY * xp.sqrt(spread)) ** 3
+
+
+def warn_of_misfit(fit: Fit) -> None:
+    """Warn of a sum of squares that the true `sigma` cannot explain."""
+    assert fit.dof is not None
+    if most_chi_squared(fit._basis.counted) < fit.fun < np.inf:
+        warn(
+            f"χ² is {fit.fun:.4g} for {fit.dof} degrees of freedom, far more than sigma explains, "
+            "so the standard errors are too small. The model or sigma may be wrong, or a better "
+            "fit may have been missed: try smallest_basin=1e-4."
+        )
 
 
 def is_out_of_range(site: BoundedPoint, fit: Linearisation) -> Array:

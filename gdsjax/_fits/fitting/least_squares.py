@@ -11,14 +11,16 @@ import numpy as np
 
 from gdsjax._arrays import is_array, is_traced, loose_leaves, without_gradient
 from gdsjax._fits.errors.analysis import marked_if_empty, with_errors
+from gdsjax._fits.errors.review import most_chi_squared, warn_of_misfit
 from gdsjax._fits.fit import Fit
 from gdsjax._fits.fitting import black_box
-from gdsjax._fits.fitting.method import with_method
+from gdsjax._fits.fitting.method import by_marquardt
 from gdsjax._fits.fitting.residuals import check_residuals, sum_of_squares
 from gdsjax._fits.fitting.traced import traced_residuals
-from gdsjax._fits.fitting.weighting import Weighting
+from gdsjax._fits.fitting.weighting import LINEAR, Weighting
 from gdsjax._front.call import Call, open_call
-from gdsjax._front.options import AUTO, MARQUARDT, Options, as_max_evals, is_named
+from gdsjax._front.options import MARQUARDT, Options, as_max_evals, is_named
+from gdsjax._methods.marquardt import Marquardt
 from gdsjax._problem.derivatives.differences import MOST_RUNGS
 from gdsjax._problem.functions.has_aux import with_aux
 from gdsjax._problem.functions.wrappers import BlackBox
@@ -60,13 +62,13 @@ def least_squares(
         absolute_sigma: `sigma` is the true scatter, and not only relative weights. Otherwise
             the covariance is scaled by the residuals' variance, as in SciPy's `curve_fit`.
         options: The keywords of `minimize`. `method` may also be `"marquardt"`, which `"auto"`
-            takes where it can tell that the residuals are smooth.
+            begins with wherever JAX can differentiate the residuals.
     """
     Options.check_names("least_squares", options)
     check_residuals(residuals)
     weighting, absolute = Weighting.of(sigma, where, loss, f_scale), bool(absolute_sigma)
     named = is_named(method := options.get("method"), MARQUARDT)
-    if chooses := method is None or named or is_named(method, AUTO):
+    if method is None or named:
         options.pop("method", None)
     settings, args = Options(**options).checked(), as_args(residuals, args)
     given, (residuals, settings) = residuals, settings.without_aux("residuals", residuals)
@@ -80,10 +82,13 @@ def least_squares(
         call, budget = _with_budget(call, tried)
         if call.file and not is_traced(weighting):
             call = call._replace(marks=weighting.digests())
-        if chooses:
-            call = with_method(call, source and source.vector, named)
-        task = call.task()
-        result = call.run(task)
+        marquardt = None
+        if call.options.is_auto:
+            is_saved = call.file is not None and Marquardt.__name__ in call.file.methods
+            marquardt = by_marquardt(call.problem, source and source.vector, named, is_saved)
+            call = call._replace(options=call.options._replace(is_auto=not named))
+        portfolio = call.portfolio(marquardt, _plausible(source, weighting, absolute))
+        result = call.run(portfolio)
         if isinstance(residuals, BlackBox):
             left = cast(float, budget - result.nfev)
             after = black_box.BlackBoxResiduals(call, residuals, weighting, left)
@@ -91,10 +96,20 @@ def least_squares(
             fit = dataclasses.replace(fit, nfev=fit.nfev + tried + after.calls)
         else:
             fit = with_errors(call.problem, result, None, without_gradient(weighting), absolute)
+        if absolute and weighting.loss == LINEAR and not is_traced((fit.fun, fit._basis)):
+            warn_of_misfit(fit)
         if settings.has_aux:
             fit = with_aux(given, args, call.problem, fit)
         fit = marked_if_empty(call.problem, fit)
-    return call.handed_back(task, fit)
+    return call.handed_back(portfolio, fit)
+
+
+def _plausible(source: PyTree, weighting: Weighting, absolute: bool) -> PyTree:
+    """Return the largest sum of squares that a right fit can have, if `sigma` tells."""
+    if source is None or not absolute or weighting.loss != LINEAR:
+        return np.inf
+    where = weighting.where
+    return most_chi_squared(source.vector.outputs if where is None else where.sum())
 
 
 def _ending_early_without_data(call: Call) -> Call:

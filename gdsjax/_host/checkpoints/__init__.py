@@ -15,8 +15,9 @@ from gdsjax._host.checkpoints.identity import (
     sampled_constraints,
 )
 from gdsjax._search.island import Island
+from gdsjax._search.portfolio import Groups, Portfolio
 from gdsjax._search.task import Task
-from gdsjax._types import PyTree, Unchecked
+from gdsjax._types import Array, PyTree, Unchecked
 
 
 class Checkpoint:
@@ -24,63 +25,81 @@ class Checkpoint:
 
     def __init__(self, path: Unchecked, stack: contextlib.ExitStack, several_hosts: bool) -> None:
         self.file = File(path, stack, several_hosts)
-        self.path, self._saved = self.file.path, self.file.read(migrations.read)
+        self.path, self._saved = self.file.path, self.file.read(migrations.read) or []
         self._first_iterations = 0
 
     @property
     def in_float32(self) -> bool:
-        return self._saved is not None and self._saved.problem.get("float type") == "float32"
+        return any(saved.problem.get("float type") == "float32" for saved in self._saved)
 
     @property
-    def method(self) -> str | None:
-        """Return the name of the class that a resumed run was searched by."""
-        return self._saved and self._saved.search["method"]
+    def has_census(self) -> bool:
+        return any(saved.search["census"] for saved in self._saved)
 
     @property
-    def grid(self) -> tuple[int, int] | None:
-        """Return the saved numbers of islands and lanes.
+    def methods(self) -> list[str]:
+        """Name the classes that a resumed run was searched by, other than in its census."""
+        return [saved.search["method"] for saved in self._saved if not saved.search["census"]]
+
+    @property
+    def grids(self) -> list[tuple[int, int]]:
+        """Return each method's saved numbers of islands and lanes.
 
         A resumed run keeps them, whatever the defaults would now be.
         """
-        return self._saved and (self._saved.search["islands"], self._saved.search["lanes"])
+        return [(saved.search["islands"], saved.search["lanes"]) for saved in self._saved]
 
     def restore(
-        self, task: Task, args: PyTree, restarts: int | None, marks: dict[str, PyTree] | None = None
-    ) -> Island | None:
-        """Check that the file is this run's, and return its islands if it has any.
+        self,
+        portfolio: Portfolio,
+        task: Task,
+        args: PyTree,
+        restarts: int | None,
+        marks: dict[str, PyTree] | None = None,
+    ) -> tuple[Groups, Array]:
+        """Check that the file is this run's, and return its islands and its first turns.
 
-        `marks` are further things that must match, by name.
+        `task` poses the problem, and `marks` are further things that must match, by name.
         """
-        problem, saved = identity(task, args) | (marks or {}), self._saved
-        if saved is not None:
-            differing = [key for key, value in problem.items() if saved.problem.get(key) != value]
-            if restarts is not None and -(-restarts // task.plan.islands) != task.plan.lanes:
-                differing.append(f"restarts, of which it has {task.plan.islands * task.plan.lanes}")
-            if saved.search["method"] == type(task.plan.method).__name__:
-                version = task.plan.spec.version
-                saved = migrations.with_state_version(self.path, saved, version)
-            if not self._same_method(saved, task.plan.method):
-                differing.append("method")
-            if differing:
-                raise another_problem(self.path, f"it differs in {', '.join(differing)}")
-        self._data = Data(task, self.path, saved and saved.problem.get(DATA))
+        problem = identity(task, args) | (marks or {})
+        before = self._saved[0].problem if self._saved else problem
+        differing = [key for key, value in problem.items() if before.get(key) != value]
+        # A census can join a run that was saved without one.
+        joins = portfolio.has_census and not self.has_census
+        parts, tasks = list(self._saved), portfolio.tasks[joins:]
+        same = len(parts) in (0, len(tasks))
+        for at, (saved, own) in enumerate(zip(self._saved, tasks, strict=False)):
+            plan = own.plan
+            if at == 0 and restarts is not None and -(-restarts // plan.islands) != plan.lanes:
+                differing.append(f"restarts, of which it has {plan.islands * plan.lanes}")
+            if saved.search["method"] == type(plan.method).__name__:
+                parts[at] = migrations.with_state_version(self.path, saved, plan.spec.version)
+            same &= self._same_method(parts[at], plan.method)
+        if differing := differing + ["method"] * (not same):
+            raise another_problem(self.path, f"it differs in {', '.join(differing)}")
+        self._data = Data(task, self.path, before.get(DATA))
         sampled = sampled_constraints(task)
         self._problem = problem | {SAMPLE: sampled}
-        if saved is None:
-            return None
-        group = unpacked(self.path, task, saved.arrays)
-        if change := changed_function(task, group, saved.problem.get(SAMPLE), sampled):
-            raise another_problem(self.path, change)
-        return group
+        groups: list[Island | None] = [None] * len(portfolio.tasks)
+        firsts = portfolio.pending()
+        for at, saved in enumerate(parts, joins):
+            firsts[at] = saved.search["first turn"]
+            if saved.arrays:
+                groups[at] = unpacked(self.path, portfolio.tasks[at], saved.arrays)
+        if begun := [group for group in groups if group is not None]:
+            leader = min(begun, key=lambda group: group.record.feasible_value().min())
+            if change := changed_function(task, leader, before.get(SAMPLE), sampled):
+                raise another_problem(self.path, change)
+        return groups, firsts
 
-    def save(self, task: Task, group: Island, first: bool) -> None:
-        iterations = int(group.clock.exact().sum())
+    def save(self, portfolio: Portfolio, groups: Groups, firsts: Array, first: bool) -> None:
+        iterations = sum(int(group.clock.exact().sum()) for group in groups if group is not None)
         if first:
             self._first_iterations = iterations
 
         def entries() -> dict[str, PyTree]:
             data = self._data.record(has_run=iterations > self._first_iterations)
-            return packed(task, group, self._problem | {DATA: data})
+            return packed(portfolio, groups, firsts, self._problem | {DATA: data})
 
         self.file.save(entries, first)
 

@@ -13,16 +13,17 @@ from gdsjax._host.programs import program
 from gdsjax._search import loop
 from gdsjax._search.clock import HISTORY_MARKS
 from gdsjax._search.island import Island
+from gdsjax._search.portfolio import Groups, Portfolio
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree, Unchecked
 
 POSITIONS = "found/positions"
 METHOD_STATE = "state/lanes/"
+METHODS = "methods/"  # and then the number of each, in a run of several
 _QUEUE = "state/queue/"
 # A field is stored under its path, unless that begins as one of these. So when a field is renamed
 # or moved, a row here keeps its stored name. A test compares the names with the last release's.
 STORED_AS = {
-    "state/lanes/whiteness/": "state/lanes/",
     "state/lanes/other/": "state/lanes/",
     "state/lanes/descents/": "state/descents/",
 }
@@ -52,7 +53,7 @@ class Saved(NamedTuple):
     arrays: dict[str, np.ndarray]
 
 
-def described(task: Task) -> dict[str, PyTree]:
+def described(task: Task, first_turn: int) -> dict[str, PyTree]:
     plan = task.plan
     method: Any = plan.method
     return {
@@ -61,6 +62,8 @@ def described(task: Task) -> dict[str, PyTree]:
         "method": type(method).__name__,
         "settings": dataclasses.asdict(method),
         "state version": plan.spec.version,
+        "census": plan.census,
+        "first turn": first_turn,
     }
 
 
@@ -73,12 +76,28 @@ def _path(keys: PyTree) -> str:
     return path
 
 
-def packed(task: Task, group: Island, problem: dict[str, PyTree]) -> dict[str, Array]:
+def packed(
+    portfolio: Portfolio, groups: Groups, firsts: Array, problem: dict[str, PyTree]
+) -> dict[str, Array]:
     """Turn the islands, which are in NumPy, into the file's entries."""
-    state = {_path(keys): leaf for keys, leaf in jax.tree.leaves_with_path(group)}
+    searches = [*map(described, portfolio.tasks, firsts.tolist())]
+    parts = {at: _entries(portfolio.tasks[at], g) for at, g in enumerate(groups) if g is not None}
+    if len(groups) == 1:
+        return {"problem": json.dumps(problem), "search": json.dumps(searches[0]), **parts[0]}
+    # The findings of all the methods' islands, in one place for those who read the file.
+    joined = parts[0].keys() & {*FINDINGS.values(), *_ALSO_AS_BEFORE, "found/nfev"}
     return {
         "problem": json.dumps(problem),
-        "search": json.dumps(described(task)),
+        "search": json.dumps(searches[0] | {"method": "Portfolio", "methods": searches}),
+        **{name: array for name, array in parts[0].items() if name.startswith("found/")},
+        **{name: np.concatenate([part[name] for part in parts.values()]) for name in joined},
+        **{f"{METHODS}{at}/{name}": a for at, part in parts.items() for name, a in part.items()},
+    }
+
+
+def _entries(task: Task, group: Island) -> dict[str, Array]:
+    state = {_path(keys): leaf for keys, leaf in jax.tree.leaves_with_path(group)}
+    return {
         **{FINDINGS.get(name, name): leaf for name, leaf in state.items()},
         **{name: state[name] for name in _ALSO_AS_BEFORE},
         POSITIONS: task.plan.solver.situation(group.lanes).position,

@@ -26,7 +26,7 @@ from gdsjax._problem.variables.choices import description
 from gdsjax._problem.variables.layout import names
 from gdsjax._problem.variables.space import sample_points
 from gdsjax._search.island import Island
-from gdsjax._search.summary import best_record
+from gdsjax._search.record import best_record
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree, Unchecked
 from gdsjax._warnings import warn

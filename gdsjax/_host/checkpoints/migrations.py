@@ -8,10 +8,20 @@ from typing import Any
 import numpy as np
 
 from gdsjax._host.checkpoints.file import damaged, newer
-from gdsjax._host.checkpoints.format import FINDINGS, METHOD_STATE, POSITIONS, Saved
+from gdsjax._host.checkpoints.format import FINDINGS, METHOD_STATE, METHODS, POSITIONS, Saved
 from gdsjax._methods.adaptive.fold import fold
+from gdsjax._search.portfolio import PENDING
 from gdsjax._types import PyTree
 
+_SEARCH: dict[str, Any] = {
+    "islands": int,
+    "lanes": int,
+    "state version": int,
+    "method": str,
+    "settings": dict,
+    "census": bool,
+    "first turn": int,
+}
 _TURNS = f"{METHOD_STATE}turns/"
 _DEBT_PAID_IN_A_ITERATION = 0.08 / 0.92  # in version 1 of the adaptive state
 _RENAMED_SINCE_FORMAT_2 = {"state/sloped": "state/saw_gradient"}
@@ -23,18 +33,31 @@ _RENAMED_IN_FORMAT_2 = {
 }
 
 
-def read(path: Path, entries: Any) -> Saved:
+def read(path: Path, entries: Any) -> list[Saved]:
+    """Return what the file holds of each method."""
     problem = dict(json.loads(str(entries["problem"])))
     arrays = {name: entries[name] for name in entries if "/" in name}
     arrays = {_RENAMED_SINCE_FORMAT_2.get(name, name): array for name, array in arrays.items()}
     if int(entries["format"]) == 1:
-        return _from_format_1(problem, arrays)
+        return [_checked(path, _from_format_1(problem, arrays))]
     search = json.loads(str(entries["search"]))
-    kinds = {"islands": int, "lanes": int, "state version": int, "method": str}
-    checked = {key: kind(search[key]) for key, kind in kinds.items()}
-    if arrays[POSITIONS].shape[::2] != (checked["islands"], checked["lanes"]):
+    if "methods" not in search:
+        return [_checked(path, Saved(problem, search, arrays))]
+    parts = []
+    for at, own in enumerate(search["methods"]):
+        prefix = f"{METHODS}{at}/"
+        part = {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
+        parts.append(_checked(path, Saved(problem, own, part), at == 0 or own["first turn"] > 0))
+    return parts
+
+
+def _checked(path: Path, saved: Saved, has_begun: bool = True) -> Saved:
+    search = {"census": False, "first turn": PENDING} | saved.search
+    checked = {key: kind(search[key]) for key, kind in _SEARCH.items()}
+    grid = (checked["islands"], checked["lanes"])
+    if (has_begun or saved.arrays) and saved.arrays[POSITIONS].shape[::2] != grid:
         raise damaged(path, f"{POSITIONS} does not match its islands and lanes")
-    return Saved(problem, checked | {"settings": dict(search["settings"])}, arrays)
+    return saved._replace(search=checked)
 
 
 def _from_format_1(problem: dict[str, PyTree], old: dict[str, np.ndarray]) -> Saved:

@@ -99,12 +99,12 @@ class Outside(Engine):
     def measure(self, points: Array) -> Measured:
         """Evaluate any points, in batches of the search's size, so that nothing compiles."""
         plan, functions = self.task.plan, self.task.functions
-        if not self.program or functions.is_seen or plan.gradients or functions.normals:
+        if not self.program or functions.is_seen:
             return super().measure(points)
         size, count = plan.rows * plan.lanes // self._pieces, points.shape[1]
-        filled = Batch(points[:, np.arange(-(-count // size) * size) % count], None)
-        found = _joined([*map(self._measure_piece, _split(filled, -(-count // size)))])
-        return jax.tree.map(operator.itemgetter((..., slice(count))), found)
+        blocks = _split(points[:, np.arange(-(-count // size) * size) % count], -(-count // size))
+        found = [self._measure_piece(self.steps.batch._replace(points=block)) for block in blocks]
+        return jax.tree.map(operator.itemgetter((..., slice(count))), _joined(found))
 
     def close(self) -> None:
         super().close()

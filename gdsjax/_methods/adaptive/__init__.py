@@ -78,7 +78,7 @@ class Adaptive:
         batch = self.spec(n, context.noisy).rows * count
 
         def polled(lanes: AdaptiveState, context: Context, place: Place, stream: Stream) -> Array:
-            return place(fold(restarts.poll_points(lanes, context, stream), context.periodic))
+            return place(fold(restarts.poll_points(lanes, context), context.periodic))
 
         def traded(lanes: AdaptiveState, context: Context, place: Place, stream: Stream) -> Array:
             return place(trade.points(_trader(lanes, context), context, batch, stream))
@@ -108,8 +108,7 @@ class Adaptive:
             )
             batch, least = evaluations.merits.size, lanes.value.min()
             shared = turns.after_poll(lanes.turns, context, batch, _pace(lanes), least)
-            outcome = _making_way(lanes, outcome)
-            outcome = outcome._replace(polled=outcome.polled | outcome.ended)
+            outcome = _making_way(lanes, outcome)._replace(polled=jnp.ones_like(outcome.ended))
             return lanes._replace(turns=shared), outcome
 
         def traded(
@@ -141,6 +140,8 @@ class Adaptive:
             # These minima may never be found again, so they are checked at once.
             shares = lanes.shares._replace(iterations=jnp.maximum(lanes.shares.iterations, YOUTH))
             start = starts.converging(points, context.periodic)
+            if again is not None:
+                start, ended = starts.resumed(lanes, start, again), ended | again
             return _begun(lanes._replace(shares=shares), context, ended, start)
         start = starts.following(lanes, ended, archive, stream, self._parts, context)
         shared = lanes.turns
@@ -198,11 +199,11 @@ def _by_turn(
 
 
 def _descending(lanes: AdaptiveState) -> Array:
-    """Return the lanes' values, with infinity for those that smooth or screen.
+    """Return the lanes' values, with infinity for those that smooth.
 
     Their values are lucky draws.
     """
-    return jnp.where(lanes.phase >= SMOOTH, jnp.inf, lanes.value)
+    return jnp.where(lanes.phase == SMOOTH, jnp.inf, lanes.value)
 
 
 def _offers(lanes: AdaptiveState) -> Array:

@@ -7,13 +7,12 @@ same straight-line program for all.
 import jax.numpy as jnp
 
 from gdsjax._arrays import materialised
-from gdsjax._methods.adaptive import converge, explore, frame, screen, smooth, starts
+from gdsjax._methods.adaptive import converge, explore, frame, smooth, starts
 from gdsjax._methods.adaptive.fold import fold, periods
 from gdsjax._methods.adaptive.state import (
     CONVERGE,
     EXPLORE,
     LINE,
-    SCREEN,
     SMOOTH,
     AdaptiveState,
     Poll,
@@ -45,17 +44,13 @@ def _lengths(lanes: AdaptiveState, context: Context) -> Array:
     return jnp.where(stepping, lanes.reach / frame.diagonal(lanes.frame), multiples)
 
 
-def poll_points(lanes: AdaptiveState, context: Context, stream: Stream) -> Array:
+def poll_points(lanes: AdaptiveState, context: Context) -> Array:
     """Return the points of a poll, unfolded, as `(n, rows * lanes)`."""
     edges = frame.edges(lanes.frame, lanes.phase == SMOOTH) * _lengths(lanes, context)[:, None]
     edges = edges.swapaxes(0, 1)
     beyond = jnp.asarray(line(context.noisy), edges.dtype) - 1
     search = beyond[None, :, None] * (lanes.centre - lanes.base)[:, None]
-    polled = lanes.centre[:, None] + jnp.concatenate([search, edges, -edges], 1)
-    if screen.suits(len(polled), context):
-        drawn = screen.points(lanes, polled.shape[1], stream)
-        polled = jnp.where((lanes.phase == SCREEN)[None, None], drawn, polled)
-    return in_columns(polled)
+    return in_columns(lanes.centre[:, None] + jnp.concatenate([search, edges, -edges], 1))
 
 
 def _read(lanes: AdaptiveState, context: Context, values: Array) -> Poll:
@@ -112,12 +107,10 @@ def update(
     crawling = converge.is_crawling(lanes.base, moved.base)
     over, converged = over | crawling, converged | crawling
     ended = (converging & over) | (explored & (moved.idle == moved.age))
-    is_screening = context.is_confirmed & screen.suits(len(centre), context)
-    smoothed = smoothing & (smooth.is_over(moved, polled, size, record) | is_screening)
+    smoothed = smoothing & smooth.is_over(moved, polled, size, record)
     if context.cell is not None:
         edges = choose(smoothed, frame.along_axes(size, len(centre)), edges)
     handover, ended, converged = materialised((explored | smoothed, ended, converged))
-    before = lanes
     strayed = periods(moved.base, context.periodic)
     lanes = moved._replace(
         phase=jnp.where(handover, CONVERGE, lanes.phase),
@@ -137,29 +130,7 @@ def update(
     point = choose(smoothing, centre, lanes.base) if context.noisy else lanes.base
     verdict = (lanes.converged, lanes.converged & lanes.checking)
     point = fold(point, context.periodic)
-    value, local = lanes.value, jnp.ones_like(ended)
-    if screen.suits(len(point), context):
-        known = screen.known_value(point, context)
-        again = converging & (known <= value) & (known < jnp.inf) & lanes.independent
-        ended, value = ended | again, jnp.where(again, known, value)
-        lanes, local = _screened(before, lanes, values, stream), before.phase != SCREEN
-    return lanes, Outcome(ended, point, value, *verdict, lanes.independent, local)
-
-
-def _screened(
-    before: AdaptiveState, after: AdaptiveState, values: Array, stream: Stream
-) -> AdaptiveState:
-    """Move the lanes that screen to their best point. The others stay as the poll left them."""
-    point, value = screen.best(before, values, stream)
-    drawn = before._replace(age=before.age + 1, base=point, centre=point, value=value)
-    over = screen.is_over(drawn)
-    drawn = drawn._replace(
-        phase=jnp.where(over, CONVERGE, drawn.phase),
-        age=jnp.where(over, 0, drawn.age),
-        value=jnp.where(over, jnp.inf, value),
-        shares=after.shares,
-    )
-    return choose(before.phase == SCREEN, drawn, after)
+    return lanes, Outcome(ended, point, lanes.value, *verdict, lanes.independent)
 
 
 def reach(like: Array, context: Context, stream: Stream) -> Array:

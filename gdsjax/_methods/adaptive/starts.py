@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from gdsjax._arrays import materialised, take_columns
-from gdsjax._methods.adaptive import frame, screen
+from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.fold import fold, unfold
-from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SCREEN, SMOOTH, AdaptiveState, Shares
+from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SMOOTH, AdaptiveState, Shares
 from gdsjax._methods.adaptive.turns import Handover
 from gdsjax._methods.archive import Archive, column, near
 from gdsjax._methods.base import HALF_WIDTH, Context, choose
@@ -171,9 +171,6 @@ def following(
     far = jnp.abs(offset).max(0) > FAR
     independent = fresh | wide | (direct & far)
     phase = _phases(exploring, smoothing)
-    if screen.suits(n, context):
-        phase = jnp.where(afresh, SCREEN, phase)
-        size = jnp.where(afresh, screen.HANDOVER_SIZE, size)
     return ExecutionStart(point, phase, size, shaped, log_rate, independent, jnp.zeros_like(shaped))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from gdsjax._methods.adaptive.turns import Turns
 from gdsjax._types import Array
 
-EXPLORE, CONVERGE, SMOOTH, SCREEN = range(4)
+EXPLORE, CONVERGE, SMOOTH = range(3)
 
 # The search step, as multiples of the way from the base to the centre. The first is the centre.
 LINE = (1.0, 2.2, 0.45, 0.1)

@@ -20,7 +20,7 @@ from gdsjax._methods.draws import Stream
 from gdsjax._methods.gradient import descent, walk
 from gdsjax._methods.gradient.descent import Curvature, LBFGSDescent
 from gdsjax._methods.gradient.walk import BasinWalk
-from gdsjax._types import Array
+from gdsjax._types import Array, PyTree
 
 _VECTORS = 5  # in a lane, beside its memory
 
@@ -28,7 +28,7 @@ _VECTORS = 5  # in a lane, beside its memory
 class GradientState(NamedTuple):
     descent: LBFGSDescent
     curvature: Curvature
-    walk: BasinWalk
+    walk: PyTree  # a `BasinWalk`, or None for descents that do not hop
     slot: Array  # of the memory, the same for all lanes
 
 
@@ -37,16 +37,14 @@ class Gradient:
     """L-BFGS on JAX's gradients, in restarts that hop between minima. It needs no tuning."""
 
     def spec(self, n: int, noisy: bool) -> Spec:
-        pairs = descent.memory(n)
-        floats = (2 * pairs + _VECTORS) * n + pairs**2
-        return Spec(rows=1, floats=floats, version=2, derivatives=Derivatives.GRADIENT)
+        return _spec(n, descent.memory(n))
 
     def init(
         self, start: Array, from_user: Array, context: Context, stream: Stream
     ) -> GradientState:
         return GradientState(
             LBFGSDescent.at(start),
-            Curvature.empty(start),
+            Curvature.empty(start, descent.memory(len(start))),
             BasinWalk.at(start, ~from_user),
             jnp.int32(0),
         )
@@ -62,38 +60,78 @@ class Gradient:
         record: Array,
         stream: Stream,
     ) -> tuple[GradientState, Outcome]:
-        assert evaluations.gradients is not None
-        slope = evaluations.gradients(lanes.descent.trial)
-        moved, known = descent.advanced(
-            lanes.descent,
-            lanes.curvature,
-            evaluations.merits[0],
-            slope,
-            lanes.slot,
-            context.periodic,
-        )
+        lanes = _advanced(lanes, context, evaluations)
+        moved = lanes.descent
         ended, converged, independent = walk.verdict(moved, lanes.walk, record, context.periodic)
-        lanes = GradientState(moved, known, lanes.walk, (lanes.slot + 1) % len(known.steps))
         return lanes, Outcome(ended, moved.point, moved.value, converged, converged, independent)
 
     def restart(
         self, lanes: GradientState, context: Context, which: Restart, stream: Stream
     ) -> GradientState:
-        ended, archive, again, points = which
-        if points is not None:
-            begun = self.init(points, jnp.ones_like(ended), context, stream)
-            return choose(ended, begun._replace(slot=lanes.slot), lanes)
-        start, walked = walk.hopped(lanes.descent, lanes.walk, archive, stream)
-        begins = ended if again is None else ended | again
-        known = lanes.curvature.forgetting(begins)
-        return GradientState(
-            choose(
-                begins, LBFGSDescent.at(choose(ended, start, lanes.descent.point)), lanes.descent
-            ),
-            known._replace(diagonal=jnp.where(ended[None], 1, known.diagonal)),
-            choose(ended, walked, lanes.walk),
-            lanes.slot,
-        )
+        if (start := which.points) is not None:
+            walked = BasinWalk.at(start, jnp.zeros_like(which.lanes))
+        else:
+            start, walked = walk.hopped(lanes.descent, lanes.walk, which.archive, stream)
+        return _begun(lanes, which, start)._replace(walk=choose(which.lanes, walked, lanes.walk))
 
     def situation(self, lanes: GradientState) -> Situation:
         return Situation(lanes.descent.point)
+
+
+@dataclass(frozen=True)
+class LBFGS(Gradient):
+    """Its descents alone, from the points that they are given. A short memory makes them cheap."""
+
+    def spec(self, n: int, noisy: bool) -> Spec:
+        return _spec(n, descent.LEAST_MEMORY)
+
+    def init(
+        self, start: Array, from_user: Array, context: Context, stream: Stream
+    ) -> GradientState:
+        known = Curvature.empty(start, descent.LEAST_MEMORY)
+        return GradientState(LBFGSDescent.at(start), known, None, jnp.int32(0))
+
+    def tell(
+        self,
+        lanes: GradientState,
+        context: Context,
+        evaluations: Evaluations,
+        record: Array,
+        stream: Stream,
+    ) -> tuple[GradientState, Outcome]:
+        lanes = _advanced(lanes, context, evaluations)
+        moved = lanes.descent
+        is_near = walk.FRESH_HORIZON * moved.pace < walk.ROUGHLY * (moved.value - record)
+        converged = moved.stalled | (is_near & (moved.age > walk.LEAST_AGE))
+        ended = converged | walk.is_spent(moved) | (moved.value == jnp.inf)
+        return lanes, Outcome(ended, moved.point, moved.value, converged, converged, ended)
+
+    def restart(
+        self, lanes: GradientState, context: Context, which: Restart, stream: Stream
+    ) -> GradientState:
+        assert which.points is not None
+        return _begun(lanes, which, which.points)
+
+
+def _spec(n: int, pairs: int) -> Spec:
+    floats = (2 * pairs + _VECTORS) * n + pairs**2
+    return Spec(rows=1, floats=floats, version=2, derivatives=Derivatives.GRADIENT)
+
+
+def _advanced(lanes: GradientState, context: Context, evaluations: Evaluations) -> GradientState:
+    assert evaluations.gradients is not None
+    value, slope = evaluations.merits[0], evaluations.gradients(lanes.descent.trial)
+    moved, known = descent.advanced(
+        lanes.descent, lanes.curvature, value, slope, lanes.slot, context.periodic
+    )
+    return GradientState(moved, known, lanes.walk, (lanes.slot + 1) % len(known.steps))
+
+
+def _begun(lanes: GradientState, which: Restart, start: Array) -> GradientState:
+    """Begin descents at `start`, and others `again` where they are."""
+    begins = which.lanes if which.again is None else which.lanes | which.again
+    known, point = lanes.curvature.forgetting(begins), lanes.descent.point
+    return lanes._replace(
+        descent=choose(begins, LBFGSDescent.at(choose(which.lanes, start, point)), lanes.descent),
+        curvature=known._replace(diagonal=jnp.where(which.lanes[None], 1, known.diagonal)),
+    )

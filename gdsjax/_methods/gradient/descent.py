@@ -39,9 +39,8 @@ class Curvature(NamedTuple):
     diagonal: Array  # (n, lanes): the inverse Hessian that the pairs correct
 
     @staticmethod
-    def empty(like: Array) -> "Curvature":
+    def empty(like: Array, pairs: int) -> "Curvature":
         n, lanes = like.shape
-        pairs = memory(n)
         none = jnp.zeros((pairs, n, lanes), like.dtype)
         return Curvature(
             none, none, jnp.zeros((pairs, pairs, lanes), like.dtype), jnp.ones_like(like)

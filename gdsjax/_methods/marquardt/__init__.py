@@ -20,11 +20,9 @@ from gdsjax._methods.draws import Stream
 from gdsjax._methods.marquardt import descent, walk
 from gdsjax._methods.marquardt.descent import MarquardtDescent
 from gdsjax._methods.marquardt.walk import Structure, TermWalk
-from gdsjax._methods.marquardt.whiteness import Whiteness
 from gdsjax._types import Array
 
 MOST_VARIABLES = 128  # an iteration takes n³ operations in each lane
-TIE_PATIENCE = 0.1  # a fit's equal minima are mostly its terms, renamed
 _VECTORS = 5  # in a lane, beside its Hessian
 
 
@@ -32,7 +30,6 @@ class MarquardtState(NamedTuple):
     descent: MarquardtDescent
     walk: TermWalk
     structure: Structure
-    whiteness: Whiteness
 
 
 @dataclass(frozen=True)
@@ -41,15 +38,13 @@ class Marquardt:
 
     def spec(self, n: int, noisy: bool) -> Spec:
         floats = n * (n + _VECTORS)
-        return Spec(1, floats, 1, Derivatives.JACOBIAN, tie_patience=TIE_PATIENCE)
+        return Spec(1, floats, 1, Derivatives.JACOBIAN, precision=walk.SAME)
 
     def init(
         self, start: Array, from_user: Array, context: Context, stream: Stream
     ) -> MarquardtState:
-        structure, whiteness = Structure.unknown(start[:, 0]), Whiteness.unknown(start.dtype)
-        return MarquardtState(
-            MarquardtDescent.at(start), TermWalk.at(start, ~from_user), structure, whiteness
-        )
+        structure = Structure.unknown(start[:, 0])
+        return MarquardtState(MarquardtDescent.at(start), TermWalk.at(start, ~from_user), structure)
 
     def ask(self, lanes: MarquardtState, context: Context, place: Place, stream: Stream) -> Array:
         return place(_points(lanes))
@@ -71,15 +66,9 @@ class Marquardt:
         moved = descent.advanced(lanes.descent, values, here, structure.linear, context)
         moved = choose(waiting, lanes.descent, moved)
         outcome = walk.verdict(moved, lanes.walk, record)
-        ended = outcome.ended & ~waiting
-        if (
-            not context.branchless
-        ):  # the archive takes one minimum in an iteration, so the others wait
-            minima = ended & outcome.settled
-            ended &= ~minima | (jnp.arange(len(ended)) == minima.argmax())
-        whiteness = lanes.whiteness.told(values, here.pattern, ended)
-        outcome = outcome._replace(ended=ended, polled=jnp.broadcast_to(~waiting, ended.shape))
-        return MarquardtState(moved, lanes.walk, structure, whiteness), outcome
+        polled = jnp.broadcast_to(~waiting, values.shape)
+        outcome = outcome._replace(ended=outcome.ended & polled, polled=polled)
+        return MarquardtState(moved, lanes.walk, structure), outcome
 
     def restart(
         self, lanes: MarquardtState, context: Context, which: Restart, stream: Stream
@@ -98,9 +87,7 @@ class Marquardt:
         return lanes._replace(descent=begun, walk=walked)
 
     def situation(self, lanes: MarquardtState) -> Situation:
-        return Situation(
-            lanes.descent.point, patience=lanes.whiteness.patience(lanes.descent.value)
-        )
+        return Situation(lanes.descent.point)
 
 
 def _points(lanes: MarquardtState) -> Array:

@@ -24,7 +24,7 @@ PATIENCE = 3.0  # redrawn terms that bring nothing, for each variable that is no
 BETTER = 0.02  # the share of its value that a walk must gain to count as going on
 WHOLE_TERM = 0.5  # the chance that all of a term is drawn anew, and not just one variable
 FROM_BEST = 0.3  # the chance that a new walk begins at the best minimum, and not at random
-_SAME = 1e-5  # of the value
+SAME = 1e-5  # of the value
 _SETTLED = 1e-4  # of the gap: the most that a reported minimum may yet gain
 _CHOICE_DRAW, _POINT_DRAW = 0, 1
 
@@ -132,7 +132,7 @@ def hopped(
     over = (
         (stale > PATIENCE * drawn[-1])
         | (value == jnp.inf)
-        | (walk.own & (value <= (1 + _SAME) * record))
+        | (walk.own & (value <= (1 + SAME) * record))
     )
     borrows = (borrowing < FROM_BEST) & (record < jnp.inf)
     fresh = over & ~borrows

@@ -102,11 +102,10 @@ def _points(descents: SQPState, context: Context) -> Array:
 
 
 def _updated(
-    descents: SQPState, context: Context, evaluations: Evaluations, stream: Stream
+    descents: SQPState, context: Context, evaluations: Evaluations
 ) -> tuple[SQPState, Outcome]:
     assert context.limits is not None
     assert evaluations.constraints is not None
-    assert evaluations.best is not None
     lower, upper, tol = (limit[:, 0] for limit in context.limits)
     limits = SQPLimits(lower - USED_TOL * tol, upper + USED_TOL * tol, (1 - USED_TOL) * tol)
     table = jnp.concatenate([evaluations.standing.value[None], evaluations.constraints])
@@ -128,8 +127,7 @@ def _updated(
     )
     best = choose(converged[leader] & (found.value < descents.best.value), found, descents.best)
     refund = REFUND * jnp.where(converged, lanes.age, 0).mean(dtype=values.dtype)
-    descents = descents._replace(lanes=lanes, credit=descents.credit - 1 + refund, best=best)
-    return _restarted(descents, ended, *evaluations.best, context, stream), outcome
+    return descents._replace(lanes=lanes, credit=descents.credit - 1 + refund, best=best), outcome
 
 
 def _trusted(lane: SQPDescent, limits: SQPLimits) -> Array:
@@ -178,6 +176,39 @@ def _restarted(
     )
 
 
+@dataclass(frozen=True)
+class Sequential:
+    """The descents alone, from the points that they are given."""
+
+    def spec(self, n: int, noisy: bool) -> Spec:
+        return Spec(2 * n + len(descent.LINE), n * n, version=1, precision=_SAME_VALUE)
+
+    def init(self, start: Array, from_user: Array, context: Context, stream: Stream) -> SQPState:
+        return _first_descents(start, jnp.ones_like(from_user), context)
+
+    def ask(self, lanes: SQPState, context: Context, place: Place, stream: Stream) -> Array:
+        return place(_points(lanes, context))
+
+    def tell(
+        self,
+        lanes: SQPState,
+        context: Context,
+        evaluations: Evaluations,
+        record: Array,
+        stream: Stream,
+    ) -> tuple[SQPState, Outcome]:
+        return _updated(lanes, context, evaluations)
+
+    def restart(
+        self, lanes: SQPState, context: Context, which: Restart, stream: Stream
+    ) -> SQPState:
+        assert which.points is not None
+        return _beginning_at(lanes, which.lanes, which.points)
+
+    def situation(self, lanes: SQPState) -> Situation:
+        return Situation(lanes.lanes.base.swapaxes(-1, -2))
+
+
 class WithSQPState(NamedTuple):
     other: PyTree  # the other method's lanes
     descents: SQPState
@@ -221,7 +252,9 @@ class WithSQP:
             return WithSQPState(other, waited), outcome._replace(polled=polled)
 
         def of_descents() -> tuple[WithSQPState, Outcome]:
-            moved, outcome = _updated(lanes.descents, context, evaluations, stream)
+            assert evaluations.best is not None
+            moved, outcome = _updated(lanes.descents, context, evaluations)
+            moved = _restarted(moved, outcome.ended, *evaluations.best, context, stream)
             return WithSQPState(lanes.other, moved), outcome
 
         return _by_turn(lanes, context, of_other, of_descents)

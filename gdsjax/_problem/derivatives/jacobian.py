@@ -135,8 +135,7 @@ def _filled_columns(
 def _model(
     code: Code, x: Array, lengths: Array, below: Array, above: Array, *operands: PyTree
 ) -> list[Array]:
-    """Return the sum of squares, J'r, J'J, a mark for each column, and the residuals' pattern."""
-
+    """Return the sum of squares, J'r, J'J, and a mark for each column."""
     residuals, columns = _filled_columns(code, x, lengths, below, above, *operands)
     rows = materialised(jnp.concatenate([columns, residuals[None]]))
     columns, residuals = rows[:-1], rows[-1]
@@ -145,12 +144,7 @@ def _model(
     # Uneven weights, so that a column which only shifts along the data gets another mark.
     weights = (1 + np.arange(len(residuals)) * _GOLDEN % 1).astype(x.dtype)
     marks = (jnp.abs(columns) * weights[None]).sum(1)
-    # A wave that one of these lags misses shows in the other.
-    lags = ((residuals[lag:] * residuals[:-lag]).sum() / value for lag in (1, 2))
-    pattern = jnp.sqrt(len(residuals) * sum(correlation**2 for correlation in lags))
-    if len(residuals) <= len(x):  # equations leave no noise to judge by, and may have many roots
-        pattern = jnp.full_like(pattern, jnp.inf)
-    return [value, products[-1, :-1], products[:-1, :-1], marks, pattern]
+    return [value, products[-1, :-1], products[:-1, :-1], marks]
 
 
 def with_jacobian(function: TracedFunction, x: Array) -> TracedFunction | None:

@@ -29,7 +29,6 @@ class FitModel(NamedTuple):
     gradient: Array
     hessian: Array
     marks: Array
-    pattern: Array
 
 
 class Measured(NamedTuple):

@@ -8,6 +8,7 @@ from gdsjax._jax import Equation, Jaxpr, Var, inner_jaxprs, jaxpr_and_consts
 from gdsjax._types import Atom
 
 _LIVE_TEMPORARIES = 4  # arrays of the largest size that are taken to be alive at once
+_PRODUCTS = 2  # in a matrix product, which take as long as one other operation
 _WHILE_ITERATIONS = 100  # a guess, since the count depends on the data
 # Up to so many terms, adding one after another is about as precise as adding in a tree.
 _SHORT_SUM, _SHORT_DOUBLE_SUM = 256, 4096
@@ -44,11 +45,15 @@ def estimate(jaxpr: Jaxpr) -> Cost:
 def _of_equation(equation: Atom) -> Cost:
     arrays = [v.aval for v in equation.outvars if hasattr(v.aval, "shape")]
     sizes = [math.prod(array.shape) for array in arrays]
+    operations = sum(sizes)
+    if equation.primitive.name == "dot_general":
+        summed = equation.params["dimension_numbers"][0][0]
+        operations *= -(-math.prod(equation.invars[0].aval.shape[at] for at in summed) // _PRODUCTS)
     inner = together([estimate(jaxpr_and_consts(part)[0]) for part in inner_jaxprs(equation)])
     own = (_LIVE_TEMPORARIES * s * a.dtype.itemsize for s, a in zip(sizes, arrays, strict=True))
     return Cost(
         max([inner.memory, *own]),
-        _repeats(equation) * (inner.operations or sum(sizes)),
+        _repeats(equation) * (inner.operations or operations),
         inner.equations + 1,
         inner.long_sums,
         inner.calls_back or "callback" in equation.params,

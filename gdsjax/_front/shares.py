@@ -1,0 +1,94 @@
+"""Plans each method of a line-up, and says how much of the run it may take."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gdsjax._arrays import is_traced, namespace
+from gdsjax._front.choice import Entrant, Lineup
+from gdsjax._front.options import UNLIMITED, Options, make_task
+from gdsjax._host.planning import Request, census_iterations, default_cap, make_plan
+from gdsjax._search.census import LEAST_RESTARTS, Quota, restarts_for
+from gdsjax._search.clock import LAP, MAX_ITERATIONS, Clock
+from gdsjax._search.portfolio import Portfolio
+from gdsjax._search.task import Plan, Task
+from gdsjax._types import Count, PyTree, Unchecked
+
+USUAL_RESTARTS = 2048
+# One part in so many of a budget: for the first turn of a census, and for a trial.
+CENSUS_PART, TRIAL_PART = 16, 10
+_ENDLESS = np.iinfo(np.int32).max
+
+
+def make_portfolio(
+    lineup: Lineup,
+    options: Options,
+    request: Request,
+    grids: list[tuple[int, int]],
+    noisy: bool,
+    plausible: PyTree,
+) -> Portfolio:
+    """Make every method's task. `grids` are those of a resumed run, and end with the last's."""
+    entrants = [*filter(None, [lineup.census]), *lineup.learners]
+    plans = []
+    for at, (method, problem) in enumerate(entrants):
+        is_census = at == 0 and lineup.census is not None
+        own = request._replace(census=is_census)
+        if len(entrants) - at <= len(grids):
+            own = own._replace(grid=grids[at - len(entrants)])
+        if is_census and request.budget is not None and options.smallest_basin is None:
+            own = own._replace(budget=request.budget // CENSUS_PART)
+        plans.append(make_plan(method, problem, own, noisy))
+    starts = entrants[0].problem.space.starts
+    usual = max(map(default_cap, plans)) + (0 if starts is None else 2 * starts.x.shape[1])
+    stops_itself = options.max_evals is None
+    cap = (usual if options.max_time is None else UNLIMITED) if stops_itself else options.max_evals
+    tasks = [
+        make_task(plan, entrant.problem, options.key, cap, options.target, stops_itself)
+        for plan, entrant in zip(plans, entrants, strict=True)
+    ]
+    if len(tasks) == 1:
+        return Portfolio((*tasks,))
+    evaluations = usual if stops_itself else cap
+    trials = [_iterations(evaluations // TRIAL_PART, plan) for plan in plans]
+    if lineup.census is None:
+        return Portfolio((*tasks,), (*map(Clock.of, trials),))
+
+    lifted = stops_itself and options.smallest_basin is not None
+    if options.smallest_basin is None:
+        trials[0] = _iterations(cap // (2 if stops_itself else CENSUS_PART), plans[0])
+    else:
+        trials[0] = LAP
+    first, later = _quotas(tasks[0], lineup.census, options, request.one_of_many, evaluations)
+    plausible = namespace(plausible).asarray(plausible, plans[0].layout.dtype)
+    budget = Clock.of(MAX_ITERATIONS) if lifted else tasks[0].budget  # type: ignore[arg-type]
+    tasks[0] = replace(tasks[0], budget=budget, quota=first._replace(plausible=plausible))
+    if stops_itself:  # the census searches from all the starts
+        tasks[1:] = [replace(task, space=task.space._replace(starts=None)) for task in tasks[1:]]
+    later = later._replace(plausible=plausible)
+    return Portfolio((*tasks,), (*map(Clock.of, trials),), later, lineup.named, lifted)
+
+
+def _iterations(evaluations: Unchecked, plan: Plan) -> Count:
+    if is_traced(evaluations):
+        return namespace(evaluations).clip(evaluations // plan.batch, 0, LAP).astype(np.int32)
+    return np.int32(min(evaluations // plan.batch, LAP))
+
+
+def _quotas(
+    task: Task, census: Entrant, options: Options, one_of_many: bool, evaluations: Unchecked
+) -> tuple[Quota, Quota]:
+    """Return how many descents each island begins, in the first turn and in the second."""
+    plan, asked = task.plan, restarts_for(options.smallest_basin or 0.5)
+    least, usual = (
+        np.int32(math.ceil(count / plan.islands))
+        for count in (max(asked, LEAST_RESTARTS), 0 if one_of_many else USUAL_RESTARTS)
+    )
+    endless = Quota(least, np.int32(_ENDLESS), np.int32(_ENDLESS), np.zeros(()))
+    if options.max_evals is not None:  # half of its share, so that the last descents can end
+        return endless._replace(closing=_iterations(evaluations // CENSUS_PART // 2, plan)), endless
+    closing = np.int32(census_iterations(plan, census.problem, one_of_many))
+    # A target says when to stop, so the methods that learn get their chance soon.
+    first = np.int32(0) if options.target is not None else closing
+    return endless._replace(usual=usual, closing=first), endless._replace(closing=closing)

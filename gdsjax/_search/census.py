@@ -1,0 +1,168 @@
+"""A census of the box: descents from independent random points, and a count of where they end.
+
+Lanes that have no descent left to make poll around the best minimum, without derivatives. That
+shows whether the descents were misled. docs/evidence.md says what the count promises.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+
+from gdsjax._arrays import materialised, namespace
+from gdsjax._methods.archive import CAPACITY, Archive, Outcome, absorb_all
+from gdsjax._methods.base import HALF_WIDTH
+from gdsjax._methods.draws import Stream
+from gdsjax._methods.periodic import Periodic, wrapped
+from gdsjax._problem.variables.unit_box import Box
+from gdsjax._types import Array, Count, Flag
+
+DOUBT = 0.05  # the chance to miss a basin of the size that a run vouches for
+LEAST_RESTARTS, MOST_RESTARTS = 32, 3_000_000
+LEAST_HITS = 8
+
+POLLS_PER_VARIABLE, MOST_POLLS = 32, 8192
+POLL_DECADES = 4.0  # of its steps, below the width of the box
+
+_SAME_VALUE, _SAME_POINT = 1e-11, 1e-6  # as shares of the value, and of the box
+_ROUNDINGS = 64
+_STEP_DRAW, _NOISE_DRAW = 400, 401
+
+
+def restarts_for(share: float) -> float:
+    """Count the restarts that find a basin of this share of the box, but for `DOUBT`."""
+    return math.log(DOUBT) / math.log1p(-share)
+
+
+def smallest_basin(restarts: Count, dtype: DTypeLike) -> Array:
+    """Return the share of the box that so many restarts vouch for."""
+    xp = namespace(restarts)
+    count = xp.asarray(restarts).astype(dtype)
+    return xp.where(count > 0, -xp.expm1(math.log(DOUBT) / xp.maximum(count, 1)), 1).astype(dtype)
+
+
+def is_settled(confirmations: Count, hits: Array) -> Flag:
+    """Return whether a further restart would end at the best minimum, sooner than at a rival.
+
+    The listed minima that were hit once estimate the share of those that are unseen (Good 1953).
+    """
+    return confirmations >= LEAST_HITS + (hits == 1).sum(-1, dtype=jnp.int32)
+
+
+class Quota(NamedTuple):
+    """How many descents an island begins."""
+
+    least: Count  # whatever they cost
+    usual: Count  # and more while they disagree
+    closing: Count  # the iteration at which only the least may still begin
+    plausible: Array  # a best value above this is known to be wrong
+
+
+class Census(NamedTuple):
+    idle: Array  # lanes that poll
+    independent: Array  # lanes whose descent began at a random point
+    begun: Array  # descents from random points
+    ended: Array
+    confirmations: Array  # those that ended at the best minimum, or at its value
+    hits: Array  # those that ended in each slot of the archive
+    polls: Array  # points around the best minimum
+    misled: Array  # one of those was lower
+
+    @staticmethod
+    def of(from_user: Array) -> "Census":
+        zero, hits = jnp.int32(0), jnp.zeros(CAPACITY, jnp.int32)
+        none, begun = jnp.zeros_like(from_user), (~from_user).sum(dtype=jnp.int32)
+        return Census(none, ~from_user, begun, zero, zero, hits, zero, zero > 0)
+
+    def beginning(self, lanes: Array, at_random: bool) -> "Census":
+        return self._replace(
+            idle=self.idle & ~lanes,
+            independent=jnp.where(lanes, at_random, self.independent),
+            begun=self.begun + (lanes & at_random).sum(dtype=jnp.int32),
+        )
+
+    def is_open(self, quota: Quota, iteration: Array, best: Array) -> Array:
+        """Return whether more descents are wanted.
+
+        If no two have ended at the best minimum, a method that learns is likely to do better.
+        """
+        doubtful = (self.confirmations > 1) & ~is_settled(self.confirmations, self.hits)
+        wanted = (self.begun < quota.usual) | doubtful | (best > quota.plausible)
+        return (self.begun < quota.least) | (wanted & (iteration < quota.closing))
+
+    def is_done(self, n: int) -> Array:
+        has_polled = self.misled | (self.polls >= min(POLLS_PER_VARIABLE * n, MOST_POLLS))
+        return self.idle.all(-1) & has_polled
+
+
+class Minimum(NamedTuple):
+    """One, or many along the last axis."""
+
+    point: Array  # in the unit box, as a column
+    value: Array
+
+    @staticmethod
+    def best_of(archive: Archive) -> "Minimum":
+        point, value = archive.best()
+        return Minimum(point[:, None], value)
+
+    def equals(self, other: "Minimum", periodic: Periodic, precision: float) -> Array:
+        """Return whether the two agree in value or in place, as closely as descents converge."""
+        xp, rounding = namespace(self, other), _ROUNDINGS * float(jnp.finfo(self.value.dtype).eps)
+        room = max(_SAME_VALUE, rounding, precision) * xp.abs(self.value)
+        gap = xp.abs(wrapped(other.point - self.point, periodic)).max(0)
+        same = (xp.abs(other.value - self.value) <= room) | (gap <= max(_SAME_POINT, rounding))
+        return same & xp.isfinite(self.value) & xp.isfinite(other.value)
+
+
+def poll_points(archive: Archive, box: Box, count: int, stream: Stream) -> Array:
+    """Draw points around the best minimum that move one variable, two, or all, at any scale."""
+    centre = archive.best()[0][:, None]
+    n, dtype = len(centre), centre.dtype
+    first, second, kind, size = stream.uniform(_STEP_DRAW, (4, 1, count), dtype)
+    variable = lax.broadcasted_iota(dtype, (n, count), 0)
+    moves = (variable == jnp.floor(first * n)) | (kind > 5 / 6)
+    moves |= (variable == jnp.floor(second * n)) & (kind > 1 / 2)
+    noise = 2 * stream.uniform(_NOISE_DRAW, (n, count), dtype) - 1
+    step = noise * jnp.exp(-POLL_DECADES * math.log(10) * size * size)
+    if box.cell is not None:
+        step = jnp.copysign(jnp.maximum(jnp.abs(step), box.cell), step)
+    point = centre + jnp.where(moves, step, 0)
+    return wrapped(point, box.periodic, jnp.clip(point, -HALF_WIDTH, HALF_WIDTH))
+
+
+def polled(census: Census, archive: Archive, tried: Minimum, precision: float) -> Census:
+    """Take in an iteration's points. Those of the idle lanes are the poll's."""
+    best, own = (
+        Minimum.best_of(archive),
+        jnp.tile(census.idle, len(tried.value) // len(census.idle)),
+    )
+    lower = (tried.value < best.value) & ~best.equals(tried, archive.periodic, precision)
+    return census._replace(
+        polls=census.polls + own.sum(dtype=jnp.int32), misled=census.misled | (own & lower).any()
+    )
+
+
+def counted(
+    census: Census, archive: Archive, outcome: Outcome, flat: Array, precision: float
+) -> tuple[Census, Archive]:
+    """Archive and count the descents that have ended."""
+    before = Minimum.best_of(archive)
+    outcome = outcome._replace(settled=outcome.converged, independent=census.independent)
+    archive, hits = absorb_all(archive, census.hits, outcome)
+    best, searched = Minimum.best_of(archive), outcome.ended & census.independent
+    stayed = best.equals(before, archive.periodic, precision)[0] | (best.value == before.value)
+    same = best.equals(Minimum(outcome.point, outcome.value), archive.periodic, precision)
+    # On flat ground a descent ends where it began, which says nothing of the rest of the box.
+    confirming = (searched & same & ~flat).sum(dtype=jnp.int32)
+    stayed, confirming = materialised((stayed, confirming))
+    return census._replace(
+        idle=census.idle | outcome.ended,
+        ended=census.ended + searched.sum(dtype=jnp.int32),
+        confirmations=jnp.where(stayed, census.confirmations, 0) + confirming,
+        hits=hits,
+        polls=jnp.where(stayed, census.polls, 0),
+        misled=census.misled & stayed,
+    ), archive
