@@ -57,10 +57,10 @@ def pytest_terminal_summary(terminalreporter):
     terminalreporter.write_line(line, red=_count > MOST_SEARCHES)
 
 
-def _only_x0(task, devices):
+def _only_x0(task, group, devices):
     x0 = task.space.start.x[:, None]
     record = Record.of(x0, task.functions.measure(x0, None, 1), task.limits)
-    return loop.init(task)._replace(record=jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), record))
+    return group._replace(record=jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), record))
 
 
 @pytest.fixture

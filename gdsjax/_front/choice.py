@@ -25,6 +25,7 @@ LEAST_CENSUS_BUDGET = 20_000  # iterations of one lane, whose share then holds s
 LEAST_POLLS = 100  # in a budget that two methods share
 
 _CONVERGING = Adaptive(explore=False, smooth=False, cooperate=False, trade=False, evolve=False)
+_PATIENT_MARQUARDT = Marquardt(hope=0.01)  # a descent that is cut short would shrink its basin
 
 
 class Entrant(NamedTuple):
@@ -98,7 +99,7 @@ def _descents(learner: Entrant) -> Entrant:
         return learner._replace(method=LBFGS())
     if isinstance(learner.method, Adaptive):
         return learner._replace(method=Sequential() if suits_sqp(*learner, False) else _CONVERGING)
-    return learner
+    return learner._replace(method=_PATIENT_MARQUARDT)
 
 
 def _affords(options: Options, entrant: Entrant, iterations: int) -> bool:

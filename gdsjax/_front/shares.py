@@ -15,9 +15,10 @@ from gdsjax._search.portfolio import Portfolio
 from gdsjax._search.task import Plan, Task
 from gdsjax._types import Count, PyTree, Unchecked
 
-USUAL_RESTARTS = 2048
+USUAL_RESTARTS, CAUTION = 2048, 8
 # One part in so many of a budget: for the first turn of a census, and for a trial.
 CENSUS_PART, TRIAL_PART = 16, 10
+LONGEST_TRIAL = np.int32(20_000)  # iterations, in a run with no budget
 _ENDLESS = np.iinfo(np.int32).max
 
 
@@ -52,6 +53,8 @@ def make_portfolio(
         return Portfolio((*tasks,))
     evaluations = usual if stops_itself else cap
     trials = [_iterations(evaluations // TRIAL_PART, plan) for plan in plans]
+    if stops_itself:
+        trials = [min(trial, LONGEST_TRIAL) for trial in trials]
     if lineup.census is None:
         return Portfolio((*tasks,), (*map(Clock.of, trials),))
 
@@ -85,7 +88,8 @@ def _quotas(
         np.int32(math.ceil(count / plan.islands))
         for count in (max(asked, LEAST_RESTARTS), 0 if one_of_many else USUAL_RESTARTS)
     )
-    endless = Quota(least, np.int32(_ENDLESS), np.int32(_ENDLESS), np.zeros(()))
+    caution = np.int32(1 if one_of_many else CAUTION)
+    endless = Quota(least, np.int32(_ENDLESS), caution, np.int32(_ENDLESS), np.zeros(()))
     if options.max_evals is not None:  # half of its share, so that the last descents can end
         return endless._replace(closing=_iterations(evaluations // CENSUS_PART // 2, plan)), endless
     closing = np.int32(census_iterations(plan, census.problem, one_of_many))

@@ -11,6 +11,7 @@ from gdsjax._methods import sqp
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.base import Derivatives, Method, Spec
 from gdsjax._methods.gds import GDS
+from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.problem import Problem
 from gdsjax._search import noise
 from gdsjax._search.task import Plan, Task
@@ -37,7 +38,7 @@ _ITERATION_OPERATIONS = 2**12  # take about as long as the rest of its iteration
 _SCALING_POINTS = 4  # the least that give the constraints a scale
 
 _CENSUS_LANES = (1, 8, 32, 128)  # few sizes, since each compiles the search again
-_CENSUS_ITERATION, _CENSUS_ITERATIONS = 2**20, 200  # the most operations in one; the least of them
+_CENSUS_ITERATION, _CENSUS_ITERATIONS = 2**19, 200  # the most operations in one; the least of them
 _CENSUS_OPERATIONS, _BATCHED_CENSUS_OPERATIONS = 2**31, 2**27
 _CALL_OPERATIONS = 2**17  # take as long as calling out
 _PASSES, _SQP_OPERATIONS = 4, 2**17  # over a lane's state; and in the least quadratic program
@@ -131,10 +132,9 @@ def is_long(task: Task) -> bool:
         return False
     if plan.islands > 1:
         return iterations >= _LONG_ITERATIONS_OF_ISLANDS
-    # The stopping rule mostly ends a run much sooner, except with the paper's short steps.
-    return iterations >= _LONG_ITERATIONS and (
-        isinstance(plan.method, GDS) or not task.stops_itself
-    )
+    # These two compile in a few seconds, and their own rule lets them run long.
+    is_patient = isinstance(plan.method, GDS | Gradient) and not plan.census
+    return iterations >= _LONG_ITERATIONS and (is_patient or not task.stops_itself)
 
 
 def pieces_of(task: Task) -> int:
@@ -204,11 +204,14 @@ def _narrow_restarts(spec: Spec, problem: Problem, rows: int, budget: int | None
 def _lane_operations(method: Method, problem: Problem) -> int:
     """Estimate the work of one lane in one iteration, the method's own included."""
     n = problem.layout.n
-    spec = method.spec(n, False)
-    own = spec.floats * (n if spec.derivatives == Derivatives.JACOBIAN else _PASSES)
-    if isinstance(method, sqp.Sequential):
-        own = _SQP_OPERATIONS + spec.floats * n * _PASSES**2
-    return spec.rows * (problem.functions.cost.operations + n) + own
+    spec, operations = method.spec(n, False), problem.functions.cost.operations
+    own = spec.floats * _PASSES
+    if spec.derivatives == Derivatives.JACOBIAN:  # its trace holds differences that seldom run
+        values = problem.functions.objective.cost.operations  # type: ignore[union-attr]
+        operations, own = values * n * _PASSES, own * n * _PASSES
+    elif isinstance(method, sqp.Sequential):
+        own = _SQP_OPERATIONS + own * n * _PASSES
+    return spec.rows * (operations + n) + own
 
 
 def _census_restarts(method: Method, problem: Problem, request: Request) -> int:

@@ -153,7 +153,9 @@ class Steps:
         signals[LEFT], signals[ASKED] = iterations, measured is not None
         arguments = (packed_task, state._replace(signals=signals), measured or self._blank)
         results = self._call(_LOOPS[signals[TURN]], *arguments)
-        return jax.tree.unflatten(self._structure, map(np.asarray, results[: self._structure.num_leaves]))
+        return jax.tree.unflatten(
+            self._structure, map(np.asarray, results[: self._structure.num_leaves])
+        )
 
     def receive(self, state: State, migrant: Migrant) -> State:
         received = self._call("receive", state.island, migrant)
@@ -171,7 +173,9 @@ class Steps:
         arrays = [on_device(leaf, self.device) for leaf in jax.tree.leaves(arguments)]
         return self._program(name).result()(*arrays)
 
-    def _loop(self, turn: int, packed_task: list[Array], state: State, measured: Measured) -> tuple[State, Measured]:
+    def _loop(
+        self, turn: int, packed_task: list[Array], state: State, measured: Measured
+    ) -> tuple[State, Measured]:
         """Tell, ask and call out, for as long as the iterations are this turn's.
 
         XLA makes one kernel of each `when` that holds no call, and compiles those side by side.
@@ -244,14 +248,20 @@ class Steps:
         with self._lock:
             known = self._programs.get(name)
             if known is None or (known.done() and known.exception()):
-                thread, before, self._traced = ThreadPoolExecutor(1), self._traced, threading.Event()
+                thread, before, self._traced = (
+                    ThreadPoolExecutor(1),
+                    self._traced,
+                    threading.Event(),
+                )
                 make = functools.partial(self._loaded_or_compiled, name, before, self._traced)
                 self._programs[name] = thread.submit(make)
                 self._programs[name].add_done_callback(lambda _, own=self._traced: own.set())
                 thread.shutdown(wait=False)
             return self._programs[name]
 
-    def _loaded_or_compiled(self, name: str, before: threading.Event, traced: threading.Event) -> Callable[..., list[Array]]:
+    def _loaded_or_compiled(
+        self, name: str, before: threading.Event, traced: threading.Event
+    ) -> Callable[..., list[Array]]:
         """Load a program from the disk, or compile and save it.
 
         This runs in a new thread, so the settings of a caller's `with` do not reach it. Programs are

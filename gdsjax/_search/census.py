@@ -17,13 +17,13 @@ from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import Periodic, wrapped
 from gdsjax._problem.variables.unit_box import Box
-from gdsjax._types import Array, Count, Flag
+from gdsjax._types import Array, Count
 
 DOUBT = 0.05  # the chance to miss a basin of the size that a run vouches for
 LEAST_RESTARTS, MOST_RESTARTS = 32, 3_000_000
 LEAST_HITS = 8
 
-POLLS_PER_VARIABLE, MOST_POLLS = 32, 8192
+POLLS_PER_VARIABLE, POLLS_PER_RESTART, MOST_POLLS = 16, 2, 8192
 POLL_DECADES = 4.0  # of its steps, below the width of the box
 
 _SAME_VALUE, _SAME_POINT = 1e-11, 1e-6  # as shares of the value, and of the box
@@ -43,19 +43,12 @@ def smallest_basin(restarts: Count, dtype: DTypeLike) -> Array:
     return xp.where(count > 0, -xp.expm1(math.log(DOUBT) / xp.maximum(count, 1)), 1).astype(dtype)
 
 
-def is_settled(confirmations: Count, hits: Array) -> Flag:
-    """Return whether a further restart would end at the best minimum, sooner than at a rival.
-
-    The listed minima that were hit once estimate the share of those that are unseen (Good 1953).
-    """
-    return confirmations >= LEAST_HITS + (hits == 1).sum(-1, dtype=jnp.int32)
-
-
 class Quota(NamedTuple):
     """How many descents an island begins."""
 
     least: Count  # whatever they cost
     usual: Count  # and more while they disagree
+    caution: Count  # hits that the best needs for each listed minimum that was hit only once
     closing: Count  # the iteration at which only the least may still begin
     plausible: Array  # a best value above this is known to be wrong
 
@@ -86,15 +79,17 @@ class Census(NamedTuple):
     def is_open(self, quota: Quota, iteration: Array, best: Array) -> Array:
         """Return whether more descents are wanted.
 
-        If no two have ended at the best minimum, a method that learns is likely to do better.
+        Minima that were hit once show that others are still unseen (Good 1953). But if no two
+        descents have ended at the best, a method that learns is likely to do better.
         """
-        doubtful = (self.confirmations > 1) & ~is_settled(self.confirmations, self.hits)
+        enough = LEAST_HITS + quota.caution * (self.hits == 1).sum(dtype=jnp.int32)
+        doubtful = (self.confirmations > 1) & (self.confirmations < enough)
         wanted = (self.begun < quota.usual) | doubtful | (best > quota.plausible)
         return (self.begun < quota.least) | (wanted & (iteration < quota.closing))
 
     def is_done(self, n: int) -> Array:
-        has_polled = self.misled | (self.polls >= min(POLLS_PER_VARIABLE * n, MOST_POLLS))
-        return self.idle.all(-1) & has_polled
+        wanted = (POLLS_PER_VARIABLE * n + POLLS_PER_RESTART * self.ended).clip(0, MOST_POLLS)
+        return self.idle.all(-1) & (self.misled | (self.polls >= wanted))
 
 
 class Minimum(NamedTuple):

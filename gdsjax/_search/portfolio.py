@@ -20,8 +20,8 @@ from jax import lax
 from gdsjax._arrays import namespace
 from gdsjax._methods.base import choose
 from gdsjax._problem.variables.space import InitialPoint
-from gdsjax._search import census, loop
-from gdsjax._search.census import Minimum, Quota
+from gdsjax._search import loop
+from gdsjax._search.census import LEAST_HITS, Minimum, Quota
 from gdsjax._search.clock import Clock
 from gdsjax._search.island import Island
 from gdsjax._search.record import Record, best_index, best_record
@@ -81,7 +81,7 @@ def verdict(task: Task, group: Island, best: Record) -> Verdict:
         agreeing = lowest.equals(own, box.periodic, task.plan.spec.precision)
     confirmations = xp.where(agreeing, count.confirmations, 0).sum(dtype=np.int32)
     restarts = count.ended.sum(dtype=np.int32)
-    settled = census.is_settled(confirmations, count.hits[own.value.argmin()])
+    settled = confirmations >= LEAST_HITS
     settled &= count.is_done(task.plan.layout.n).all() & (restarts >= LEAST_SEARCHES)
     settled &= best.value <= task.quota.plausible  # type: ignore[union-attr]
     return Verdict(restarts, confirmations, count.misled.any(), settled)

@@ -1,4 +1,4 @@
-"""When a method that learns stops: independent searches agree, and nothing has improved for long."""
+"""When a method that learns stops: its searches agree, and nothing has improved for long."""
 
 from typing import NamedTuple
 

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from gdsjax._methods.marquardt.whiteness import Whiteness
 from hypothesis import given
 from hypothesis import strategies as st
 
 import gdsjax
 from gdsjax._front import call
 from gdsjax._methods.marquardt import descent
-from gdsjax._methods.marquardt.whiteness import Whiteness
 from tests.fits.test_least_squares import BOUNDS, DATA, TIMES, decay, scipys
 from tests.support import assert_same, himmelblau
 

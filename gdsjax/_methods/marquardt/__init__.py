@@ -34,7 +34,13 @@ class MarquardtState(NamedTuple):
 
 @dataclass(frozen=True)
 class Marquardt:
-    """Levenberg-Marquardt descents, in restarts that draw one term of the model anew."""
+    """Levenberg-Marquardt descents, in restarts that draw one term of the model anew.
+
+    Attributes:
+        hope: A descent ends once it promises less than this share of its gap to the value to beat.
+    """
+
+    hope: float = 0.1
 
     def spec(self, n: int, noisy: bool) -> Spec:
         floats = n * (n + _VECTORS)
@@ -65,7 +71,7 @@ class Marquardt:
         waiting = structure.probing | lanes.structure.probing
         moved = descent.advanced(lanes.descent, values, here, structure.linear, context)
         moved = choose(waiting, lanes.descent, moved)
-        outcome = walk.verdict(moved, lanes.walk, record)
+        outcome = walk.verdict(moved, lanes.walk, record, self.hope)
         polled = jnp.broadcast_to(~waiting, values.shape)
         outcome = outcome._replace(ended=outcome.ended & polled, polled=polled)
         return MarquardtState(moved, lanes.walk, structure), outcome

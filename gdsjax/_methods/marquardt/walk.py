@@ -17,7 +17,6 @@ from gdsjax._types import Array
 _NUDGE = 0.037  # of the box
 _ROUNDINGS = 100
 
-HOPE = 0.1  # of its gap to the value that it must beat: the least that an execution may promise
 RIVAL = 0.05  # a minimum within this share of the best is converged, since the user is told of it
 LEAST_AGE, MOST_AGE = 3.0, 2000
 PATIENCE = 3.0  # redrawn terms that bring nothing, for each variable that is not linear
@@ -97,13 +96,13 @@ class TermWalk(NamedTuple):
         return TermWalk(point, zero + jnp.inf, zero, own)
 
 
-def verdict(descent: MarquardtDescent, walk: TermWalk, record: Array) -> Outcome:
+def verdict(descent: MarquardtDescent, walk: TermWalk, record: Array, least: float) -> Outcome:
     value, age = descent.value, descent.age.astype(descent.value.dtype)
     gap = value - jnp.where(value > walk.value, walk.value, record)
     hope = jnp.maximum(descent.promise, descent.pace)
     rival = value < (1 + RIVAL) * record
     settled = descent.stalled | ((hope < _SETTLED * gap) & (descent.damping < 1))
-    cut = (hope < HOPE * gap) & ~rival
+    cut = (hope < least * gap) & ~rival
     ended = descent.stalled | ((age >= LEAST_AGE) & (settled | cut))
     ended |= (value == jnp.inf) | ((descent.age > MOST_AGE) & (gap > 0))
     independent = walk.own & (value < jnp.where(rival, walk.value, (1 - BETTER) * walk.value))

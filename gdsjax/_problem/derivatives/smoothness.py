@@ -1,4 +1,4 @@
-"""What a function's trace holds that could mislead a descent. It rules out, and vouches for nothing."""
+"""Whether a function's trace holds anything that could mislead a descent."""
 
 import weakref
 from collections.abc import Iterator
@@ -11,7 +11,8 @@ from gdsjax._problem.tracing.code import Code, abstract, or_else
 from gdsjax._problem.tracing.function import TracedFunction
 from gdsjax._types import Unchecked
 
-_STEPS = frozenset("lt le gt ge floor ceil round sign rem argmin argmax stop_gradient".split())  # noqa: SIM905
+_STEPS = frozenset({"floor", "ceil", "round", "sign", "rem", "stop_gradient"})
+_GUARDS = frozenset({"eq", "ne", "is_finite"})  # whose results change only at single points
 _WAVES = frozenset({"sin", "cos", "tan"})
 _known: weakref.WeakKeyDictionary[Code, frozenset[str]] = weakref.WeakKeyDictionary()
 
@@ -47,7 +48,8 @@ def _reached(closed: Jaxpr, varying_inputs: list[bool]) -> Iterator[str]:
             continue
         floats = [v for v in equation.outvars if _is_float(v)]
         varying.update(floats)
-        yield "floor" if name == "convert_element_type" and not floats else name
+        # What is not a float, such as a comparison or an index, can only jump.
+        yield name if floats or name in _GUARDS or inner_jaxprs(equation) else "floor"
         for inner in inner_jaxprs(equation):
             # What a loop carries may come to depend on x, so every float of a body counts.
             yield from _reached(inner, [*map(_is_float, jaxpr_and_consts(inner)[0].invars)])
