@@ -121,7 +121,7 @@ def landscape(
 
 
 def minima(result: Result, ax: Axes | None = None) -> Axes:
-    """Draw the distinct minima, coloured by value.
+    """Draw the distinct minima, coloured by value, with how many random restarts ended at each.
 
     They are points in one or two variables, and otherwise a line each.
     """
@@ -132,14 +132,14 @@ def minima(result: Result, ax: Axes | None = None) -> Axes:
     if len(labels) == 1:
         ax.scatter(points[:, 0], values)
         ax.set(xlabel=labels[0], ylabel="value")
-        return ax
+        return _with_hits(ax, result, points[:, 0], values)
     shades = ScalarMappable(Normalize(values.min(), values.max()), "viridis")
     ax.figure.colorbar(shades, ax=ax, label="value")
     colours = shades.to_rgba(values)
     if len(labels) == 2:
         ax.scatter(points[::-1, 0], points[::-1, 1], color=colours[::-1], s=60, edgecolor="black")
         ax.set(xlabel=labels[0], ylabel=labels[1])
-        return ax
+        return _with_hits(ax, result, *points.T)
     low, high = points.min(0), points.max(0)
     shares = np.where(high > low, points - low, 0.5) / np.where(high > low, high - low, 1)
     for rank in reversed(range(len(values))):
@@ -148,6 +148,17 @@ def minima(result: Result, ax: Axes | None = None) -> Axes:
     ax.set_xticks(shown, [f"{labels[i]}\n{low[i]:.3g} to {high[i]:.3g}" for i in shown])
     ax.tick_params("x", labelrotation=90 if len(shown) > 4 else 0)
     ax.set_yticks([0, 1], ["least", "greatest"])
+    return _with_hits(ax, result, np.full(len(values), len(labels) - 1), shares[:, -1])
+
+
+def _with_hits(ax: Axes, result: Result, across: np.ndarray, up: np.ndarray) -> Axes:
+    """Write beside each minimum how often it was hit, if the run made random restarts."""
+    if result.smallest_basin < 1:
+        hits = np.asarray(result.hits)[np.isfinite(result.minima.fun)]
+        for count, *place in zip(hits, across, up, strict=True):
+            ax.annotate(f"{count:,}", tuple(place), (5, 3), textcoords="offset points", size=8)
+        ax.margins(0.1)
+        ax.set_title("random restarts that ended at each minimum", size="medium")
     return ax
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import gdsjax
-from tests.support import BOX, rastrigin
+from tests.support import BOX, bowl, rastrigin
 
 TIMES = np.linspace(0, 4, 30, dtype=np.float32)
 DATA = (2 * np.exp(-0.7 * TIMES) + 0.3 + 0.02 * np.cos(40 * TIMES)).astype(np.float32)
@@ -46,3 +46,11 @@ LATER_CALLS = {name: (call, 3000) for name, call in CALLS.items()} | {
     "evolving": (_minimize(restarts=1), 6400),  # 40 iterations into an epoch
     "descending": (CALLS["constrained"], 400),  # 4 iterations into SQP's descents
 }
+
+# checkpoints/1055158 has a plain call of `bowl` that a callback stopped, CALLS["fit"], and a batch
+# of this.
+CENTRES = np.eye(3, dtype=np.float32)
+
+
+def shifted_bowl(centre):
+    return gdsjax.minimize(bowl, BOX, (centre,), method="gds", restarts=1, max_evals=300)

@@ -50,6 +50,12 @@ def test_slices_go_through_the_result():
         gdsjax.plot.landscape(named, NAMED, variables=["size"])
 
 
+def test_minima_show_their_hits():
+    result = gdsjax.minimize(himmelblau, BOX[:2])
+    written = [text.get_text() for text in gdsjax.plot.minima(result).texts]
+    assert written == [f"{count:,}" for count in result.hits[:4].tolist()]
+
+
 def test_minima():
     assert len(gdsjax.plot.minima(solve(himmelblau, BOX[:2])).collections[0].get_offsets()) == 4
     iterations = gdsjax.plot.minima(solve(named, NAMED)).get_xticklabels()

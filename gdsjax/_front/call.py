@@ -95,8 +95,10 @@ class Call(NamedTuple):
         monitors = Monitors(
             options.started, options.max_time, options.callback, bar, file, options.several_hosts
         )
-        posed = dataclasses.replace(task, space=self.problem.space)
-        saved = file and file.restore(portfolio, posed, self.args, options.restarts, self.marks)
+        saved = None
+        if file is not None:
+            whole = dataclasses.replace(task, space=self.problem.space)
+            saved = file.restore(portfolio, whole, self.args, options.restarts, self.marks)
         engines = functools.partial(make_engine, devices=options.devices)
         result = drive(portfolio, monitors, engines, saved)
         if advice := advice_on(self.problem, result):

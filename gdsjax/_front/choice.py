@@ -47,42 +47,47 @@ def lineup(
     marquardt: Entrant | None = None,
 ) -> Lineup:
     """Choose the methods. `marquardt` is given for a fit that suits it, or that names it."""
-    saved, wants_census = file and file.methods, options.smallest_basin is not None
+    wants_census = options.smallest_basin is not None
     if wants_census and noisy:
         raise ValueError(
             "smallest_basin cannot be used with a noisy function, since restarts cannot tell "
             "whether they have ended at the same minimum. Leave it out, and pass max_evals."
         )
+    wants_census |= file is not None and file.has_census
+    adaptive = Entrant(Adaptive(), problem)
     if not options.is_auto:
         named = marquardt or Entrant(options.method, problem)
-        with_census = wants_census or bool(file and file.has_census)
-        own = _descents(named) if isinstance(named.method, Gradient | Marquardt) else None
-        return Lineup(
-            own or _descents(Entrant(Adaptive(), problem)) if with_census else None, (named,), True
-        )
+        like = named if isinstance(named.method, Gradient | Marquardt) else adaptive
+        return Lineup(_descents(like) if wants_census else None, (named,), True)
+    if file is not None and file.methods:
+        learners = tuple(_saved(name, problem, marquardt) for name in file.methods)
+        census = _descents(marquardt or _by_gradient(problem) or adaptive) if wants_census else None
+        return Lineup(census, learners, False)
 
-    adaptive = Entrant(Adaptive(), problem)
     few = FEW_VARIABLES if problem.limits is None else FEW_WITH_CONSTRAINTS
-    hopping = marquardt or (None if noisy else _by_gradient(problem))
-    census = _descents(hopping or adaptive)
-    if saved:
-        entrants = (adaptive, Entrant(GDS(), problem), hopping or adaptive)
-        by_name = {type(entrant.method).__name__: entrant for entrant in entrants}
-        if marquardt and Gradient.__name__ in saved:
-            by_name[Gradient.__name__] = _by_gradient(problem) or adaptive
-        learners = tuple(by_name.get(name, adaptive) for name in saved)
-        return Lineup(census if wants_census or file.has_census else None, learners, False)  # type: ignore[union-attr]
+    is_small = marquardt is None and problem.layout.n <= few
+    if noisy or (is_small and not (wants_census or _affords(options, LEAST_CENSUS_BUDGET))):
+        return Lineup(None, (adaptive,), False)
+    hopping = marquardt or _by_gradient(problem)
+    poll = adaptive.method.spec(problem.layout.n, False).rows
+    has_census = wants_census or _affords(options, LEAST_CENSUS_BUDGET * (1 if hopping else poll))
+    census = _descents(hopping or adaptive) if has_census else None
+    if hopping is None or is_small:
+        return Lineup(census, (adaptive,), False)
+    # Where polls are dear, they are ruled out unless the trace holds what might mislead a descent.
+    are_cheap = has_census and marquardt is None and problem.layout.n <= DENSE_LIMIT
+    may_help = are_cheap or _may_mislead(problem, ripples=marquardt is None)
+    polls = may_help and _affords(options, LEAST_POLLS * poll)
+    return Lineup(census, (hopping, adaptive) if polls else (hopping,), False)
 
-    has_census = wants_census or (not noisy and _affords(options, census, LEAST_CENSUS_BUDGET))
-    if hopping is None or (marquardt is None and problem.layout.n <= few):
-        learners = (adaptive,)
-    else:
-        # Polls are ruled out where they are dear, unless the trace holds what might mislead.
-        is_cheap = has_census and marquardt is None and problem.layout.n <= DENSE_LIMIT
-        polls = _affords(options, adaptive, LEAST_POLLS)
-        polls = polls and (is_cheap or _may_mislead(problem, ripples=marquardt is None))
-        learners = (hopping, adaptive) if polls else (hopping,)
-    return Lineup(census if has_census else None, learners, False)
+
+def _saved(name: str, problem: Problem, marquardt: Entrant | None) -> Entrant:
+    """Return the method that a checkpoint names. If it does not suit, the file is then refused."""
+    if name == Gradient.__name__:
+        return _by_gradient(problem) or Entrant(Adaptive(), problem)
+    if name == Marquardt.__name__ and marquardt is not None:
+        return marquardt
+    return Entrant(GDS() if name == GDS.__name__ else Adaptive(), problem)
 
 
 def _by_gradient(problem: Problem) -> Entrant | None:
@@ -102,11 +107,9 @@ def _descents(learner: Entrant) -> Entrant:
     return learner._replace(method=_PATIENT_MARQUARDT)
 
 
-def _affords(options: Options, entrant: Entrant, iterations: int) -> bool:
-    if options.max_evals is None or is_traced(options.max_evals):
-        return True
-    rows = entrant.method.spec(entrant.problem.layout.n, False).rows
-    return options.max_evals >= iterations * rows
+def _affords(options: Options, evaluations: int) -> bool:
+    budget = options.max_evals
+    return budget is None or is_traced(budget) or budget >= evaluations
 
 
 def _may_mislead(problem: Problem, ripples: bool) -> bool:

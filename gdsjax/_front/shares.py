@@ -13,7 +13,7 @@ from gdsjax._search.census import LEAST_RESTARTS, Quota, restarts_for
 from gdsjax._search.clock import LAP, MAX_ITERATIONS, Clock
 from gdsjax._search.portfolio import Portfolio
 from gdsjax._search.task import Plan, Task
-from gdsjax._types import Count, PyTree, Unchecked
+from gdsjax._types import PyTree, Unchecked
 
 USUAL_RESTARTS, CAUTION = 2048, 8
 # One part in so many of a budget: for the first turn of a census, and for a trial.
@@ -73,7 +73,7 @@ def make_portfolio(
     return Portfolio((*tasks,), (*map(Clock.of, trials),), later, lineup.named, lifted)
 
 
-def _iterations(evaluations: Unchecked, plan: Plan) -> Count:
+def _iterations(evaluations: Unchecked, plan: Plan) -> PyTree:
     if is_traced(evaluations):
         return namespace(evaluations).clip(evaluations // plan.batch, 0, LAP).astype(np.int32)
     return np.int32(min(evaluations // plan.batch, LAP))

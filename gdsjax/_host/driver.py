@@ -23,7 +23,7 @@ from gdsjax._problem.precision import as_user, users_x64
 from gdsjax._result import Interrupted, Result, Status
 from gdsjax._search.clock import LAP, STEADY_FROM, at_sync, until_sync
 from gdsjax._search.island import Island
-from gdsjax._search.portfolio import PENDING, Groups, Portfolio, best_of, turn
+from gdsjax._search.portfolio import PENDING, Groups, Portfolio, best_of, iterations_of, turn
 from gdsjax._search.record import Record
 from gdsjax._search.task import Task
 from gdsjax._types import Array, Unchecked
@@ -96,13 +96,13 @@ class _Driver:
         self.engines: list[Engine | None] = [None] * len(portfolio.tasks)
         self.firsts = portfolio.pending()
         self.extra = 0  # evaluations after the last iteration
-        self.called_at, self.is_cut_short = -math.inf, False
+        self.called_at, self.halt = -math.inf, Status.RUNNING
 
     def elapsed(self) -> float:
         return time.monotonic() - self.monitors.started
 
     def groups(self) -> Groups:
-        return [engine and engine.gather() for engine in self.engines]
+        return [None if engine is None else engine.gather() for engine in self.engines]
 
     def begin(self, at: int, task: Task, group: Island | None) -> None:
         """Give a method an engine for this task. Only now are its programs compiled."""
@@ -121,30 +121,27 @@ class _Driver:
 
     def run(self) -> Status:
         """Give the methods their turns."""
-        count, halt = len(self.engines), Status.RUNNING
-        if count == 1:
-            halt = self.run_turn()
-        for is_second, at in itertools.product((np.False_, np.True_), range(count * (count > 1))):
+        if len(self.engines) == 1:
+            return self.run_turn()
+        for is_second, at in itertools.product((np.False_, np.True_), range(len(self.engines))):
             if not is_second and self.firsts[at] != PENDING:
                 continue
             groups = self.groups()
             task, group = turn(self.portfolio, at, is_second, groups, self.firsts), groups[at]
-            if task.budget.exact() > (0 if group is None else group.clock.exact().max()):
-                if (halt := self.agree(halt, 0)[0]) != Status.RUNNING:
+            if task.budget.exact() > iterations_of(group):
+                if (halt := self.agree(self.halt, 0)[0]) != Status.RUNNING:
                     return halt
                 self.begin(at, task, group)
-                if (halt := self.run_turn()) != Status.RUNNING and self.is_cut_short:
+                if (halt := self.run_turn()) != Status.MAX_EVALS:
                     return halt
                 group = self.engine.gather()
             if not is_second:
-                self.firsts[at] = 0 if group is None else min(group.clock.exact().max(), LAP)
-        if halt != Status.RUNNING and self.is_cut_short:
-            return halt
+                self.firsts[at] = min(int(iterations_of(group)), LAP)
         return Status.MAX_EVALS
 
     def run_turn(self) -> Status:
-        """Run the present engine, and return why the user has halted it, if they have."""
-        engine, plan, halt = self.engine, self.engine.task.plan, Status.RUNNING
+        """Run the present engine until it stops by itself, or the user halts it."""
+        engine, plan = self.engine, self.engine.task.plan
         program = engine.program if self.monitors.max_time is None else None
         slice_length = SliceLength(program, 0 if plan.side_by_side else plan.state_bytes)
         with contextlib.closing(engine):
@@ -153,16 +150,15 @@ class _Driver:
                 iterations = slice_length.of(ahead)
                 if self.monitors.callback is not None and (now := self.iteration()) < STEADY_FROM:
                     iterations = min(iterations, int(until_sync(now)))
-                halt, iterations = self.agree(halt, iterations)
+                halt, iterations = self.agree(self.halt, iterations)
                 if halt != Status.RUNNING:
-                    break
+                    return halt
                 before = time.monotonic()
                 ahead = engine.advance(iterations)
                 # A last slice may have ended early, so its time says little of its iterations.
                 slice_length.note(iterations, time.monotonic() - before, complete=ahead > 0)
-                halt = self.look(last=ahead == 0)
-        self.is_cut_short = ahead > 0
-        return halt
+                self.halt = self.look(last=ahead == 0)
+        return Status.MAX_EVALS
 
     def iteration(self) -> int:
         return int(self.engine.gather().clock.latest().iteration)

@@ -46,7 +46,7 @@ def report(
             task, best, lambda x: jax.device_get(begun[0].measure(x)), otherwise
         )
 
-    groups = [engine and engine.gather() for engine in engines]
+    groups = [None if engine is None else engine.gather() for engine in engines]
     return _result(portfolio, groups, firsts, halt, extra, summary, checked)
 
 
@@ -86,7 +86,7 @@ def _result(
         best, draws = _estimated(task, best, halt)
         extra = extra + draws
     listing, summaries = Listing.empty(layout.n, layout.dtype), {}
-    rows = np.full(0 if task.limits is None else len(task.limits.tol), np.nan, layout.dtype)
+    rows: Array = np.full(0 if task.limits is None else len(task.limits.tol), np.nan, layout.dtype)
     for at in (at for at, group in enumerate(groups) if group is not None):
         found = summaries[at] = summary(at, best, listing)
         listing, rows = found.listing, xp.where(xp.isnan(rows), found.multipliers, rows)
@@ -121,7 +121,7 @@ def _result(
         nfev=nfev,
         nit=nit,
         success=bool(success) if xp is np else success,
-        status=Status(status) if xp is np else status,
+        status=Status(int(status)) if xp is np else status,
         maxcv=maxcv,
         history=History(history.nfev, values),
         minima=Minima(fill(xs), funs),
@@ -162,7 +162,7 @@ def _pooled(
         converged = (converged & (leader > 0)) | (settled & tasks[0].stops_itself)
         speaks = (leader == 0) | (found.confirmations >= LEAST_CONFIRMATIONS)
         agreement = tuple(xp.where(speaks, *pair) for pair in zip(restarts, agreement, strict=True))
-    facts = Facts(every.reached.any(), converged, every.ran_away.all(), *agreement)
+    facts = Facts(xp.any(every.reached), converged, xp.all(every.ran_away), *agreement)
     return facts, restarts, xp.asarray([_method_number(t.plan) for t in tasks], np.int32)[leader]
 
 
@@ -199,9 +199,11 @@ def _history(
 
     nfev = total([*spent.values(), xp.asarray(extra).astype(ticks.dtype)])
     nit = total(clock.max() for clock in clocks.values())
-    own = {at: plans[at].evaluations(xp.minimum(clocks[at][:, None], ticks[None])) for at in plans}
+    own: Any = {
+        at: plans[at].evaluations(xp.minimum(clocks[at][:, None], ticks[None])) for at in plans
+    }
     if len(groups) == 1:
-        return nfev, nit, History(xp.append(own[0], nfev), summaries[0].history)
+        return nfev, nit, History(xp.append(own[0], nfev), xp.asarray(summaries[0].history))
 
     marks = xp.minimum(times(xp.asarray(ticks), plans[0].batch), total(spent.values()))
     first = {}
@@ -212,7 +214,7 @@ def _history(
     for at, length in [*first.items(), *((at, spent[at] - first[at]) for at in plans)]:
         taken = xp.minimum(left, length)
         left, reached[at] = left - taken, reached[at] + taken
-    values = []
+    values: list[PyTree] = []
     for at, summary in summaries.items():
         known = xp.append(summary.history.dtype.type(np.inf), summary.history)
         values.append(known[xp.append(xp.searchsorted(own[at], reached[at], "right"), -1)])

@@ -124,7 +124,7 @@ class Steps:
         self._island = self.packing.pack(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), group))
         self._one = Packing(jax.tree.map(lambda a: np.zeros(a.shape[1:], a.dtype), group))
         self.batch, self._blank = blanks(task)
-        self._structure = jax.tree.structure(self.unasked(self._island))
+        self._structure = jax.tree.structure((self.unasked(self._island), self._blank))
 
     def prepare(self, loops: bool) -> None:
         """Begin to compile what a run is sure to need. XLA releases the GIL, so all go at once."""
@@ -153,9 +153,7 @@ class Steps:
         signals[LEFT], signals[ASKED] = iterations, measured is not None
         arguments = (packed_task, state._replace(signals=signals), measured or self._blank)
         results = self._call(_LOOPS[signals[TURN]], *arguments)
-        return jax.tree.unflatten(
-            self._structure, map(np.asarray, results[: self._structure.num_leaves])
-        )
+        return jax.tree.unflatten(self._structure, map(np.asarray, results))[0]
 
     def receive(self, state: State, migrant: Migrant) -> State:
         received = self._call("receive", state.island, migrant)
@@ -179,6 +177,7 @@ class Steps:
         """Tell, ask and call out, for as long as the iterations are this turn's.
 
         XLA makes one kernel of each `when` that holds no call, and compiles those side by side.
+        The last values are returned only so that their buffers can be donated.
         """
 
         def unpacked(state: State) -> tuple[Task, Island]:
@@ -248,14 +247,10 @@ class Steps:
         with self._lock:
             known = self._programs.get(name)
             if known is None or (known.done() and known.exception()):
-                thread, before, self._traced = (
-                    ThreadPoolExecutor(1),
-                    self._traced,
-                    threading.Event(),
-                )
-                make = functools.partial(self._loaded_or_compiled, name, before, self._traced)
-                self._programs[name] = thread.submit(make)
-                self._programs[name].add_done_callback(lambda _, own=self._traced: own.set())
+                thread, before, traced = ThreadPoolExecutor(1), self._traced, threading.Event()
+                self._programs[name] = thread.submit(self._loaded_or_compiled, name, before, traced)
+                self._programs[name].add_done_callback(lambda _: traced.set())
+                self._traced = traced
                 thread.shutdown(wait=False)
             return self._programs[name]
 
@@ -264,8 +259,8 @@ class Steps:
     ) -> Callable[..., list[Array]]:
         """Load a program from the disk, or compile and save it.
 
-        This runs in a new thread, so the settings of a caller's `with` do not reach it. Programs are
-        traced in turn, so that XLA soon begins on the first, which is the largest.
+        This runs in a new thread, so the settings of a caller's `with` do not reach it. Programs
+        are traced in turn, so that XLA soon begins on the first, which is the largest.
         """
         description, is_direct = f"{name} of {self._description}", self._dispatch >= Dispatch.DIRECT
         calls_out = name in _LOOPS and self._dispatch == Dispatch.CALLING_OUT

@@ -106,10 +106,15 @@ class Minimum(NamedTuple):
     def equals(self, other: "Minimum", periodic: Periodic, precision: float) -> Array:
         """Return whether the two agree in value or in place, as closely as descents converge."""
         xp, rounding = namespace(self, other), _ROUNDINGS * float(jnp.finfo(self.value.dtype).eps)
-        room = max(_SAME_VALUE, rounding, precision) * xp.abs(self.value)
         gap = xp.abs(wrapped(other.point - self.point, periodic)).max(0)
-        same = (xp.abs(other.value - self.value) <= room) | (gap <= max(_SAME_POINT, rounding))
+        same = xp.abs(other.value - self.value) <= _room(self.value, precision)
+        same |= gap <= max(_SAME_POINT, rounding)
         return same & xp.isfinite(self.value) & xp.isfinite(other.value)
+
+
+def _room(value: Array, precision: float) -> Array:
+    rounding = _ROUNDINGS * float(jnp.finfo(value.dtype).eps)
+    return max(_SAME_VALUE, rounding, precision) * namespace(value).abs(value)
 
 
 def poll_points(archive: Archive, box: Box, count: int, stream: Stream) -> Array:
@@ -120,21 +125,21 @@ def poll_points(archive: Archive, box: Box, count: int, stream: Stream) -> Array
     variable = lax.broadcasted_iota(dtype, (n, count), 0)
     moves = (variable == jnp.floor(first * n)) | (kind > 5 / 6)
     moves |= (variable == jnp.floor(second * n)) & (kind > 1 / 2)
-    noise = 2 * stream.uniform(_NOISE_DRAW, (n, count), dtype) - 1
-    step = noise * jnp.exp(-POLL_DECADES * math.log(10) * size * size)
+    noise = stream.uniform(_NOISE_DRAW, (n, count), dtype) - HALF_WIDTH
+    # No step is so short that it would only polish the same minimum.
+    step = (noise + jnp.copysign(HALF_WIDTH, noise)) * jnp.exp(
+        -POLL_DECADES * math.log(10) * size * size
+    )
     if box.cell is not None:
         step = jnp.copysign(jnp.maximum(jnp.abs(step), box.cell), step)
     point = centre + jnp.where(moves, step, 0)
     return wrapped(point, box.periodic, jnp.clip(point, -HALF_WIDTH, HALF_WIDTH))
 
 
-def polled(census: Census, archive: Archive, tried: Minimum, precision: float) -> Census:
-    """Take in an iteration's points. Those of the idle lanes are the poll's."""
-    best, own = (
-        Minimum.best_of(archive),
-        jnp.tile(census.idle, len(tried.value) // len(census.idle)),
-    )
-    lower = (tried.value < best.value) & ~best.equals(tried, archive.periodic, precision)
+def polled(census: Census, best: Array, values: Array, precision: float) -> Census:
+    """Take in an iteration's values, of which the idle lanes' are the poll's."""
+    own = jnp.tile(census.idle, len(values) // len(census.idle))
+    lower = values < best - _room(best, precision)
     return census._replace(
         polls=census.polls + own.sum(dtype=jnp.int32), misled=census.misled | (own & lower).any()
     )

@@ -16,7 +16,6 @@ from gdsjax._methods.base import HALF_WIDTH, OPENING, POLL, Context, Derivatives
 from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._problem.variables.unit_box import Box
 from gdsjax._search import census, lagrangian, noise, queue
-from gdsjax._search.census import Minimum
 from gdsjax._search.evaluation import Batch, as_evaluations, noting_derivatives
 from gdsjax._search.island import Island
 from gdsjax._search.noise import Tournament
@@ -40,7 +39,8 @@ def ask(task: Task, island: Island, light: bool = False) -> Batch:
         points = task.plan.solver.ask(island.lanes, context, place, island.stream)
         if island.census is not None:
             idle = jnp.tile(island.census.idle, task.plan.rows)[None]
-            points = jnp.where(idle, place(_poll_points(task, island)), points)
+            around = census.poll_points(island.archive, task.space.box, idle.size, island.stream)
+            points = jnp.where(idle, place(around), points)
         if opens:
             is_opening = island.clock.iteration < opening_iterations(task)
             points = jnp.where(is_opening, _random_points(task, island), points)
@@ -95,8 +95,7 @@ def _step(
     if (count := island.census) is not None:
         busy = ~count.idle
         outcome = outcome._replace(ended=outcome.ended & busy, polled=outcome.polled & busy)
-        tried = Minimum(_poll_points(task, island), batch.feasible_value())
-        count = census.polled(count, island.archive, tried, plan.spec.precision)
+        count = census.polled(count, record, batch.feasible_value(), plan.spec.precision)
     evidence, flat = island.evidence.watching(evaluations.merits, outcome)
     if plan.spec.derivatives == Derivatives.JACOBIAN:
         flat &= outcome.value > 0  # nothing lies below a perfect fit
@@ -117,11 +116,6 @@ def _step(
         island = island._replace(penalty=penalty)
     renewed = _recounted if plan.census else _renewed
     return renewed(task, island, context, outcome, again, flat)
-
-
-def _poll_points(task: Task, island: Island) -> Array:
-    count = task.plan.rows * task.plan.lanes
-    return census.poll_points(island.archive, task.space.box, count, island.stream)
 
 
 def _recounted(

@@ -92,7 +92,7 @@ def best_of(groups: Groups) -> Record:
     return best_record(jax.tree.map(lambda *parts: namespace(parts).concatenate(parts), *records))
 
 
-def _iterations(group: Island | None) -> Count:
+def iterations_of(group: Island | None) -> Count:
     return 0 if group is None else group.clock.counted().max()
 
 
@@ -123,13 +123,15 @@ def standings(portfolio: Portfolio, groups: Groups, firsts: Array) -> Standings:
         found = verdict(task, groups[0], best_of(groups))
         settled, misled = found.settled & (task.target == -np.inf), found.misled
         # A census that has been given the whole budget keeps it.
-        has_won = ~task.stops_itself & (firsts[0] != PENDING) & (_iterations(groups[0]) > firsts[0])
-        has_won |= settled | (~task.stops_itself & found.settled)
-        called = ~has_won | (_iterations(groups[first]) > 0) | portfolio.named
+        has_won = (
+            ~task.stops_itself & (firsts[0] != PENDING) & (iterations_of(groups[0]) > firsts[0])
+        )
+        has_won |= xp.where(task.stops_itself, settled, found.settled)
+        called = ~has_won | (iterations_of(groups[first]) > 0) | portfolio.named
     if first == last:
         return Standings(settled, called, np.False_, last)
     leader = xp.where(_beats(groups[last], groups[first]), last, first)
-    return Standings(settled, called, misled | (_iterations(groups[last]) > 0), leader)
+    return Standings(settled, called, misled | (iterations_of(groups[last]) > 0), leader)
 
 
 def turn(portfolio: Portfolio, at: int, is_second: Flag, groups: Groups, firsts: Array) -> Task:
@@ -146,7 +148,8 @@ def turn(portfolio: Portfolio, at: int, is_second: Flag, groups: Groups, firsts:
     if task.plan.census:
         is_beaten = _beats(groups[1], groups[0]) | _beats(groups[-1], groups[0])
         goes_on = called & (~is_beaten | (task.target > -np.inf))
-        due, is_trial = ~is_second | xp.where(task.stops_itself, goes_on, ~called), ~is_second
+        due: Any = ~is_second | xp.where(task.stops_itself, goes_on, ~called)
+        is_trial = xp.logical_not(is_second)
         task = replace(task, quota=pick(is_second, portfolio.later, task.quota))
     else:
         due = called & xp.where(is_second, leader == at, contest | (at == portfolio.has_census))
@@ -155,7 +158,7 @@ def turn(portfolio: Portfolio, at: int, is_second: Flag, groups: Groups, firsts:
     budget = pick(is_trial & (portfolio.trials[at].until(left) > 0), portfolio.trials[at], left)
     if any(group is not None for group in groups):
         due &= ~(best_of(groups).feasible_value() <= task.target)
-    return replace(task, budget=pick(due, budget, Clock(np.int32(0), np.int32(0))))
+    return replace(task, budget=pick(due, budget, Clock.of(np.zeros((), np.int32))))
 
 
 def _left(portfolio: Portfolio, at: int, groups: Groups) -> Clock:
@@ -198,8 +201,8 @@ def run(portfolio: Portfolio, devices: loop.Devices = None) -> tuple[list[Island
             if at and portfolio.has_census:  # only now is its start known
                 groups[at] = choose(number > 0, groups[at], loop.init(task))
             groups[at] = loop.run(task, groups[at], devices)
-            length = jnp.asarray(_iterations(groups[at]), firsts.dtype)
-            firsts = jnp.where(number > 0, firsts, firsts.at[at].set(length))
+            length = jnp.asarray(iterations_of(groups[at]), firsts.dtype)
+            firsts = jnp.where(number > 0, firsts, jnp.asarray(firsts).at[at].set(length))
         return groups, firsts
 
     return lax.fori_loop(0, 2, one_round, ([*map(loop.init, tasks)], pending))

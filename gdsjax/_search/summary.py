@@ -20,7 +20,7 @@ from gdsjax._search.clock import HISTORY_LENGTH
 from gdsjax._search.island import Island
 from gdsjax._search.record import Record, best_index
 from gdsjax._search.task import Task
-from gdsjax._types import Array, PyTree
+from gdsjax._types import Array, Flag, PyTree
 
 _FINAL_STREAM = -1  # an island that does not exist, so its draws are fresh
 MOST_FINAL_DRAWS = 256
@@ -40,9 +40,9 @@ class Listing(NamedTuple):
 
 
 class Facts(NamedTuple):
-    reached: Array  # the target
-    converged: Array  # by the stopping rule, or the method's own
-    ran_away: Array
+    reached: Flag  # the target
+    converged: Flag  # by the stopping rule, or the method's own
+    ran_away: Flag
     confirmations: Array
     searches: Array
 
@@ -149,5 +149,5 @@ def summarise(task: Task, group: Island, best: Record, earlier: Listing) -> Summ
         group.evidence.confirmations[leader],
         group.evidence.searches[leader],
     )
-    packed = jnp.stack([fact.astype(jnp.int32) for fact in facts])
+    packed = jnp.stack([jnp.asarray(fact, jnp.int32) for fact in facts])
     return Summary(xs, listing, history, _multipliers(task, group, best), packed)

@@ -15,7 +15,7 @@ import pytest
 import gdsjax
 from gdsjax import CheckpointError
 from gdsjax._host.checkpoints import migrations
-from tests.released import CALLS, LATER_CALLS
+from tests.released import CALLS, CENTRES, LATER_CALLS, shifted_bowl
 from tests.support import BOX, ROOT, Logged, assert_same, bowl, rastrigin, start_python
 
 FORMAT_1 = ROOT / "tests" / "checkpoints"
@@ -62,7 +62,7 @@ def test_format_1_opens_whole(path, kind):
     result = run(path, **KINDS[kind] | {"restarts": None})
     with np.load(FORMAT_1 / f"{kind}.npz") as old, np.load(path) as new:
         assert (old["format"], new["format"]) == (1, 2)
-        for name in old.keys() - {"format", "problem"}:
+        for name in old.keys() - {"format", "problem", *RETIRED}:
             np.testing.assert_array_equal(new[in_format_2(name)], old[name], strict=True)
         best = old["state/record/value"].argmin()
         np.testing.assert_array_equal(result.x, old["state/record/x"][best])
@@ -71,6 +71,13 @@ def test_format_1_opens_whole(path, kind):
     assert run(path, **KINDS[kind], max_evals=9000).fun <= result.fun
 
 
+# What earlier stopping rules kept: the count of ties, and the whiteness of a fit's residuals.
+RETIRED = [
+    *(f"state/{part}/{name}" for part in ("tally", "evidence") for name in ("ties", "untied")),
+    "state/evidence/convinced",
+    *(f"state/lanes/{name}" for name in ("least", "pattern", "most_pattern", "first")),
+    "state/lanes/worst_like_noise",
+]
 RELEASED_NFEV = {
     "adaptive": 2960,
     "gds": 3000,
@@ -91,7 +98,7 @@ MOVED = {
 
 
 def assert_whole(old, new):
-    for name in old.keys() - {"problem", "search", f"{TURNS}epoch_debt"}:
+    for name in old.keys() - {"problem", "search", f"{TURNS}epoch_debt", *RETIRED}:
         kept = new[MOVED.get(name, name)]
         if "queue" in name:  # it has spare places
             kept = kept[:, : old[name].shape[1]]
@@ -145,6 +152,60 @@ def test_the_last_releases_files_open_whole_and_keep_their_names(path, kind):
         assert_whole(old, new)
         assert result.nit == old["found/ticks"].max()
     assert call(checkpoint=path, max_evals=9000).nit > result.nit
+
+
+def test_a_released_file_whose_restarts_were_screening(path):
+    shutil.copy(FORMAT_1 / "1055158" / "screening.npz", path)
+    with np.load(path) as old:
+        assert (old["state/lanes/phase"] == 3).all()
+        fun, searches = old["found/fun"][0], old["state/evidence/searches"][0]
+    result = gdsjax.minimize(bowl, BOX, checkpoint=path)
+    assert result.status == gdsjax.Status.CONVERGED
+    assert result.fun <= fun
+    assert result.agreement.searches > searches
+
+
+def test_a_census_joins_a_released_run(path):
+    shutil.copy(FORMAT_1 / "1055158" / "screening.npz", path)
+    result = gdsjax.minimize(bowl, BOX, checkpoint=path, smallest_basin=0.01)
+    assert result.smallest_basin <= 0.01
+    assert_same(gdsjax.minimize(bowl, BOX, checkpoint=path), result)
+
+
+def test_a_released_fit_goes_on(path):
+    released = FORMAT_1 / "1055158" / "fit.npz"
+    shutil.copy(released, path)
+    result = CALLS["fit"](checkpoint=path, max_evals=3000)
+    with np.load(released) as old, np.load(path) as new:
+        assert_whole(old, new)
+    assert CALLS["fit"](checkpoint=path, max_evals=9000).nit > result.nit
+
+
+def test_a_released_batch_of_whole_results_opens(path):
+    released = FORMAT_1 / "1055158" / "batch.npz"
+    shutil.copy(released, path)
+    results = gdsjax.batch(shifted_bowl, checkpoint=path)(CENTRES)
+    with np.load(released) as old:
+        np.testing.assert_array_equal(results.x, old["results/0"])
+    assert (results.smallest_basin == 1).all()
+    assert results.hits.shape == (3, 32)
+    assert not results.hits.any()
+
+
+@pytest.mark.parametrize("options", [{}, {"max_evals": 40_000}], ids=["plain", "budget"])
+def test_a_run_of_several_methods_resumes_from_any_turn(path, options):
+    def halted(result):
+        return result.nfev >= limit
+
+    call = functools.partial(gdsjax.minimize, rastrigin, BOX, restarts=8, **options)
+    whole = call()
+    assert whole.method == "adaptive"
+    for limit in np.linspace(0, whole.nfev, 7)[1:-1]:  # noqa: B007
+        stopped = call(checkpoint=path, callback=halted)
+        with np.load(path) as saved:
+            assert saved["found/fun"].min() == stopped.fun
+            assert saved["found/nfev"].sum() == stopped.nfev
+    assert_same(call(checkpoint=path), whole)
 
 
 def in_format_2(name):

@@ -78,7 +78,7 @@ def _path(keys: PyTree) -> str:
 
 def packed(
     portfolio: Portfolio, groups: Groups, firsts: Array, problem: dict[str, PyTree]
-) -> dict[str, Array]:
+) -> dict[str, PyTree]:
     """Turn the islands, which are in NumPy, into the file's entries."""
     searches = [*map(described, portfolio.tasks, firsts.tolist())]
     parts = {at: _entries(portfolio.tasks[at], g) for at, g in enumerate(groups) if g is not None}

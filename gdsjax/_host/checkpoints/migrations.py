@@ -10,6 +10,7 @@ import numpy as np
 from gdsjax._host.checkpoints.file import damaged, newer
 from gdsjax._host.checkpoints.format import FINDINGS, METHOD_STATE, METHODS, POSITIONS, Saved
 from gdsjax._methods.adaptive.fold import fold
+from gdsjax._methods.adaptive.state import CONVERGE
 from gdsjax._search.portfolio import PENDING
 from gdsjax._types import PyTree
 
@@ -23,6 +24,7 @@ _SEARCH: dict[str, Any] = {
     "first turn": int,
 }
 _TURNS = f"{METHOD_STATE}turns/"
+_SCREEN = 3  # a phase in version 2 of the adaptive state
 _DEBT_PAID_IN_A_ITERATION = 0.08 / 0.92  # in version 1 of the adaptive state
 _RENAMED_SINCE_FORMAT_2 = {"state/sloped": "state/saw_gradient"}
 _RENAMED_IN_FORMAT_2 = {
@@ -100,10 +102,26 @@ def _with_schedule(saved: Saved) -> Saved:
     return saved._replace(arrays=arrays)
 
 
+def _without_screening(saved: Saved) -> Saved:
+    """Convert the adaptive method's state from version 2 to 3, which has one phase fewer.
+
+    A restart that was drawing random points converges from the best of them.
+    """
+    arrays = dict(saved.arrays)
+    if (phase := arrays.get(f"{METHOD_STATE}phase")) is not None:
+        for field, value in (("phase", CONVERGE), ("age", 0), ("value", np.inf)):
+            old = arrays[METHOD_STATE + field]
+            arrays[METHOD_STATE + field] = np.where(phase == _SCREEN, value, old).astype(old.dtype)
+    return saved._replace(arrays=arrays)
+
+
 # For a method and a version of its state, what turns a file into the next version. It is needed
 # when a field or a setting is dropped, renamed or reshaped, or changes its meaning. Without one,
 # the restarts begin afresh from their positions.
-MIGRATIONS: dict[tuple[str, int], Callable[[Saved], Saved]] = {("Adaptive", 1): _with_schedule}
+MIGRATIONS: dict[tuple[str, int], Callable[[Saved], Saved]] = {
+    ("Adaptive", 1): _with_schedule,
+    ("Adaptive", 2): _without_screening,
+}
 
 
 def with_state_version(path: Path, saved: Saved, wanted: int) -> Saved:

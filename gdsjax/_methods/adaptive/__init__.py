@@ -56,7 +56,7 @@ class Adaptive:
 
     def spec(self, n: int, noisy: bool) -> Spec:
         floats = frame.floats(n) + _VECTORS * n + _SCALARS
-        return Spec(rows=2 * n + len(restarts.line(noisy)), floats=floats, version=2)
+        return Spec(rows=2 * n + len(restarts.line(noisy)), floats=floats, version=3)
 
     def init(
         self, start: Array, from_user: Array, context: Context, stream: Stream
