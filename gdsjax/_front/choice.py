@@ -13,7 +13,7 @@ from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.adaptive.frame import DENSE_LIMIT
 from gdsjax._methods.base import Method
 from gdsjax._methods.gds import GDS
-from gdsjax._methods.gradient import LBFGS, Gradient
+from gdsjax._methods.gradient import BFGS, Gradient
 from gdsjax._methods.marquardt import Marquardt
 from gdsjax._methods.sqp import Sequential
 from gdsjax._problem.derivatives.smoothness import may_ripple, may_step
@@ -59,19 +59,20 @@ def lineup(
         named = marquardt or Entrant(options.method, problem)
         like = named if isinstance(named.method, Gradient | Marquardt) else adaptive
         return Lineup(_descents(like) if wants_census else None, (named,), True)
-    if file is not None and file.methods:
-        learners = tuple(_saved(name, problem, marquardt) for name in file.methods)
-        census = _descents(marquardt or _by_gradient(problem) or adaptive) if wants_census else None
-        return Lineup(census, learners, False)
-
     few = FEW_VARIABLES if problem.limits is None else FEW_WITH_CONSTRAINTS
     is_small = marquardt is None and problem.layout.n <= few
-    if noisy or (is_small and not (wants_census or _affords(options, LEAST_CENSUS_BUDGET))):
-        return Lineup(None, (adaptive,), False)
-    hopping = marquardt or _by_gradient(problem)
+    saved = file.methods if file else []
+    # In few variables only a census has a use for the gradient, and SQP does better without it.
+    is_unused = suits_sqp(*adaptive, False) or not (
+        wants_census or _affords(options, LEAST_CENSUS_BUDGET)
+    )
+    hopping = None if noisy or (is_small and is_unused) else marquardt or _by_gradient(problem)
     poll = adaptive.method.spec(problem.layout.n, False).rows
-    has_census = wants_census or _affords(options, LEAST_CENSUS_BUDGET * (1 if hopping else poll))
+    affords = _affords(options, LEAST_CENSUS_BUDGET * (1 if hopping else poll))
+    has_census = wants_census or (affords and not (noisy or saved))
     census = _descents(hopping or adaptive) if has_census else None
+    if saved:
+        return Lineup(census, tuple(_saved(name, problem, marquardt) for name in saved), False)
     if hopping is None or is_small:
         return Lineup(census, (adaptive,), False)
     # Where polls are dear, they are ruled out unless the trace holds what might mislead a descent.
@@ -101,7 +102,7 @@ def _by_gradient(problem: Problem) -> Entrant | None:
 def _descents(learner: Entrant) -> Entrant:
     """Return the plain descents that go with a method."""
     if isinstance(learner.method, Gradient):
-        return learner._replace(method=LBFGS())
+        return learner._replace(method=BFGS())
     if isinstance(learner.method, Adaptive):
         return learner._replace(method=Sequential() if suits_sqp(*learner, False) else _CONVERGING)
     return learner._replace(method=_PATIENT_MARQUARDT)

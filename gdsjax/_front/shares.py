@@ -19,7 +19,7 @@ USUAL_RESTARTS, CAUTION = 2048, 8
 # One part in so many of a budget: for the first turn of a census, and for a trial.
 CENSUS_PART, TRIAL_PART = 16, 10
 LONGEST_TRIAL = np.int32(20_000)  # iterations, in a run with no budget
-_ENDLESS = np.iinfo(np.int32).max
+_ENDLESS = np.int32(2**31 - 1)
 
 
 def make_portfolio(
@@ -62,8 +62,8 @@ def make_portfolio(
     if options.smallest_basin is None:
         trials[0] = _iterations(cap // (2 if stops_itself else CENSUS_PART), plans[0])
     else:
-        trials[0] = LAP
-    first, later = _quotas(tasks[0], lineup.census, options, request.one_of_many, evaluations)
+        trials[0] = np.int32(LAP)
+    first, later = _quotas(tasks[0], lineup.census, options, request.one_of_many, trials[0])
     plausible = namespace(plausible).asarray(plausible, plans[0].layout.dtype)
     budget = Clock.of(MAX_ITERATIONS) if lifted else tasks[0].budget  # type: ignore[arg-type]
     tasks[0] = replace(tasks[0], budget=budget, quota=first._replace(plausible=plausible))
@@ -80,7 +80,7 @@ def _iterations(evaluations: Unchecked, plan: Plan) -> PyTree:
 
 
 def _quotas(
-    task: Task, census: Entrant, options: Options, one_of_many: bool, evaluations: Unchecked
+    task: Task, census: Entrant, options: Options, one_of_many: bool, trial: PyTree
 ) -> tuple[Quota, Quota]:
     """Return how many descents each island begins, in the first turn and in the second."""
     plan, asked = task.plan, restarts_for(options.smallest_basin or 0.5)
@@ -89,10 +89,13 @@ def _quotas(
         for count in (max(asked, LEAST_RESTARTS), 0 if one_of_many else USUAL_RESTARTS)
     )
     caution = np.int32(1 if one_of_many else CAUTION)
-    endless = Quota(least, np.int32(_ENDLESS), caution, np.int32(_ENDLESS), np.zeros(()))
-    if options.max_evals is not None:  # half of its share, so that the last descents can end
-        return endless._replace(closing=_iterations(evaluations // CENSUS_PART // 2, plan)), endless
-    closing = np.int32(census_iterations(plan, census.problem, one_of_many))
-    # A target says when to stop, so the methods that learn get their chance soon.
-    first = np.int32(0) if options.target is not None else closing
-    return endless._replace(usual=usual, closing=first), endless._replace(closing=closing)
+    endless = Quota(least, _ENDLESS, _ENDLESS, caution, _ENDLESS, np.zeros(()))
+    # The last descents need time to end.
+    if options.max_evals is not None:
+        closing = trial // 2 * (options.smallest_basin is None)
+        return endless._replace(soon=closing, closing=closing), endless
+    closing = np.int32(min(census_iterations(plan, census.problem, one_of_many), trial // 4 * 3))
+    later = endless._replace(soon=closing, closing=closing)
+    if options.target is not None:  # it says when to stop, so the other methods get their turn soon
+        return later._replace(soon=np.int32(0), closing=np.int32(0)), later
+    return later._replace(usual=usual, soon=closing // 2), later

@@ -39,7 +39,7 @@ _SCALING_POINTS = 4  # the least that give the constraints a scale
 
 _CENSUS_LANES = (1, 8, 32, 128)  # few sizes, since each compiles the search again
 _CENSUS_ITERATION, _CENSUS_ITERATIONS = 2**19, 200  # the most operations in one; the least of them
-_CENSUS_OPERATIONS, _BATCHED_CENSUS_OPERATIONS = 2**31, 2**27
+_CENSUS_OPERATIONS, _BATCHED_CENSUS_OPERATIONS = 1_600_000_000, 100_000_000
 _CALL_OPERATIONS = 2**17  # take as long as calling out
 _PASSES, _SQP_OPERATIONS = 4, 2**17  # over a lane's state; and in the least quadratic program
 

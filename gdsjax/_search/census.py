@@ -47,9 +47,10 @@ class Quota(NamedTuple):
     """How many descents an island begins."""
 
     least: Count  # whatever they cost
-    usual: Count  # and more while they disagree
+    usual: Count  # if they are quick,
+    soon: Count  # which is before this iteration
     caution: Count  # hits that the best needs for each listed minimum that was hit only once
-    closing: Count  # the iteration at which only the least may still begin
+    closing: Count  # the iteration from which doubt is no reason for more
     plausible: Array  # a best value above this is known to be wrong
 
 
@@ -84,8 +85,9 @@ class Census(NamedTuple):
         """
         enough = LEAST_HITS + quota.caution * (self.hits == 1).sum(dtype=jnp.int32)
         doubtful = (self.confirmations > 1) & (self.confirmations < enough)
-        wanted = (self.begun < quota.usual) | doubtful | (best > quota.plausible)
-        return (self.begun < quota.least) | (wanted & (iteration < quota.closing))
+        doubtful = (doubtful | (best > quota.plausible)) & (iteration < quota.closing)
+        usual = (self.begun < quota.usual) & (iteration < quota.soon)
+        return (self.begun < quota.least) | usual | doubtful
 
     def is_done(self, n: int) -> Array:
         wanted = (POLLS_PER_VARIABLE * n + POLLS_PER_RESTART * self.ended).clip(0, MOST_POLLS)

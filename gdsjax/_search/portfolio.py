@@ -123,8 +123,9 @@ def standings(portfolio: Portfolio, groups: Groups, firsts: Array) -> Standings:
         found = verdict(task, groups[0], best_of(groups))
         settled, misled = found.settled & (task.target == -np.inf), found.misled
         # A census that has been given the whole budget keeps it.
+        spent = xp.asarray(iterations_of(groups[0]))
         has_won = (
-            ~task.stops_itself & (firsts[0] != PENDING) & (iterations_of(groups[0]) > firsts[0])
+            ~task.stops_itself & (firsts[0] != PENDING) & (spent > firsts[0].astype(spent.dtype))
         )
         has_won |= xp.where(task.stops_itself, settled, found.settled)
         called = ~has_won | (iterations_of(groups[first]) > 0) | portfolio.named

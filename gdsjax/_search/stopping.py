@@ -13,6 +13,8 @@ from gdsjax._types import Array
 LEAST_SEARCHES, LEAST_CONFIRMATIONS, LEAST_PRODUCT = 30, 2, 200
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
+# In few variables it is cheap to go on until every equally good minimum has turned up.
+HITS_PER_TIE, MOST_LISTED_VARIABLES = 10, 4
 TARGET_PATIENCE = 10.0  # times the searches, while a target says that better is expected
 AGREEING_SHARE = 0.25  # of the searches. With more, the run looks elsewhere and not around its best
 
@@ -28,6 +30,7 @@ _ROUGHLY_OF_THE_VALUE, _ROUGHLY_OF_THE_DESCENT = 1e-5, 1e-6
 class Evidence(NamedTuple):
     searches: Array  # executions from random points that have ended
     confirmations: Array  # those that ended at the best minimum
+    ties: Array  # other minima that have the best value, while there is room to list them
     changed: Array  # the iteration of the last improvement
     level: Array  # and its value
     reference: Array  # an early best value, which gives a scale when the minimum is zero
@@ -36,7 +39,7 @@ class Evidence(NamedTuple):
     @staticmethod
     def empty(lanes: int, dtype: DTypeLike) -> "Evidence":
         zero, unknown = jnp.int32(0), jnp.asarray(jnp.inf, dtype)
-        return Evidence(zero, zero, zero, unknown, unknown, jnp.full(lanes, -unknown))
+        return Evidence(zero, zero, zero, zero, unknown, unknown, jnp.full(lanes, -unknown))
 
     def watching(self, values: Array, outcome: Outcome) -> tuple["Evidence", Array]:
         """Note an iteration's values. Say also which executions have seen only flat ground."""
@@ -68,7 +71,7 @@ class Evidence(NamedTuple):
         share = AGREEING_SHARE * self.searches.astype(jnp.float32)
         return self.confirmations.astype(jnp.float32) >= jnp.maximum(share, LEAST_CONFIRMATIONS)
 
-    def agreed(self, iteration: Array, has_target: Array) -> Array:
+    def agreed(self, iteration: Array, n: int, has_target: Array) -> Array:
         """Return whether the run may stop."""
         count, searches, age, changed = (
             number.astype(jnp.float32)
@@ -76,6 +79,7 @@ class Evidence(NamedTuple):
         )
         searches = jnp.where(has_target, searches / TARGET_PATIENCE, searches)
         enough = (searches >= LEAST_SEARCHES) & (count * searches >= LEAST_PRODUCT)
+        enough &= (self.confirmations >= HITS_PER_TIE * self.ties) | (n > MOST_LISTED_VARIABLES)
         return enough & (count >= LEAST_CONFIRMATIONS) & (age >= (QUIET + DOUBT / count) * changed)
 
 
@@ -89,6 +93,7 @@ def take_in(
     tolerance = evidence.tolerance(best)
     stayed = near(place[:, None], point, archive.periodic)[0] & (before < jnp.inf)
     elsewhere = (best + tolerance < before) & ~stayed
+    tied = (archive.values <= best + tolerance) & (best < jnp.inf)
     searched = outcome.ended & outcome.independent
     same = (outcome.value <= best + tolerance) | near(outcome.point, point, archive.periodic)
     confirming = searched & same & (best < jnp.inf)
@@ -105,5 +110,6 @@ def take_in(
     return archive, evidence._replace(
         searches=counted(evidence.searches, searched),
         confirmations=counted(kept, confirming & ~flat),
+        ties=jnp.where(tied.all(), 0, tied.sum(dtype=jnp.int32) - 1),
         level=jnp.where(plateau, jnp.inf, evidence.level),
     )

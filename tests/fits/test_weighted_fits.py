@@ -193,9 +193,9 @@ def test_quantiles(freedom):
 
 def test_a_profile_takes_the_weights_from_its_fit():
     fun = blackbox(lambda p: p[0] - HOLED)
-    result = fit(
-        fun, [(0, 5)], sigma=SIGMA, where=KEPT, absolute_sigma=True, method="gds", max_evals=500
-    )
+    options = {"absolute_sigma": True, "method": "gds", "max_evals": 500}
+    with pytest.warns(gdsjax.GdsjaxWarning, match="far more than sigma explains"):
+        result = fit(fun, [(0, 5)], sigma=SIGMA, where=KEPT, **options)
     curve = pickle.loads(pickle.dumps(gdsjax.profile(fun, [(0, 5)], result, 0)))
     expected = stats.norm.interval(0.9, result.x[0], np.sum(SIGMA[KEPT] ** -2.0) ** -0.5)
     np.testing.assert_allclose(curve.interval(level=0.9), expected, rtol=1e-6)

@@ -65,11 +65,12 @@ def test_x0_sets_the_float_type(x64):
 
 
 def test_history_and_repr():
-    result = gdsjax.minimize(rastrigin, BOX, restarts=8, max_evals=50_000)
+    options = {"method": "adaptive", "restarts": 8}
+    result = gdsjax.minimize(rastrigin, BOX, max_evals=50_000, **options)
     assert (np.diff(result.history.fun) <= 0).all()
     assert (np.diff(result.history.nfev) >= 0).all()
     assert (result.history.nfev[-1], result.history.fun[-1]) == (result.nfev, result.fun)
-    shorter = gdsjax.minimize(rastrigin, BOX, restarts=8, max_evals=result.history.nfev[20])
+    shorter = gdsjax.minimize(rastrigin, BOX, max_evals=result.history.nfev[20], **options)
     assert shorter.fun == result.history.fun[20]
     assert "nfev: 50,000" in repr(result)
     assert result.message in result._repr_html_()

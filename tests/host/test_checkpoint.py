@@ -71,10 +71,9 @@ def test_format_1_opens_whole(path, kind):
     assert run(path, **KINDS[kind], max_evals=9000).fun <= result.fun
 
 
-# What earlier stopping rules kept: the count of ties, and the whiteness of a fit's residuals.
+# What earlier stopping rules kept: the wait for ties, and the whiteness of a fit's residuals.
 RETIRED = [
-    *(f"state/{part}/{name}" for part in ("tally", "evidence") for name in ("ties", "untied")),
-    "state/evidence/convinced",
+    *(f"state/{part}/{name}" for part in ("tally", "evidence") for name in ("untied", "convinced")),
     *(f"state/lanes/{name}" for name in ("least", "pattern", "most_pattern", "first")),
     "state/lanes/worst_like_noise",
 ]

@@ -76,7 +76,8 @@ def test_the_same_bits_with_the_cache_empty_full_or_off_and_in_a_later_call(tmp_
         asked.append(search.ask(state))
         state = search.tell(state, measure(asked[-1].T))
     box = gdsjax.blackbox(lambda xs: seen.append(xs) or measure(xs.T), vectorized=True)
-    gdsjax.minimize(box, bounds, restarts=4, max_evals=10**9, callback=lambda r: r.nit >= 300)
+    options = {"method": "adaptive", "restarts": 4, "max_evals": 10**9}
+    gdsjax.minimize(box, bounds, callback=lambda r: r.nit >= 300, **options)
     np.testing.assert_array_equal(np.concatenate(seen[:300]), np.concatenate(asked))
     print(json.dumps(full))
     """
@@ -264,7 +265,7 @@ def test_several_writers_fill_one_folder(in_a_new_process):
 
     def saved_and_loaded(_):
         disk.save("negative", device, program)
-        return disk.load("negative", device, [])([jnp.float32(2)])
+        return disk.load("negative", device, [])(jnp.float32(2))
 
     with ThreadPoolExecutor(8) as writers:
         assert [*writers.map(saved_and_loaded, range(64))] == [[-2]] * 64

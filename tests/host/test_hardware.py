@@ -102,14 +102,15 @@ def on_one_core_and_three(monkeypatch):
     """Checks that the results are equal, and gives the number of threads that made each."""
 
     def compare(**arguments):
-        results, counts, drive = [], [], call.drive
+        results, counts, make = [], [], call.make_engine
 
-        def counted(engine, *rest):
+        def counted(*given, **named):
+            engine = make(*given, **named)
             helpers = engine.helpers.count if isinstance(engine, outside.Outside) else 1
             counts.append(engine.threads.count * helpers)
-            return drive(engine, *rest)
+            return engine
 
-        monkeypatch.setattr(call, "drive", counted)
+        monkeypatch.setattr(call, "make_engine", counted)
         for count in (1, 3):
             for module in (base, outside, planning):
                 monkeypatch.setattr(module, "usable_cores", lambda count=count: count)
@@ -125,6 +126,10 @@ def on_one_core_and_three(monkeypatch):
 )
 def test_the_number_of_cores(on_one_core_and_three, end):
     assert on_one_core_and_three(**end) == [1, 3]
+
+
+def test_the_number_of_cores_in_a_plain_call(on_one_core_and_three):
+    assert set(on_one_core_and_three(method="auto", max_evals=None)) == {1, 3}
 
 
 def test_the_number_of_cores_with_the_function_compiled_in(on_one_core_and_three, usual_engine):

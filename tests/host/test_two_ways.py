@@ -38,8 +38,8 @@ both_ways = pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
     ],
 )
 def test_the_way_follows_from_the_call(options, engine, monkeypatch):
-    def named(made, *_):
-        raise LookupError(type(made).__name__)
+    def named(portfolio, monitors, make_engine, saved):
+        raise LookupError(type(make_engine(portfolio.posed)).__name__)
 
     monkeypatch.setattr(call, "drive", named)
     monkeypatch.setattr("gdsjax._host.steps.Steps.prepare", lambda *_, **__: None)
@@ -118,8 +118,14 @@ def test_an_exception_keeps_its_traceback():
 
 
 def test_an_easy_plain_call_compiles_no_other_turn(monkeypatch, x64):
-    engines, drive = [], call.drive
-    monkeypatch.setattr(call, "drive", lambda *given: engines.append(given[0]) or drive(*given))
+    engines, make = [], call.make_engine
+
+    def noted(*given, **named):
+        engines.append(make(*given, **named))
+        return engines[-1]
+
+    monkeypatch.setattr(call, "make_engine", noted)
     monkeypatch.setattr(steps, "_known", Cache(1))
     gdsjax.minimize(bowl, BOX[:1] * 10, (np.ones(10),))
+    assert {engine.task.plan.census for engine in engines} == {True}
     assert set(engines[0].steps._programs) == {"init", "poll", "summary"}

@@ -10,7 +10,7 @@ import gdsjax
 from benchmarks.problems import models
 from benchmarks.problems.functions import function_problem
 from gdsjax import Constraint, Status
-from gdsjax._methods.gradient.descent import Curvature, learned, newton
+from gdsjax._methods.gradient.descent import Curvature, DenseCurvature, learned, memory, newton
 from gdsjax._problem.derivatives import differences
 from gdsjax._problem.problem import make_problem
 from gdsjax._problem.variables.space import make_space
@@ -24,7 +24,7 @@ def solve(fun, bounds=BOX, args=(), **options):
 def test_the_step_is_that_of_the_bfgs_formula(x64):
     rng, n = np.random.default_rng(0), 50
     root = rng.normal(size=(n, n))
-    known, pairs = Curvature.empty(jnp.zeros((n, 1))), []
+    known, pairs = Curvature.empty(jnp.zeros((n, 1)), memory(n)), []
     for iteration in range(len(known.steps) + 3):
         step = rng.normal(size=(n, 1))
         pairs.append((step, root @ root.T @ step))
@@ -34,6 +34,23 @@ def test_the_step_is_that_of_the_bfgs_formula(x64):
     for step, change in pairs[3:]:
         turn = np.eye(n) - step @ change.T / (step.T @ change)
         inverse = turn @ inverse @ turn.T + step @ step.T / (step.T @ change)
+    slope = rng.normal(size=(n, 1))
+    np.testing.assert_allclose(jax.jit(newton)(known, slope, True), -inverse @ slope, rtol=1e-8)
+
+
+def test_the_dense_step_is_that_of_the_bfgs_formula(x64):
+    rng, n = np.random.default_rng(0), 6
+    root, yes = rng.normal(size=(n, n)), jnp.ones(1, bool)
+    known, inverse = DenseCurvature.empty(jnp.zeros((n, 1))), None
+    for step in rng.normal(size=(9, n, 1)):
+        change = root @ root.T @ step
+        known = jax.jit(learned)(known, step, change, jnp.int32(0), yes, yes)
+        along = step.T @ change
+        if inverse is None:
+            inverse = np.eye(n) * along / (change.T @ change)
+        inverse = inverse * np.maximum(along / (change.T @ inverse @ change), 1)
+        turn = np.eye(n) - step @ change.T / along
+        inverse = turn @ inverse @ turn.T + step @ step.T / along
     slope = rng.normal(size=(n, 1))
     np.testing.assert_allclose(jax.jit(newton)(known, slope, True), -inverse @ slope, rtol=1e-8)
 

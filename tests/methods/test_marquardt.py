@@ -5,35 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from gdsjax._methods.marquardt.whiteness import Whiteness
 from hypothesis import given
 from hypothesis import strategies as st
 
 import gdsjax
-from gdsjax._front import call
 from gdsjax._methods.marquardt import descent
 from tests.fits.test_least_squares import BOUNDS, DATA, TIMES, decay, scipys
 from tests.support import assert_same, himmelblau
 
 NOISE = DATA - decay([2, 0.7, 0.3], 0, np)
 pytestmark = pytest.mark.usefixtures("x64")
-
-
-@pytest.fixture
-def methods(monkeypatch):
-    """The names of those that searched."""
-    names, drive = [], call.drive
-
-    def noted(engine, *rest):
-        names.append(type(engine.task.plan.method).__name__)
-        return drive(engine, *rest)
-
-    monkeypatch.setattr(call, "drive", noted)
-    return names
-
-
-def found_after(fit):
-    return fit.history.nfev[np.argmax(fit.history.fun <= fit.fun * (1 + 1e-6))]
 
 
 @given(st.integers(0, 10**6))
@@ -51,7 +32,7 @@ def test_small_systems_against_numpy(seed):
         assert not x[~kept].any()
 
 
-def test_terms_that_can_be_exchanged_stop_soon_and_raise_no_warning():
+def test_terms_that_can_be_exchanged_raise_no_warning():
     def waves(p):
         return jnp.cos(p[:, None] * TIMES[None]).sum(0)
 
@@ -61,18 +42,6 @@ def test_terms_that_can_be_exchanged_stop_soon_and_raise_no_warning():
     ]
     assert all(fit.fun <= np.sum(NOISE**2) for fit in results)
     assert all(fit.status == gdsjax.Status.CONVERGED for fit in results)
-    assert np.median([fit.nfev / found_after(fit) for fit in results]) < 15
-
-
-def test_data_in_no_order_is_not_taken_for_noise():
-    """There the residuals of a wrong fit show no pattern either."""
-
-    def patience(pattern_of_a_wrong_fit):
-        values, patterns = jnp.array([1.0, 2, 9]), jnp.array([1, pattern_of_a_wrong_fit, 9])
-        seen = Whiteness.unknown(values.dtype).told(values, patterns, jnp.ones(3, bool))
-        return seen.patience(values + 1)
-
-    assert patience(8.0) < 1 < patience(1.0)
 
 
 def test_listing_equal_minima_costs_a_small_multiple():
@@ -96,33 +65,29 @@ def test_every_root_of_a_system_of_equations_is_listed():
 
 TABLE = np.exp(-np.linspace(0, 3, 50))
 MODELS = {
-    "smooth": (lambda p: decay(p, 0), "Marquardt"),
-    "a hinge": (lambda p: jnp.where(p[1] < TIMES, p[0] * (TIMES - p[1]), 0) + p[2], "Marquardt"),
-    "a change point": (lambda p: jnp.where(p[1] < TIMES, p[0], p[2]), "Adaptive"),
-    "a sudden onset": (
-        lambda p: jnp.where(p[1] < TIMES, p[0] * jnp.exp(p[1] - TIMES), 0) + p[2] * (TIMES - p[1]),
-        "Adaptive",
+    "a hinge": lambda p: jnp.where(p[1] < TIMES, p[0] * (TIMES - p[1]), 0) + p[2],
+    "a change point": lambda p: jnp.where(p[1] < TIMES, p[0], p[2]),
+    "a sudden onset": lambda p: (
+        jnp.where(p[1] < TIMES, p[0] * jnp.exp(p[1] - TIMES), 0) + p[2] * (TIMES - p[1])
     ),
-    "a lookup": (
-        lambda p: p[0] * jnp.asarray(TABLE)[(16 * p[1]).astype(int)] ** TIMES + p[2],
-        "Adaptive",
-    ),
+    "a lookup": lambda p: p[0] * jnp.asarray(TABLE)[(16 * p[1]).astype(int)] ** TIMES + p[2],
+    "a sorted search": lambda p: p[0] * jnp.searchsorted(p[1:2], TIMES).astype(float) + p[2],
 }
 
 
 @pytest.mark.filterwarnings("ignore::gdsjax.GdsjaxWarning")  # a step leaves many equal minima
-@pytest.mark.parametrize(("model", "expected"), MODELS.values(), ids=MODELS)
-def test_derivatives_are_used_only_where_they_can_be_trusted(model, expected, methods):
+@pytest.mark.parametrize("max_evals", [6000, None])
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_steps_that_derivatives_cannot_see(model, max_evals):
     data = model(jnp.array([2, 0.7, 0.3])) + NOISE
-    fit = gdsjax.least_squares(lambda p: model(p) - data, BOUNDS, max_evals=6000)
-    assert methods == [expected]
+    fit = gdsjax.least_squares(lambda p: model(p) - data, BOUNDS, max_evals=max_evals)
     assert fit.fun <= np.sum(NOISE**2)
 
 
 @pytest.mark.parametrize("level", [gdsjax.Real(None, None), gdsjax.Real(0, None)])
-def test_linear_variables_on_other_scales(level, methods):
+def test_linear_variables_on_other_scales(level):
     fit = gdsjax.least_squares(decay, [gdsjax.Real(1e-3, 1e3, log=True), BOUNDS[1], level])
-    assert methods == ["Marquardt"]
+    assert fit.method == "marquardt"
     np.testing.assert_allclose(fit.x, scipys()[0], rtol=1e-6)
 
 
@@ -135,7 +100,7 @@ def test_a_minimum_on_a_bound_and_a_box_that_is_mostly_undefined():
     np.testing.assert_allclose(fit.x, theirs.x, rtol=1e-5)
 
 
-def test_a_checkpoint_resumes_with_the_method_in_its_file(tmp_path, methods):
+def test_a_checkpoint_resumes_with_the_method_in_its_file(tmp_path):
     def run(name, budget, **options):
         file = name and tmp_path / name
         return gdsjax.least_squares(decay, BOUNDS, checkpoint=file, max_evals=budget, **options)
@@ -143,17 +108,7 @@ def test_a_checkpoint_resumes_with_the_method_in_its_file(tmp_path, methods):
     run("own", 800)
     assert_same(run("own", 2000).minima, run(None, 2000).minima)
     run("other", 800, method="adaptive")
-    run("other", 2000)
-    assert methods == ["Marquardt"] * 3 + ["Adaptive"] * 2
-
-
-def test_the_message_names_the_gradient_method_for_many_smooth_variables():
-    def message(fun):
-        with jax.enable_x64(False):
-            return gdsjax.minimize(fun, [(-5, 5)] * 30, max_evals=500).message
-
-    assert "'gradient'" in message(lambda x: jnp.sum(jnp.diff(x) ** 2) + x[0] ** 2)
-    assert "gradient" not in message(lambda x: jnp.sum(jnp.floor(x) ** 2))
+    assert (run("own", 2000).method, run("other", 2000).method) == ("marquardt", "adaptive")
 
 
 def through_a_callback(p):

@@ -152,7 +152,7 @@ def test_under_vmap_each_takes_its_own_turns():
 
 
 def test_the_message_gives_the_evidence():
-    result = gdsjax.minimize(bowl, BOX)
+    result = gdsjax.minimize(bowl, BOX, method="adaptive")
     confirmations, searches = result.agreement
     assert result.status == Status.CONVERGED
     assert f"Of {searches} independent searches, {confirmations} ended" in result.message
@@ -163,7 +163,7 @@ def test_small_errors_do_not_keep_the_search_going(x64):
     def solved_roughly(x):
         return 2 + bowl(x) + 1e-7 * jnp.sin(1e7 * x).sum()
 
-    result = gdsjax.minimize(solved_roughly, BOX)
+    result = gdsjax.minimize(solved_roughly, BOX, method="adaptive")
     assert result.nfev < 15_000
     np.testing.assert_allclose(result.x, CENTRE, atol=2e-3)
 

@@ -37,7 +37,8 @@ def test_accuracy_follows_the_float_type(precision):
     np.testing.assert_allclose(result.x, 1, atol={"float32": 1e-3, "float64": 1e-9}[precision])
 
 
-def test_a_narrow_valley_near_the_bounds_is_followed_quickly(x64):
+@pytest.mark.parametrize("method", ["adaptive", "auto"])
+def test_a_narrow_valley_near_the_bounds_is_followed_quickly(x64, method):
     """Rounding the box's corners widely would bend the valley, and slow the search."""
 
     def valley(x, centre, axes):
@@ -47,7 +48,7 @@ def test_a_narrow_valley_near_the_bounds_is_followed_quickly(x64):
         rng = np.random.default_rng(key)
         axes = np.linalg.qr(rng.normal(size=(10, 10)))[0] * np.logspace(0, 3, 10)
         centre = rng.uniform(-4.9, 4.9, 10)
-        options = {"restarts": 4, "target": 1e-6, "key": key}
+        options = {"method": method, "restarts": 4, "target": 1e-6, "key": key}
         return gdsjax.minimize(valley, BOX[:1] * 10, (centre, axes), **options).nit
 
     assert np.median([iterations(key) for key in range(20)]) < 85
@@ -112,14 +113,15 @@ PARTS = ["explore", "learn", "smooth", "cooperate", "trade", "evolve"]
 
 def test_each_part_that_is_switched_off_changes_the_steps():
     context, key = gdsjax.Search(BOX)._task.context, jnp.zeros(2, jnp.uint32)
-    context = dataclasses.replace(context, turn=POLL, known=Archive.empty(3, jnp.float32))
+    context = dataclasses.replace(context, turn=POLL)
+    archive = Archive.empty(3, jnp.float32)
 
     def steps(method, start, values):
         stream, no = Stream.of(key, jnp.int32(0)), jnp.zeros(8, bool)
         lanes = method.init(start, no, context, stream)
         told = Evaluations(values, Standing(values, None))
         lanes, outcome = method.tell(lanes, context, told, values.min(), stream)
-        return method.restart(lanes, context, Restart(outcome.ended, context.known), stream)
+        return method.restart(lanes, context, Restart(outcome.ended, archive), stream)
 
     methods = [gdsjax.Adaptive(), *(gdsjax.Adaptive(**{part: False}) for part in PARTS)]
     trace = jax.make_jaxpr(steps, static_argnums=0)

@@ -35,7 +35,7 @@ def most_chi_squared(count: Count) -> Array:
 def warn_of_misfit(fit: Fit) -> None:
     """Warn of a sum of squares that the true `sigma` cannot explain."""
     assert fit.dof is not None
-    if most_chi_squared(fit._basis.counted) < fit.fun < np.inf:
+    if most_chi_squared(fit._basis.counted) < float(fit.fun) < np.inf:
         warn(
             f"χ² is {fit.fun:.4g} for {fit.dof} degrees of freedom, far more than sigma explains, "
             "so the standard errors are too small. The model or sigma may be wrong, or a better "

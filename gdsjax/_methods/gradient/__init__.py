@@ -18,16 +18,17 @@ from gdsjax._methods.base import (
 )
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.gradient import descent, walk
-from gdsjax._methods.gradient.descent import Curvature, LBFGSDescent
+from gdsjax._methods.gradient.descent import Curvature, DenseCurvature, LBFGSDescent
 from gdsjax._methods.gradient.walk import BasinWalk
 from gdsjax._types import Array, PyTree
 
 _VECTORS = 5  # in a lane, beside its memory
+_MOST_DENSE = 64  # variables
 
 
 class GradientState(NamedTuple):
     descent: LBFGSDescent
-    curvature: Curvature
+    curvature: Curvature | DenseCurvature
     walk: PyTree  # a `BasinWalk`, or None for descents that do not hop
     slot: Array  # of the memory, the same for all lanes
 
@@ -79,16 +80,22 @@ class Gradient:
 
 
 @dataclass(frozen=True)
-class LBFGS(Gradient):
-    """Its descents alone, from the points that they are given. A short memory makes them cheap."""
+class BFGS(Gradient):
+    """Its descents alone, from the points that they are given."""
 
     def spec(self, n: int, noisy: bool) -> Spec:
-        return _spec(n, descent.LEAST_MEMORY)
+        spec = _spec(n, descent.LEAST_MEMORY)
+        return spec._replace(floats=(n + _VECTORS) * n) if n <= _MOST_DENSE else spec
 
     def init(
         self, start: Array, from_user: Array, context: Context, stream: Stream
     ) -> GradientState:
-        known = Curvature.empty(start, descent.LEAST_MEMORY)
+        is_dense = len(start) <= _MOST_DENSE
+        known = (
+            DenseCurvature.empty(start)
+            if is_dense
+            else Curvature.empty(start, descent.LEAST_MEMORY)
+        )
         return GradientState(LBFGSDescent.at(start), known, None, jnp.int32(0))
 
     def tell(
@@ -124,7 +131,7 @@ def _advanced(lanes: GradientState, context: Context, evaluations: Evaluations) 
     moved, known = descent.advanced(
         lanes.descent, lanes.curvature, value, slope, lanes.slot, context.periodic
     )
-    return GradientState(moved, known, lanes.walk, (lanes.slot + 1) % len(known.steps))
+    return GradientState(moved, known, lanes.walk, (lanes.slot + 1) % len(known[0]))
 
 
 def _begun(lanes: GradientState, which: Restart, start: Array) -> GradientState:

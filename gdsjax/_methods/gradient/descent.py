@@ -11,7 +11,7 @@ from jax import lax
 from gdsjax._arrays import materialised
 from gdsjax._methods.base import HALF_WIDTH, choose
 from gdsjax._methods.periodic import Periodic, if_periodic, wrapped
-from gdsjax._types import Array
+from gdsjax._types import Array, PyTree
 
 # With about 2n pairs a narrow valley takes a tenth of the steps. Only a small n can afford them.
 LEAST_MEMORY, MEMORY_FLOATS = 8, 1600
@@ -54,6 +54,40 @@ class Curvature(NamedTuple):
         return self._replace(solver=jnp.where(where[None, None], 0, self.solver))
 
 
+class DenseCurvature(NamedTuple):
+    """The whole inverse Hessian. In few variables that is both cheaper and better."""
+
+    inverse: Array  # (n, n, lanes); zero until a pair has been learned
+    diagonal: Array  # (n, lanes): what serves until then
+
+    @staticmethod
+    def empty(like: Array) -> "DenseCurvature":
+        return DenseCurvature(jnp.zeros((len(like), *like.shape), like.dtype), jnp.ones_like(like))
+
+    def forgetting(self, where: Array) -> "DenseCurvature":
+        return self._replace(inverse=jnp.where(where[None, None], 0, self.inverse))
+
+    def learned(
+        self, step: Array, change: Array, convex: Array, boldness: Array
+    ) -> "DenseCurvature":
+        """Make the BFGS update, after enlarging a matrix that was too small (Al-Baali 1998)."""
+        known, plain = self.inverse[0, 0] > 0, 1 / dot(change, change)
+        bent = materialised(_combined(self.inverse, change))
+        stiff = dot(change, bent)
+        # On ground that is not convex, what was learned elsewhere only misleads.
+        kept = (boldness == 1).astype(step.dtype)
+        scale = jnp.where(convex & known & (stiff > 0), jnp.maximum(1 / stiff, 1), kept)
+        first = jnp.where(convex & ~known, plain, 0)
+        bent = scale[None] * bent + first[None] * change
+        half = materialised((1 + dot(change, bent))[None] / 2 * step - bent)
+        scale, first = materialised((scale, first))
+        identity = jnp.eye(len(step), dtype=step.dtype)[..., None]
+        inverse = scale[None, None] * self.inverse + first[None, None] * identity
+        inverse += step[:, None] * half[None] + half[:, None] * step[None]
+        diagonal = jnp.where(convex[None], plain[None], boldness[None] * self.diagonal)
+        return DenseCurvature(inverse, diagonal)
+
+
 def memory(n: int) -> int:
     return max(min(2 * n + 4, MEMORY_FLOATS // n), LEAST_MEMORY)
 
@@ -75,20 +109,23 @@ def _with(rows: Array, vector: Array, slot: Array, axis: int = 0) -> Array:
 
 
 def learned(
-    known: Curvature, step: Array, change: Array, slot: Array, usable: Array, bold: Array
-) -> Curvature:
+    known: PyTree, step: Array, change: Array, slot: Array, usable: Array, bold: Array
+) -> PyTree:
     """Put this pair in place of the oldest. One that is not convex leaves its slot empty."""
     along = dot(step, change)
     convex = usable & (along > 0) & (along < jnp.inf)
     scale = lax.rsqrt(along)[None]
     step, change = materialised([jnp.where(convex[None], v * scale, 0) for v in (step, change)])
+    boldness = jnp.where(bold & ~convex, BOLDER, jnp.ones_like(along))
+    if isinstance(known, DenseCurvature):
+        return known.learned(step, change, convex, boldness)
 
     # The diagonal of the BFGS update, after rescaling (Gilbert and Lemaréchal 1989).
     old = known.diagonal
     stiff, stretched = dot(change * old, change)[None], step / old
     inverse = stiff * (1 / old - stretched**2 / dot(step, stretched)[None]) + change**2
     sound = convex[None] & (inverse > 0) & (inverse < jnp.inf)
-    plain = jnp.where(convex, 1 / stiff[0], jnp.where(bold, BOLDER, jnp.ones_like(along)))
+    plain = jnp.where(convex, 1 / stiff[0], boldness)
     diagonal = jnp.where(sound, 1 / inverse, old * plain[None])
 
     steps, changes = _with(known.steps, step, slot), _with(known.changes, change, slot)
@@ -100,8 +137,10 @@ def learned(
     return Curvature(steps, changes, solver, diagonal)
 
 
-def newton(known: Curvature, slope: Array, free: Array) -> Array:
+def newton(known: Curvature | DenseCurvature, slope: Array, free: Array) -> Array:
     """Return the quasi-Newton step in the `free` variables, where alone `slope` is not zero."""
+    if isinstance(known, DenseCurvature):
+        return jnp.where(free, -_combined(known.inverse, materialised(slope)), 0)
     first = _products(known.solver, _products(known.steps, materialised(slope)))
     plain = jnp.where(free, known.diagonal * (slope - _combined(known.changes, first)), 0)
     second = _combined(
@@ -129,8 +168,8 @@ class LBFGSDescent(NamedTuple):
 
 
 def advanced(
-    old: LBFGSDescent, known: Curvature, value: Array, slope: Array, slot: Array, periodic: Periodic
-) -> tuple[LBFGSDescent, Curvature]:
+    old: LBFGSDescent, known: PyTree, value: Array, slope: Array, slot: Array, periodic: Periodic
+) -> tuple[LBFGSDescent, PyTree]:
     """Accept the trial and aim again, or else retreat along the step."""
     eps = float(jnp.finfo(value.dtype).eps)
     first, step = old.age == 0, wrapped(old.trial - old.point, periodic)
