@@ -254,6 +254,7 @@ def make_task(
         budget=Clock.of(iterations),
         stops_itself=np.bool_(stops_itself),
         has_nan=problem.has_nan,
+        reference=np.full((), -np.inf, plan.layout.dtype),
         final_draws=namespace(draws).asarray(draws).astype(np.int32),
     )
 

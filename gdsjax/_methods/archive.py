@@ -7,7 +7,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from gdsjax._methods.periodic import Periodic, wrapped
-from gdsjax._types import Array, Count
+from gdsjax._types import Array, Count, PyTree
 
 CAPACITY = 32
 SAME_PLACE = 2e-3  # two points are one minimum if no unit coordinate differs by more
@@ -69,12 +69,6 @@ def _slot(archive: Archive, point: Array) -> tuple[Array, Array]:
     return jnp.arange(CAPACITY) == slot.argmax(), twins
 
 
-def _best(outcome: Outcome) -> tuple[Array, Array, Array]:
-    values = jnp.where(outcome.ended, outcome.value, jnp.inf)
-    lane = values.argmin()
-    return column(outcome.point, lane), column(values, lane), column(outcome.settled, lane)
-
-
 def insert(archive: Archive, point: Array, value: Array, settled: Array) -> Archive:
     """Improve on the same minimum, or else displace the worst."""
     here, twins = _slot(archive, point)
@@ -93,25 +87,34 @@ def absorb(archive: Archive, outcome: Outcome) -> Archive:
 
     Two seldom end in one iteration, and the worse one will be found again if it matters.
     """
-    return insert(archive, *_best(outcome))
+    values = jnp.where(outcome.ended, outcome.value, jnp.inf)
+    lane = values.argmin()
+    point, settled = column(outcome.point, lane), column(outcome.settled, lane)
+    return insert(archive, point, column(values, lane), settled)
 
 
-def absorb_all(archive: Archive, hits: Array, outcome: Outcome) -> tuple[Archive, Array]:
-    """Insert every execution that has ended, and add the independent ones to their slots' hits."""
+def absorb_all(archive: Archive, hits: Array, outcome: Outcome) -> tuple[Archive, Array, Array]:
+    """Insert every execution that has ended, and add the independent ones to their slots' hits.
+
+    Say also which lanes have ended in a slot that was not settled.
+    """
 
     def waiting(archive: Archive, ended: Array) -> Array:
         worst = archive.values.max()
         return ended & (outcome.value < worst + _WORST_SLACK * jnp.abs(worst))
 
-    def take_best(state: tuple[Archive, Array, Array]) -> tuple[Archive, Array, Array]:
-        archive, hits, ended = state
-        point, value, settled = _best(outcome._replace(ended=ended))
+    def take_best(state: PyTree) -> PyTree:
+        archive, hits, novel, ended = state
+        lane = jnp.where(ended, outcome.value, jnp.inf).argmin()
+        point, value = column(outcome.point, lane), column(outcome.value, lane)
         same = ended & near(outcome.point, point, archive.periodic)
         (here, twins), count = _slot(archive, point), (same & outcome.independent).sum(dtype="i4")
         enters = here & (twins | (value < archive.values))
         hits = jnp.where(enters, jnp.where(twins, hits, 0) + count, hits)
-        archive = insert(archive, point, value, settled)
-        return archive, hits, waiting(archive, ended & ~same)
+        novel |= same & (enters & ~(twins & archive.settled)).any()
+        archive = insert(archive, point, value, (same & outcome.settled).any())
+        return archive, hits, novel, waiting(archive, ended & ~same)
 
-    first = (archive, hits, waiting(archive, outcome.ended & ~jnp.isnan(outcome.point).any(0)))
-    return lax.while_loop(lambda state: state[2].any(), take_best, first)[:2]
+    ended = waiting(archive, outcome.ended & ~jnp.isnan(outcome.point).any(0))
+    first = (archive, hits, jnp.zeros_like(ended), ended)
+    return lax.while_loop(lambda state: state[3].any(), take_best, first)[:3]

@@ -149,22 +149,23 @@ def polled(census: Census, best: Array, values: Array, precision: float) -> Cens
 
 def counted(
     census: Census, archive: Archive, outcome: Outcome, flat: Array, precision: float
-) -> tuple[Census, Archive]:
-    """Archive and count the descents that have ended."""
+) -> tuple[Census, Archive, Array]:
+    """Archive and count the descents that have ended. Say which found a minimum not yet listed."""
     before = Minimum.best_of(archive)
-    outcome = outcome._replace(settled=outcome.converged, independent=census.independent)
-    archive, hits = absorb_all(archive, census.hits, outcome)
+    outcome = outcome._replace(independent=census.independent)
+    archive, hits, novel = absorb_all(archive, census.hits, outcome)
     best, searched = Minimum.best_of(archive), outcome.ended & census.independent
     stayed = best.equals(before, archive.periodic, precision)[0] | (best.value == before.value)
     same = best.equals(Minimum(outcome.point, outcome.value), archive.periodic, precision)
     # On flat ground a descent ends where it began, which says nothing of the rest of the box.
     confirming = (searched & same & ~flat).sum(dtype=jnp.int32)
     stayed, confirming = materialised((stayed, confirming))
-    return census._replace(
+    census = census._replace(
         idle=census.idle | outcome.ended,
         ended=census.ended + searched.sum(dtype=jnp.int32),
         confirmations=jnp.where(stayed, census.confirmations, 0) + confirming,
         hits=hits,
         polls=jnp.where(stayed, census.polls, 0),
         misled=census.misled & stayed,
-    ), archive
+    )
+    return census, archive, novel

@@ -11,7 +11,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from gdsjax._arrays import materialised, when
-from gdsjax._methods.archive import Outcome
+from gdsjax._methods.archive import SAME_PLACE, Outcome
 from gdsjax._methods.base import HALF_WIDTH, OPENING, POLL, Context, Derivatives, Restart
 from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._problem.variables.unit_box import Box
@@ -72,7 +72,7 @@ def tell(
     if island.census is None:
         # Under noise the record is an estimate, which goes up and down.
         steady = island.archive.values.min() if task.plan.noisy else best
-        island = island._replace(evidence=island.evidence.noting(iteration, steady))
+        island = island._replace(evidence=island.evidence.noting(iteration, steady, task.reference))
     return island._replace(stream=island.stream.next(), log=island.log.after(iteration, best))
 
 
@@ -124,14 +124,20 @@ def _recounted(
     """Count the descents of a census that have ended, and begin new ones while it is open."""
     assert island.census is not None
     plan, waiting = task.plan, island.queue
-    outcome, flat = materialised((outcome, flat))
-    count, archive = census.counted(
+    # A gradient also vanishes on a saddle, so there it takes a second descent to list a minimum.
+    checked = ~island.census.independent | (not plan.gradients)
+    outcome, flat = materialised((outcome._replace(settled=outcome.converged & checked), flat))
+    count, archive, novel = census.counted(
         island.census, island.archive, outcome, flat, plan.spec.precision
     )
     points = island.stream.uniform(_START_DRAW, outcome.point.shape, plan.layout.dtype) - HALF_WIDTH
     free = count.idle
+    if plan.gradients:
+        checks = novel & outcome.converged & ~checked
+        beside = jnp.clip(outcome.point + SAME_PLACE * points, -HALF_WIDTH, HALF_WIDTH)
+        points, count = jnp.where(checks[None], beside, points), count.beginning(checks, False)
     if waiting is not None:
-        waiting, takes, given = queue.taken(task, waiting, island.number, free)
+        waiting, takes, given = queue.taken(task, waiting, island.number, count.idle)
         points, count = jnp.where(takes[None], given, points), count.beginning(takes, False)
     island = island._replace(archive=archive, queue=waiting, census=count)
     count = count.beginning(count.idle & materialised(is_open(task, island)), True)

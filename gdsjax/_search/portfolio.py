@@ -184,7 +184,10 @@ def handed_over(portfolio: Portfolio, at: int, groups: Groups) -> Task:
         start = jax.tree.map(
             functools.partial(namespace(start, space).where, start.given), start, space.start
         )
-    return replace(task, space=space._replace(start=start))
+    # From so good a start, the method could not tell how far the function falls.
+    history = groups[0].log.values
+    reference = namespace(history).where(history < np.inf, history, -np.inf).max()
+    return replace(task, space=space._replace(start=start), reference=reference)
 
 
 def run(portfolio: Portfolio, devices: loop.Devices = None) -> tuple[list[Island], Array]:

@@ -13,11 +13,13 @@ from gdsjax._types import Array
 LEAST_SEARCHES, LEAST_CONFIRMATIONS, LEAST_PRODUCT = 30, 2, 200
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
-# In few variables it is cheap to go on until every equally good minimum has turned up.
-HITS_PER_TIE, MOST_LISTED_VARIABLES = 10, 4
+# Minima that tie with the best each want so many confirmations, so that all are listed. That is
+# optional, so it ends after `LISTING * (ties / n)²` polls, counting at least so many ties.
+HITS_PER_TIE, LISTING, LEAST_TIES = 10, 100, 8
 TARGET_PATIENCE = 10.0  # times the searches, while a target says that better is expected
 AGREEING_SHARE = 0.25  # of the searches. With more, the run looks elsewhere and not around its best
 
+_SAME_TERRACE = 0.015  # nearer ties are one minimum. A wider terrace soon fills the archive
 _MOST_COUNTED = 2**30
 _REFERENCE_ITERATIONS = 4
 _ROUNDING = 16  # in units of the float type's epsilon
@@ -48,13 +50,13 @@ class Evidence(NamedTuple):
         flat, ended = outcome.polled & (highest <= outcome.value), outcome.polled & outcome.ended
         return self._replace(highest=jnp.where(ended, -jnp.inf, highest)), flat
 
-    def noting(self, iteration: Array, best: Array) -> "Evidence":
+    def noting(self, iteration: Array, best: Array, reference: Array) -> "Evidence":
         early = (iteration <= _REFERENCE_ITERATIONS) | (self.reference == jnp.inf)
         improved = best + self.tolerance(best) < self.level
         return self._replace(
             changed=jnp.where(improved, iteration, self.changed),
             level=jnp.where(improved, best, self.level),
-            reference=jnp.where(early, best, self.reference),
+            reference=jnp.where(early, jnp.maximum(best, reference), self.reference),
         )
 
     def tolerance(self, best: Array) -> Array:
@@ -79,7 +81,9 @@ class Evidence(NamedTuple):
         )
         searches = jnp.where(has_target, searches / TARGET_PATIENCE, searches)
         enough = (searches >= LEAST_SEARCHES) & (count * searches >= LEAST_PRODUCT)
-        enough &= (self.confirmations >= HITS_PER_TIE * self.ties) | (n > MOST_LISTED_VARIABLES)
+        ties = self.ties.astype(jnp.float32)
+        is_long = age * len(self.highest) >= LISTING * (jnp.maximum(ties, LEAST_TIES) / n) ** 2
+        enough &= (count >= HITS_PER_TIE * ties) | is_long
         return enough & (count >= LEAST_CONFIRMATIONS) & (age >= (QUIET + DOUBT / count) * changed)
 
 
@@ -94,6 +98,7 @@ def take_in(
     stayed = near(place[:, None], point, archive.periodic)[0] & (before < jnp.inf)
     elsewhere = (best + tolerance < before) & ~stayed
     tied = (archive.values <= best + tolerance) & (best < jnp.inf)
+    apart = tied & ~near(archive.points, point, archive.periodic, _SAME_TERRACE)
     searched = outcome.ended & outcome.independent
     same = (outcome.value <= best + tolerance) | near(outcome.point, point, archive.periodic)
     confirming = searched & same & (best < jnp.inf)
@@ -110,6 +115,6 @@ def take_in(
     return archive, evidence._replace(
         searches=counted(evidence.searches, searched),
         confirmations=counted(kept, confirming & ~flat),
-        ties=jnp.where(tied.all(), 0, tied.sum(dtype=jnp.int32) - 1),
+        ties=jnp.where(tied.all(), 0, apart.sum(dtype=jnp.int32)),
         level=jnp.where(plateau, jnp.inf, evidence.level),
     )

@@ -93,6 +93,7 @@ class Task:
     stops_itself: Flag
     has_nan: Flag  # a fit's data holds one, so a run that finds no value soon gives up
     final_draws: Array  # evaluations kept for the fresh estimate of a noisy result
+    reference: Array  # the best of a census's first points, or -inf; see `Evidence`
     quota: Quota | None = None  # of a census
 
     @property

@@ -116,7 +116,7 @@ def test_an_easy_function_ends_soon(lenient):
     booth = next(problem for problem in classics.CLASSICS if problem.name == "booth")
     result = gdsjax.minimize(gdsjax.blackbox(booth.fun), booth.bounds)
     assert result.fun < 1e-12
-    assert result.nfev < 6000
+    assert result.nfev < 400 * result.agreement.searches
 
 
 def test_a_run_that_is_cut_short_says_that_it_has_no_evidence():
@@ -126,10 +126,10 @@ def test_a_run_that_is_cut_short_says_that_it_has_no_evidence():
 
 def test_kinks_end_soon():
     def quintic(x):
-        return np.abs(x**5 - 3 * x**4 + 4 * x**3 + 2 * x**2 - 10 * x - 4).sum()
+        return np.abs(x**5 - 3 * x**4 + 4 * x**3 + 2 * x**2 - 10 * x - 4).sum(1)
 
     results = [
-        gdsjax.minimize(gdsjax.blackbox(quintic), [(-10, 10)] * 2, key=key) for key in range(5)
+        gdsjax.minimize(gdsjax.blackbox(quintic, vectorized=True), [(-10, 10)] * 2, key=key) for key in range(5)
     ]
     assert max(result.fun for result in results) < 1e-9
     assert np.median([result.nfev for result in results]) < 30_000

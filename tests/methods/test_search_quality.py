@@ -61,8 +61,8 @@ def test_all_minima_of_himmelblau(method):
 
 
 def test_executions_that_stall_in_float32_are_not_reported_as_minima():
-    runs = [gdsjax.minimize(himmelblau, BOX[:2], key=key).minima for key in range(10)]
-    assert [int(np.isfinite(minima.fun).sum()) for minima in runs] == [4] * 10
+    runs = [gdsjax.minimize(himmelblau, BOX[:2], key=key).minima for key in range(20)]
+    assert [int(np.isfinite(minima.fun).sum()) for minima in runs] == [4] * 20
 
 
 def test_all_global_minima_of_shubert(method):

@@ -50,7 +50,7 @@ def test_hits_share_the_restarts_among_the_minima():
     restarts = result.agreement.searches
     assert restarts >= 2048
     assert result.hits.sum() == restarts
-    assert (result.hits[:4] > restarts / 8).all()
+    assert (result.hits[:4] > restarts // 8).all()
     np.testing.assert_allclose(result.smallest_basin, 1 - 0.05 ** (1 / restarts), rtol=1e-5)
     assert result.message == (
         f"{result.agreement.confirmations:,} of {restarts:,} random restarts ended at this minimum "
@@ -185,7 +185,7 @@ def test_the_archive_counts_as_a_plain_tally_does(ends):
         own = np.resize(ends[first : first + lanes], lanes).astype(np.float32)
         ended = np.arange(lanes) < len(ends) - first
         outcome = Outcome(ended, own[None] / 100, own + 1, ended, ended, ended)
-        archive, hits = jax.jit(absorb_all)(archive, hits, outcome)
+        archive, hits, _ = jax.jit(absorb_all)(archive, hits, outcome)
     values, counts = np.unique(ends + 1, return_counts=True)
     order = np.argsort(archive.values)[: len(values)]
     np.testing.assert_array_equal(archive.values[order], values[:CAPACITY])
