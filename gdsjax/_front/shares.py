@@ -15,7 +15,8 @@ from gdsjax._search.portfolio import Portfolio
 from gdsjax._search.task import Plan, Task
 from gdsjax._types import PyTree, Unchecked
 
-USUAL_RESTARTS, CAUTION = 2048, 8
+USUAL_RESTARTS = 2048
+CAUTION, BATCH_CAUTION = 8, 0.25  # see `Quota`
 # One part in so many of a budget: for the first turn of a census, and for a trial.
 CENSUS_PART, TRIAL_PART = 16, 10
 LONGEST_TRIAL = np.int32(20_000)  # iterations, in a run with no budget
@@ -88,14 +89,17 @@ def _quotas(
         np.int32(math.ceil(count / plan.islands))
         for count in (max(asked, LEAST_RESTARTS), 0 if one_of_many else USUAL_RESTARTS)
     )
-    caution = np.int32(1 if one_of_many else CAUTION)
+    caution = np.float32(BATCH_CAUTION if one_of_many else CAUTION)
     endless = Quota(least, _ENDLESS, _ENDLESS, caution, _ENDLESS, np.zeros(()))
     # The last descents need time to end.
     if options.max_evals is not None:
         closing = trial // 2 * (options.smallest_basin is None)
         return endless._replace(soon=closing, closing=closing), endless
-    closing = np.int32(min(census_iterations(plan, census.problem, one_of_many), trial // 4 * 3))
-    later = endless._replace(soon=closing, closing=closing)
+    closing, longest = (
+        np.int32(min(census_iterations(plan, census.problem, is_brief), trial // 4 * 3))
+        for is_brief in (one_of_many, False)
+    )
+    later = endless._replace(soon=closing, closing=longest)
     if options.target is not None:  # it says when to stop, so the other methods get their turn soon
         return later._replace(soon=np.int32(0), closing=np.int32(0)), later
-    return later._replace(usual=usual, soon=closing // 2), later
+    return later._replace(usual=usual, soon=closing // 2, closing=closing), later

@@ -135,6 +135,8 @@ class _Driver:
                 if (halt := self.run_turn()) != Status.MAX_EVALS:
                     return halt
                 group = self.engine.gather()
+                if group.record.feasible_value().min() <= task.target:
+                    break
             if not is_second:
                 self.firsts[at] = min(int(iterations_of(group)), LAP)
         return Status.MAX_EVALS

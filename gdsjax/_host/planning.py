@@ -206,9 +206,8 @@ def _lane_operations(method: Method, problem: Problem) -> int:
     n = problem.layout.n
     spec, operations = method.spec(n, False), problem.functions.cost.operations
     own = spec.floats * _PASSES
-    if spec.derivatives == Derivatives.JACOBIAN:  # its trace holds differences that seldom run
-        values = problem.functions.objective.cost.operations  # type: ignore[union-attr]
-        operations, own = values * n * _PASSES, own * n * _PASSES
+    if spec.derivatives == Derivatives.JACOBIAN:
+        own *= n * _PASSES
     elif isinstance(method, sqp.Sequential):
         own = _SQP_OPERATIONS + own * n * _PASSES
     return spec.rows * (operations + n) + own

@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
@@ -49,7 +50,9 @@ class Quota(NamedTuple):
     least: Count  # whatever they cost
     usual: Count  # if they are quick,
     soon: Count  # which is before this iteration
-    caution: Count  # hits that the best needs for each listed minimum that was hit only once
+    caution: (
+        Array | np.float32
+    )  # hits that the best needs for each listed minimum that was hit only once
     closing: Count  # the iteration from which doubt is no reason for more
     plausible: Array  # a best value above this is known to be wrong
 
@@ -83,7 +86,7 @@ class Census(NamedTuple):
         Minima that were hit once show that others are still unseen (Good 1953). But if no two
         descents have ended at the best, a method that learns is likely to do better.
         """
-        enough = LEAST_HITS + quota.caution * (self.hits == 1).sum(dtype=jnp.int32)
+        enough = LEAST_HITS + (quota.caution * (self.hits == 1).sum(dtype="f4")).astype(jnp.int32)
         doubtful = (self.confirmations > 1) & (self.confirmations < enough)
         doubtful = (doubtful | (best > quota.plausible)) & (iteration < quota.closing)
         usual = (self.begun < quota.usual) & (iteration < quota.soon)

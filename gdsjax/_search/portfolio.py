@@ -142,13 +142,15 @@ def turn(portfolio: Portfolio, at: int, is_second: Flag, groups: Groups, firsts:
         return task
     xp = namespace(portfolio, groups, is_second)
     _, called, contest, leader = standings(portfolio, groups, firsts)
+    best = np.inf if groups[0] is None else best_of(groups).feasible_value()
 
     def pick(condition: Flag, chosen: Any, other: Any) -> Any:
         return jax.tree.map(functools.partial(xp.where, condition), chosen, other)
 
     if task.plan.census:
         is_beaten = _beats(groups[1], groups[0]) | _beats(groups[-1], groups[0])
-        goes_on = called & (~is_beaten | (task.target > -np.inf))
+        is_wanting = (task.target > -np.inf) | (best > task.quota.plausible)  # type: ignore[union-attr]
+        goes_on = called & (~is_beaten | is_wanting)
         due: Any = ~is_second | xp.where(task.stops_itself, goes_on, ~called)
         is_trial = xp.logical_not(is_second)
         task = replace(task, quota=pick(is_second, portfolio.later, task.quota))
@@ -157,8 +159,7 @@ def turn(portfolio: Portfolio, at: int, is_second: Flag, groups: Groups, firsts:
         task, is_trial = handed_over(portfolio, at, groups), ~is_second & contest
     left = _left(portfolio, at, groups)
     budget = pick(is_trial & (portfolio.trials[at].until(left) > 0), portfolio.trials[at], left)
-    if any(group is not None for group in groups):
-        due &= ~(best_of(groups).feasible_value() <= task.target)
+    due &= best > task.target
     return replace(task, budget=pick(due, budget, Clock.of(np.zeros((), np.int32))))
 
 

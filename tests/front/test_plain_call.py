@@ -129,7 +129,8 @@ def test_kinks_end_soon():
         return np.abs(x**5 - 3 * x**4 + 4 * x**3 + 2 * x**2 - 10 * x - 4).sum(1)
 
     results = [
-        gdsjax.minimize(gdsjax.blackbox(quintic, vectorized=True), [(-10, 10)] * 2, key=key) for key in range(5)
+        gdsjax.minimize(gdsjax.blackbox(quintic, vectorized=True), [(-10, 10)] * 2, key=key)
+        for key in range(5)
     ]
     assert max(result.fun for result in results) < 1e-9
     assert np.median([result.nfev for result in results]) < 30_000

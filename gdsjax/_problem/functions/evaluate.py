@@ -20,6 +20,7 @@ from gdsjax._problem.tracing.function import TracedFunction
 from gdsjax._types import Array, PyTree
 
 Function = TracedFunction | BlackBoxFunction
+_COLUMN_COST = 2  # of a Jacobian, in evaluations
 _OBJECTIVE = 0  # its position; the constraints follow
 
 
@@ -87,14 +88,16 @@ class Functions:
 
     @property
     def cost(self) -> Cost:
-        every = (
-            self.objective,
-            *self.constraints,
-            *self.pull_backs,
-            *self.normals,
-            self.local_model,
+        every = (self.objective, *self.constraints, *self.pull_backs)
+        plain = together([function.cost for function in every if function is not None])
+        if self.local_model is None:
+            return plain
+        # The traces of Jacobians hold a loop of differences that seldom runs, so it is left out.
+        whole = together([plain, *(f.cost for f in (self.local_model, *self.normals))])
+        (variables,) = self.local_model.code.shapes[1]
+        return whole._replace(
+            operations=_COLUMN_COST * variables * plain.operations, looped=plain.looped
         )
-        return together([function.cost for function in every if function is not None])
 
     def only_objective(self) -> "Functions":
         return assemble(self.objective) if self.constraints else self
