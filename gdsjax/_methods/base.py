@@ -119,6 +119,7 @@ class Spec(NamedTuple):
     derivatives: Derivatives = Derivatives.NONE
     resolution: float = 0.0  # the share of the box that it converges to, if floats allow less
     precision: float = 0.0  # the share of their value within which two minima are equally good
+    evidence: int = 200  # searches times confirmations, which the stopping rule wants
     can_defer_restart: bool = True  # an execution that is over may go on until its stride ends
 
 

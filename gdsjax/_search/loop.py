@@ -59,7 +59,7 @@ def stops_of(task: Task, island: Island) -> Stops:
         value = jnp.maximum(value, island.tournament.ceiling)
     finished = task.plan.solver.situation(island.lanes).finished
     agreed = task.stops_itself & island.evidence.agreed(
-        island.clock.iteration, task.plan.layout.n, task.target > -jnp.inf
+        island.clock.iteration, task.plan.layout.n, task.plan.spec.evidence, task.target > -jnp.inf
     )
     if island.census is not None:  # its verdict is for all the islands together
         finished = island.census.is_done(task.plan.layout.n) & ~iteration.is_open(task, island)

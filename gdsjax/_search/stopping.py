@@ -9,8 +9,8 @@ from gdsjax._methods.archive import Archive, Outcome, absorb, near
 from gdsjax._types import Array
 
 # Many searches make it unlikely that a basin was missed, and many confirmations say that basins
-# are wide. So there must be enough of each, and of their product.
-LEAST_SEARCHES, LEAST_CONFIRMATIONS, LEAST_PRODUCT = 30, 2, 200
+# are wide. So there must be enough of each, and of their product: `Spec.evidence`.
+LEAST_SEARCHES, LEAST_CONFIRMATIONS = 30, 2
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
 # Minima that tie with the best each want so many confirmations, so that all are listed. That is
@@ -73,14 +73,14 @@ class Evidence(NamedTuple):
         share = AGREEING_SHARE * self.searches.astype(jnp.float32)
         return self.confirmations.astype(jnp.float32) >= jnp.maximum(share, LEAST_CONFIRMATIONS)
 
-    def agreed(self, iteration: Array, n: int, has_target: Array) -> Array:
+    def agreed(self, iteration: Array, n: int, product: int, has_target: Array) -> Array:
         """Return whether the run may stop."""
         count, searches, age, changed = (
             number.astype(jnp.float32)
             for number in (self.confirmations, self.searches, iteration, self.changed)
         )
         searches = jnp.where(has_target, searches / TARGET_PATIENCE, searches)
-        enough = (searches >= LEAST_SEARCHES) & (count * searches >= LEAST_PRODUCT)
+        enough = (searches >= LEAST_SEARCHES) & (count * searches >= product)
         ties = self.ties.astype(jnp.float32)
         is_long = age * len(self.highest) >= LISTING * (jnp.maximum(ties, LEAST_TIES) / n) ** 2
         enough &= (count >= HITS_PER_TIE * ties) | is_long
