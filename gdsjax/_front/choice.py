@@ -25,7 +25,7 @@ LEAST_CENSUS_BUDGET = 20_000  # iterations of one lane, whose share then holds s
 LEAST_POLLS = 100  # in a budget that two methods share
 
 _CONVERGING = Adaptive(explore=False, smooth=False, cooperate=False, trade=False, evolve=False)
-_PATIENT_MARQUARDT = Marquardt(hope=0.01)  # a descent that is cut short would shrink its basin
+_PATIENT_MARQUARDT = Marquardt(hope=1e-3)  # a descent that is cut short would shrink its basin
 
 
 class Entrant(NamedTuple):
