@@ -18,7 +18,7 @@ from benchmarks.problems.coco import Run
 CELLS = ("10:1e3", "10:1e4", "10:1e5", "20:1e4", "2:1e3", "2:1e4", "5:1e3", "5:1e4", "40:1e3")
 
 
-def run_ours(run: Run, method="adaptive") -> np.ndarray:
+def run_ours(run: Run, method="auto") -> np.ndarray:
     recorder = coco.bbob_recorder(run)
     gdsjax.minimize(
         gdsjax.blackbox(recorder.many, vectorized=True),

@@ -33,7 +33,7 @@ def arrde(name: str, budget: int, seed: int) -> float:
     return float(recorder.errors_at(budget))
 
 
-def ours(job: tuple[str, int], method="adaptive") -> list[float]:
+def ours(job: tuple[str, int], method="auto") -> list[float]:
     """One process takes all the seeds, so that it compiles the search once."""
     name, budget = job
     fun, bounds = engineering_problem(name)

@@ -38,10 +38,10 @@ FREE = {"parameter", "tuple", "get-tuple-element", "bitcast", "constant", "opt-b
 INSTRUCTION = re.compile(r"^\s+(?:ROOT )?%\S+ = .*? ([a-z][\w-]*)\((.*)$")
 TIMES = np.linspace(0, 1, 32, dtype=np.float32)
 CASES = {
-    "float32": {},
-    "float64": {"x64": True},
+    "float32": {"method": "adaptive"},
+    "float64": {"x64": True, "method": "adaptive"},
     "n = 100": {"n": 100, "method": "adaptive"},
-    "constrained": {"constraints": gdsjax.Constraint(jnp.sum)},
+    "constrained": {"constraints": gdsjax.Constraint(jnp.sum), "method": "adaptive"},
     "noisy": {"noisy": True},
     "1000 under vmap": {"problems": 1000, "n": 3, "max_evals": 1000},
     "a batch of fits": {"batch": True, "n": 3},
@@ -120,7 +120,9 @@ def row(name, gpu, n=10, x64=False, noisy=False, problems=None, batch=False, **o
         def residuals(x):
             return x[0] * jnp.exp(-x[1] * TIMES) + x[2] - jnp.polyval(p, TIMES)
 
-        return gdsjax.least_squares(residuals, [(-5, 5)] * n, devices=gpu.devices).x
+        return gdsjax.least_squares(
+            residuals, [(-5, 5)] * n, devices=gpu.devices, method="marquardt"
+        ).x
 
     sharding = jax.sharding.NamedSharding(topologies.make_mesh(gpu, (1,), ("x",)), jax.P())
     shape = (n,) if problems is None else (problems, n)

@@ -1,10 +1,9 @@
-"""The one-line call, which has no budget and no target: when it stops, and how it starts.
+"""How the one-line call starts: a black box with no budget and no target, stopped from outside.
 
-python -m benchmarks.stopping [predators] [early]
+python -m benchmarks.stopping
 """
 
 import contextlib
-import sys
 
 import numpy as np
 
@@ -13,26 +12,12 @@ from benchmarks.common import in_parallel, print_table, use_float64
 from benchmarks.problems import coco
 from benchmarks.problems.coco import Run
 
-KEYS = range(10)
 EARLY_MARKS = (8, 10)  # of `coco.marks`: 100 n and 316 n
 
 
 def found_at(result, target: float) -> float:
     reached = np.asarray(result.history.fun) <= target
     return result.history.nfev[reached.argmax()] if reached.any() else np.nan
-
-
-def predators() -> None:
-    from benchmarks.problems.predators import lynx_hare_problem
-
-    problem = lynx_hare_problem()
-
-    def row(key: int) -> list:
-        result = gdsjax.minimize(problem.fun, problem.bounds, problem.args, key=key, progress=False)
-        solved = found_at(result, problem.minimum * (1 + 1e-5))
-        return [key, f"{result.fun:.5f}", f"{solved:,}", f"{result.nfev:,}"]
-
-    print_table(["key", "sum of squares", "solved after", "ended after"], map(row, KEYS))
 
 
 def _stopped_from_outside(run: Run) -> np.ndarray:
@@ -74,6 +59,4 @@ def early() -> None:
 
 if __name__ == "__main__":
     use_float64()
-    parts = {part.__name__: part for part in (predators, early)}
-    for word in sys.argv[1:] or parts:
-        parts[word]()
+    early()

@@ -13,12 +13,15 @@ from tests.support import ROOT, output_of, start_python
 PAGES = {path: path.read_text() for path in outputs.PAGES}
 WITH_EXAMPLES = [page for page in PAGES if "```python" in PAGES[page] and page != outputs.TUTORIAL]
 USUAL = {"jax_numpy_rank_promotion": "allow", "jax_numpy_dtype_promotion": "standard"}
-# No processor prints other digits on these pages.
+# No processor prints other digits on these pages, but for a census's counts.
 ROUNDED = {
     "README.md",
     "profiles.md",
     "many-problems.md",
 }
+COUNTS = re.compile(
+    r"[\d,]+ of [\d,]+(?= random restarts)|, the best of [^.]+|[\d.]+(?=% of the box)"
+)
 
 
 @pytest.fixture
@@ -45,6 +48,7 @@ def test_code_blocks_run(page, tmp_path, monkeypatch, usual_promotion, capsys):
     for example in outputs.EXAMPLE.finditer(PAGES[page]):
         exec(example["code"], names)
         printed, stored = capsys.readouterr().out, example["printed"] or ""
+        printed, stored = (COUNTS.sub("", text) for text in (printed, stored))
         assert printed == stored if page.name in ROUNDED else bool(printed) == bool(stored)
         plt.close("all")
 

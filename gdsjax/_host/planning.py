@@ -217,9 +217,11 @@ def _census_restarts(method: Method, problem: Problem, request: Request) -> int:
     """Count the lanes that make light of an iteration's overhead, if the budget allows so many."""
     spec = method.spec(problem.layout.n, False)
     most = _CENSUS_ITERATION // _lane_operations(method, problem)
+    # A costly descent goes alone, so that the first ends soon. Constraints and cores need several.
+    is_alone = spec.derivatives == Derivatives.GRADIENT and problem.limits is None and most == 0
+    least = 1 if is_alone or spec.derivatives == Derivatives.NONE else _CENSUS_LANES[1]
     if request.budget is not None:
         most = min(most, request.budget // (spec.rows * _CENSUS_ITERATIONS))
-    least = 1 if spec.derivatives == Derivatives.NONE else _CENSUS_LANES[1]
     most = min(most, _CENSUS_LANES[1]) if request.one_of_many else most
     return max(count for count in _CENSUS_LANES if count <= max(most, least))
 

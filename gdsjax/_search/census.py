@@ -65,7 +65,7 @@ class Census(NamedTuple):
     confirmations: Array  # those that ended at the best minimum, or at its value
     hits: Array  # those that ended in each slot of the archive
     polls: Array  # points around the best minimum
-    misled: Array  # one of those was lower
+    misled: Array  # one of those was lower, or the best minimum is a plateau
 
     @staticmethod
     def of(from_user: Array) -> "Census":
@@ -162,13 +162,13 @@ def counted(
     same = best.equals(Minimum(outcome.point, outcome.value), archive.periodic, precision)
     # On flat ground a descent ends where it began, which says nothing of the rest of the box.
     confirming = (searched & same & ~flat).sum(dtype=jnp.int32)
-    stayed, confirming = materialised((stayed, confirming))
+    stayed, confirming, plateau = materialised((stayed, confirming, (searched & same & flat).any()))
     census = census._replace(
         idle=census.idle | outcome.ended,
         ended=census.ended + searched.sum(dtype=jnp.int32),
         confirmations=jnp.where(stayed, census.confirmations, 0) + confirming,
         hits=hits,
         polls=jnp.where(stayed, census.polls, 0),
-        misled=census.misled & stayed,
+        misled=(census.misled & stayed) | plateau,
     )
     return census, archive, novel

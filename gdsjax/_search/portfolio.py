@@ -81,7 +81,7 @@ def verdict(task: Task, group: Island, best: Record) -> Verdict:
         agreeing = lowest.equals(own, box.periodic, task.plan.spec.precision)
     confirmations = xp.where(agreeing, count.confirmations, 0).sum(dtype=np.int32)
     restarts = count.ended.sum(dtype=np.int32)
-    settled = confirmations >= LEAST_HITS
+    settled = (confirmations >= LEAST_HITS) & ~(count.misled & agreeing).any()
     settled &= count.is_done(task.plan.layout.n).all() & (restarts >= LEAST_SEARCHES)
     settled &= best.value <= task.quota.plausible  # type: ignore[union-attr]
     return Verdict(restarts, confirmations, count.misled.any(), settled)

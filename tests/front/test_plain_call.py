@@ -133,7 +133,7 @@ def test_kinks_end_soon():
         for key in range(5)
     ]
     assert max(result.fun for result in results) < 1e-9
-    assert np.median([result.nfev for result in results]) < 30_000
+    assert np.median([result.nfev for result in results]) < 60_000
 
 
 @pytest.mark.parametrize("key", range(3))

@@ -18,7 +18,7 @@ from gdsjax._host.engines import base, outside
 from gdsjax._host.programs import Program
 from gdsjax._problem.problem import make_problem
 from gdsjax._problem.variables.space import make_space
-from tests.support import BOX, assert_same, output_of, rastrigin, start_python
+from tests.support import BOX, assert_same, himmelblau, output_of, rastrigin, start_python
 
 # 96 restarts make 3 islands, and 150 make 5. Neither 2 nor 4 devices divide those.
 
@@ -198,6 +198,13 @@ def test_the_layout_of_an_accelerator(as_on_a_gpu):
     whole = solve(max_evals=96 * 10 * 21)
     assert_same(solve(max_evals=96 * 10 * 21, max_time=600), whole)
     assert whole.nfev == 96 * 10 * 21
+
+
+def test_a_census_fills_an_accelerator(as_on_a_gpu):
+    result = gdsjax.minimize(himmelblau, BOX[:2])
+    assert result.status == gdsjax.Status.CONVERGED
+    assert result.hits[:4].sum() >= 4000
+    assert result.smallest_basin < 3 / 4096
 
 
 @pytest.mark.parametrize(

@@ -54,7 +54,7 @@ def test_hits_share_the_restarts_among_the_minima():
     np.testing.assert_allclose(result.smallest_basin, 1 - 0.05 ** (1 / restarts), rtol=1e-5)
     assert result.message == (
         f"{result.agreement.confirmations:,} of {restarts:,} random restarts ended at this minimum "
-        "or one as good, the best of 4. A better one would have a basin under 0.14% of the box "
+        "or one as good, the best of 4. A better one would have a basin under 0.15% of the box "
         "(95% sure)."
     )
 
