@@ -96,10 +96,6 @@ _MESSAGES = {
 _EVIDENCE = (
     " Of {1:,} independent searches, {0:,} ended at this minimum. To search longer, pass max_evals."
 )
-_RESTARTS = (
-    "{} of {:,} random restarts ended at {}. "
-    "A better one would have a basin under {}% of the box (95% sure)."
-)
 _CUT_SHORT = (Status.MAX_EVALS, Status.MAX_TIME, Status.CALLBACK)
 _NO_EVIDENCE = (
     " No two searches had ended at this point, so there is no evidence that it is the minimum."
@@ -220,8 +216,11 @@ class Result:
         if listed.sum() > 1:
             place += f", the best of {listed.sum()}{' or more' * bool(listed.all())}"
         share = np.format_float_positional(100 * float(self.smallest_basin), 2, False, False, "-")
-        count = f"{max(agreeing, hits):,}" if agreeing or hits else "None"
-        return _RESTARTS.format(count, restarts, place, share)
+        if count := max(agreeing, hits):
+            found = f"{count:,} of {restarts:,} random restarts ended at {place}."
+        else:
+            found = f"A further search found {place}. None of {restarts:,} random restarts did."
+        return f"{found} A better one would have a basin under {share}% of the box (95% sure)."
 
     def _runaways(self) -> list[str]:
         """Name the variables that ran to the end of an open side."""
