@@ -63,7 +63,7 @@ def room_for_programs():
 @pytest.fixture(autouse=True)
 def function_outside(monkeypatch):
     """However long a run is, it takes the programs that serve every function."""
-    monkeypatch.setattr(engines, "is_long", lambda task: False)
+    monkeypatch.setattr(engines, "is_long", lambda *_: False)
 
 
 @pytest.fixture

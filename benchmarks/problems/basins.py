@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
 
-from benchmarks.problems.functions import lennard_jones
+from benchmarks.problems.functions import lennard_jones, rastrigin
 
 TURN = 2 * np.pi
 
@@ -102,14 +102,10 @@ def michalewicz(n: int) -> Case:
     return Case(fun, [(0, np.pi)] * n, {5: -4.687658, 10: -9.6601517}[n])
 
 
-def _rastrigin(z):
-    return (z**2 + 10 - 10 * jnp.cos(TURN * z)).sum()
-
-
 def rotated_rastrigin(n: int) -> Case:
     rng = np.random.default_rng(n)
     shift, rotation = rng.uniform(-3, 3, n), np.linalg.qr(rng.normal(size=(n, n)))[0]
-    return Case(lambda x: _rastrigin((x - shift) @ rotation), [(-5.12, 5.12)] * n, 0.0)
+    return Case(lambda x: rastrigin((x - shift) @ rotation, 0), [(-5.12, 5.12)] * n, 0.0)
 
 
 def spread_points(count: int) -> Case:
@@ -329,7 +325,7 @@ def partly_rippled() -> Case:
     shift = _offsets(40)
 
     def fun(x):
-        return _rastrigin((x - shift)[:15]) + ((x - shift)[15:] ** 2).sum()
+        return rastrigin(x[:15], shift[:15]) + ((x - shift)[15:] ** 2).sum()
 
     return Case(fun, [(-5, 5)] * 40, 0.0)
 

@@ -22,7 +22,7 @@ from gdsjax._host.driver import SliceLength
 from gdsjax._host.machine import default_devices, usable_cores
 from gdsjax._host.planning import is_accelerator
 from gdsjax._host.programs import under_transformation
-from gdsjax._host.progress import Progress
+from gdsjax._host.progress import ProgressBar
 from gdsjax._host.threads import Threads
 from gdsjax._problem.functions.wrappers import require_callable
 from gdsjax._problem.precision import without_switches
@@ -81,7 +81,7 @@ def _solve_all(
             solver = Solver(solve, rows, most_rows, is_accelerator(places[0]))
         if solver.reads_tracers:
             return jax.vmap(solve)(*args)
-        run = _Run(rows, solver, Progress(progress, rows.count, None, "problems"))
+        run = _Run(rows, solver, ProgressBar(progress, rows.count, None, "problems"))
         stack.callback(run.progress.close)
         if checkpoint is not None:
             run.resume(File(checkpoint, stack))
@@ -110,7 +110,7 @@ def _places(devices: Sequence[jax.Device] | None) -> list[jax.Device]:
 class _Run:
     """The results of one call, as they come in."""
 
-    def __init__(self, rows: Rows, solver: Solver, progress: Progress) -> None:
+    def __init__(self, rows: Rows, solver: Solver, progress: ProgressBar) -> None:
         self._rows, self._solver, self._program = rows, solver, solver.program()
         self._slice_length, self._started = SliceLength(self._program, 0), time.monotonic()
         self.done = np.zeros(rows.count, bool)

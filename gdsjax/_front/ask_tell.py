@@ -12,7 +12,7 @@ from gdsjax._front.options import as_method, make_task
 from gdsjax._host.engines import Outside
 from gdsjax._host.planning import Request, make_plan
 from gdsjax._host.programs import program, under_transformation
-from gdsjax._host.report import report, traced_report
+from gdsjax._host.report import report
 from gdsjax._jax import on_device
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
@@ -102,10 +102,9 @@ class Search:
     @without_switches()
     def result(self, state: SearchState) -> Result:
         """Return the best result so far."""
-        alone = Portfolio((self._task,))
-        if under_transformation(self._task, self._checked(state)):
-            return traced_report(alone, [state.islands], alone.pending(), Status.RUNNING)
-        return report(alone, [self._engine(state)], alone.pending(), Status.RUNNING)
+        alone, islands = Portfolio((self._task,)), self._checked(state).islands
+        islands = islands if is_traced(islands) else jax.device_get(islands)
+        return report(alone, [islands], alone.pending(), Status.RUNNING)
 
     def _checked(self, state: PyTree) -> SearchState:
         if not isinstance(state, SearchState):

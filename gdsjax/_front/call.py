@@ -21,10 +21,10 @@ from gdsjax._host.engines import make_engine
 from gdsjax._host.machine import default_device, without_mesh
 from gdsjax._host.planning import Request, is_accelerator
 from gdsjax._host.programs import program, under_transformation
-from gdsjax._host.progress import Progress
-from gdsjax._host.report import traced_report
+from gdsjax._host.progress import ProgressBar
+from gdsjax._host.report import report
 from gdsjax._jax import is_batched, trace_state, unchecked_shards, varying_like
-from gdsjax._methods.adaptive import Adaptive, within_budget
+from gdsjax._methods.base import Progress
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.functions.constraints import is_linear, listed
@@ -77,6 +77,7 @@ class Call(NamedTuple):
                 (problem.space, problem.functions, problem.limits, options.traceable)
             ),
             exact=isinstance(options.method, GDS) and options.method.N is not None,
+            has_target=options.target is not None,
         )
         request = request._replace(one_of_many=request.batched or _listener.get() is not None)
         methods = lineup(problem, options, self.file, self.noisy, marquardt)
@@ -90,8 +91,8 @@ class Call(NamedTuple):
             return run_traced(portfolio, self.problem, options.devices)[0]
         cap = options.max_evals
         if cap is None and options.max_time is None and not portfolio.lifted:
-            cap = int(task.budget.exact()) * task.plan.batch
-        bar = Progress(options.progress, None if cap == UNLIMITED else cap, options.max_time)
+            cap = int(task.budget.counted()) * task.plan.batch
+        bar = ProgressBar(options.progress, None if cap == UNLIMITED else cap, options.max_time)
         monitors = Monitors(
             options.started, options.max_time, options.callback, bar, file, options.several_hosts
         )
@@ -99,7 +100,9 @@ class Call(NamedTuple):
         if file is not None:
             whole = dataclasses.replace(task, space=self.problem.space)
             saved = file.restore(portfolio, whole, self.args, options.restarts, self.marks)
-        engines = functools.partial(make_engine, devices=options.devices)
+        engines = functools.partial(
+            make_engine, devices=options.devices, is_named=not options.is_auto
+        )
         result = drive(portfolio, monitors, engines, saved)
         if advice := advice_on(self.problem, result):
             result = dataclasses.replace(result, advice=advice)
@@ -161,19 +164,22 @@ def run_traced(
     portfolio = dataclasses.replace(portfolio, tasks=tuple(map(_trimmed, portfolio.tasks)))
     frozen = lax.stop_gradient(portfolio)
     groups, firsts = program(run, frozen, outermost=False, static_argnums=1)(frozen, devices)
-    result = traced_report(frozen, groups, firsts, Status.MAX_EVALS)
+    result = report(frozen, groups, firsts, Status.MAX_EVALS)
     originals = tuple(traced and traced.original for traced in problem.traces)
     return differentiable(portfolio.posed, originals, best_of(groups).x, result), groups
 
 
 def _trimmed(task: Task) -> Task:
-    """Leave out the parts of the method that its budget would never come to."""
-    plan = task.plan
-    if not isinstance(plan.method, Adaptive) or is_traced(task.budget):
+    """Leave out the helpers that the budget would never come to, so that they are not compiled."""
+    if is_traced(task.budget):
         return task
-    iterations = int(task.budget.exact())
-    method = within_budget(plan.method, plan.layout.n, iterations, iterations * plan.batch)
-    return dataclasses.replace(task, plan=dataclasses.replace(plan, method=method))
+    plan, budget = task.plan, float(task.budget.counted())
+    ages, point = np.linspace(0, budget, dtype=np.float32), np.zeros(plan.layout.n)
+    progress = Progress(
+        point, np.zeros(()), ages, np.array(budget), plan.rows * plan.lanes, plan.stride
+    )
+    helpers = tuple(helper for helper in plan.helpers if np.any(helper.is_ready(progress)))
+    return dataclasses.replace(task, plan=dataclasses.replace(plan, helpers=helpers))
 
 
 @contextlib.contextmanager

@@ -21,6 +21,7 @@ from gdsjax._problem.problem import Problem, accepts
 from gdsjax._search.census import MOST_RESTARTS, restarts_for
 from gdsjax._search.clock import MAX_ITERATIONS, Clock
 from gdsjax._search.loop import Devices
+from gdsjax._search.stopping import BLACK_BOX_PRODUCT, LEAST_PRODUCT
 from gdsjax._search.summary import MOST_FINAL_DRAWS
 from gdsjax._search.task import Plan, Task
 from gdsjax._types import Array, PyTree, Unchecked, UserFunction
@@ -255,6 +256,7 @@ def make_task(
         stops_itself=np.bool_(stops_itself),
         has_nan=problem.has_nan,
         reference=np.full((), -np.inf, plan.layout.dtype),
+        evidence=np.float32(BLACK_BOX_PRODUCT if problem.functions.hosted else LEAST_PRODUCT),
         final_draws=namespace(draws).asarray(draws).astype(np.int32),
     )
 

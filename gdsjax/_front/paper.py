@@ -136,7 +136,7 @@ def _run(
 
 def _on_host(method: GDS, task: Task, record: bool) -> Result:
     polls = _Polls(method, task.space.box)
-    engine = Outside(task, polls.add) if record else make_engine(task, None)
+    engine = Outside(task, polls.add) if record else make_engine(task, None, True)
     result = drive(Portfolio((task,)), Monitors(time.monotonic()), lambda _: engine)
     simplices = polls.simplices() if record else None
     result = dataclasses.replace(result, nit=int(_passes(engine.gather())), simplices=simplices)
@@ -164,6 +164,6 @@ class _Polls:
         if not self._polls:
             return None
         centres, vertices, values, edges = map(np.array, zip(*self._polls, strict=True))
-        right = self._box.place(jnp.asarray(centres.T)).T
+        right = jnp.asarray(self._box.place(centres.T).T)
         x = jnp.concatenate([right[:, None], vertices], 1)
         return Simplices(x, jnp.asarray(values), jnp.asarray(edges / self._period))

@@ -64,13 +64,12 @@ def make_portfolio(
         trials[0] = _iterations(cap // (2 if stops_itself else CENSUS_PART), plans[0])
     else:
         trials[0] = np.int32(LAP)
-    first, later = _quotas(tasks[0], lineup.census, options, request.one_of_many, trials[0])
     plausible = namespace(plausible).asarray(plausible, plans[0].layout.dtype)
+    first, later = _quotas(tasks[0], lineup.census, options, request, trials[0], plausible)
     budget = Clock.of(MAX_ITERATIONS) if lifted else tasks[0].budget  # type: ignore[arg-type]
-    tasks[0] = replace(tasks[0], budget=budget, quota=first._replace(plausible=plausible))
+    tasks[0] = replace(tasks[0], budget=budget, quota=first)
     if stops_itself:  # the census searches from all the starts
         tasks[1:] = [replace(task, space=task.space._replace(starts=None)) for task in tasks[1:]]
-    later = later._replace(plausible=plausible)
     return Portfolio((*tasks,), (*map(Clock.of, trials),), later, lineup.named, lifted)
 
 
@@ -81,23 +80,28 @@ def _iterations(evaluations: Unchecked, plan: Plan) -> PyTree:
 
 
 def _quotas(
-    task: Task, census: Entrant, options: Options, one_of_many: bool, trial: PyTree
+    task: Task,
+    census: Entrant,
+    options: Options,
+    request: Request,
+    trial: PyTree,
+    plausible: PyTree,
 ) -> tuple[Quota, Quota]:
     """Return how many descents each island begins, in the first turn and in the second."""
     plan, asked = task.plan, restarts_for(options.smallest_basin or 0.5)
     least, usual = (
         np.int32(math.ceil(count / plan.islands))
-        for count in (max(asked, LEAST_RESTARTS), 0 if one_of_many else USUAL_RESTARTS)
+        for count in (max(asked, LEAST_RESTARTS), 0 if request.one_of_many else USUAL_RESTARTS)
     )
-    caution = np.float32(BATCH_CAUTION if one_of_many else CAUTION)
-    endless = Quota(least, _ENDLESS, _ENDLESS, caution, _ENDLESS, np.zeros(()))
+    caution = np.float32(BATCH_CAUTION if request.one_of_many else CAUTION)
+    endless = Quota(least, _ENDLESS, _ENDLESS, caution, _ENDLESS, plausible)
     # The last descents need time to end.
     if options.max_evals is not None:
         closing = trial // 2 * (options.smallest_basin is None)
         return endless._replace(soon=closing, closing=closing), endless
     closing, longest = (
         np.int32(min(census_iterations(plan, census.problem, is_brief), trial // 4 * 3))
-        for is_brief in (one_of_many, False)
+        for is_brief in (request.one_of_many, False)
     )
     later = endless._replace(soon=closing, closing=longest)
     if options.target is not None:  # it says when to stop, so the other methods get their turn soon

@@ -16,7 +16,7 @@ from gdsjax._host.checkpoints import Checkpoint
 from gdsjax._host.engines import Engine
 from gdsjax._host.numpy_results import in_numpy
 from gdsjax._host.programs import Program
-from gdsjax._host.progress import Progress
+from gdsjax._host.progress import ProgressBar
 from gdsjax._host.report import report
 from gdsjax._problem.functions.wrappers import is_boolean
 from gdsjax._problem.precision import as_user, users_x64
@@ -83,7 +83,7 @@ class Monitors(NamedTuple):
     started: float  # time.monotonic() at the call
     max_time: float | None = None
     callback: Callable[[Result], object] | None = None
-    progress: Progress | None = None
+    progress: ProgressBar | None = None
     checkpoint: Checkpoint | None = None
     several_hosts: bool = False
 
@@ -93,7 +93,7 @@ class _Driver:
 
     def __init__(self, portfolio: Portfolio, monitors: Monitors, make_engine: MakeEngine) -> None:
         self.portfolio, self.monitors, self.make_engine = portfolio, monitors, make_engine
-        self.engines: list[Engine | None] = [None] * len(portfolio.tasks)
+        self.engines: list[Any] = [None] * len(portfolio.tasks)
         self.firsts = portfolio.pending()
         self.extra = 0  # evaluations after the last iteration
         self.called_at, self.halt = -math.inf, Status.RUNNING
@@ -128,10 +128,12 @@ class _Driver:
                 continue
             groups = self.groups()
             task, group = turn(self.portfolio, at, is_second, groups, self.firsts), groups[at]
-            if task.budget.exact() > iterations_of(group):
+            if task.budget.counted() > iterations_of(group):
                 if (halt := self.agree(self.halt, 0)[0]) != Status.RUNNING:
                     return halt
-                self.begin(at, task, group)
+                if at or is_second:  # `load` has begun the first turn
+                    self.begin(at, task, group)
+                self.engine = self.engines[at]
                 if (halt := self.run_turn()) != Status.MAX_EVALS:
                     return halt
                 group = self.engine.gather()
@@ -170,7 +172,7 @@ class _Driver:
         if monitors.progress is not None and monitors.progress.due(self.elapsed()):
             groups = self.groups()
             pairs = zip(self.portfolio.tasks, groups, strict=True)
-            nfev = sum(int(task.plan.evaluations(g.clock.exact())) for task, g in pairs if g)
+            nfev = sum(int(task.plan.evaluations(g.clock.counted())) for task, g in pairs if g)
             best = float(best_of(groups).feasible_value())
             monitors.progress.show(nfev, f"best {best:.9g}", self.elapsed())
         if monitors.checkpoint is not None and monitors.checkpoint.file.is_due:
@@ -209,7 +211,8 @@ class _Driver:
 
     def result(self, halt: Status) -> Result:
         unfinished = self.engine.unfinished
-        result = report(self.portfolio, self.engines, self.firsts, halt, unfinished + self.extra)
+        extra, measure = unfinished + self.extra, self.engines[0].measure
+        result = report(self.portfolio, self.groups(), self.firsts, halt, extra, measure)
         result = dataclasses.replace(result, nit=result.nit + bool(unfinished))
         return in_numpy(result) if self.portfolio.posed.functions.is_blackbox else result
 
@@ -243,7 +246,7 @@ class _Driver:
         if (small_values := resolution.small_values(task, best.x, result.nfev)) is None:
             return
         points = small_values.points.reshape(len(best.x), -1)
-        measured = jax.device_get(self.engine.measure(points))
+        measured = self.engine.measure(points)
         resolution.judge(task, best, small_values, measured)
         if not task.functions.is_seen:
             return

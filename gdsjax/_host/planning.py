@@ -2,16 +2,18 @@
 
 import math
 from numbers import Integral
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
 from gdsjax._host.machine import default_device, memory_of, usable_cores
 from gdsjax._methods import sqp
 from gdsjax._methods.adaptive import Adaptive
-from gdsjax._methods.base import Derivatives, Method, Spec
+from gdsjax._methods.base import Derivatives, Helper, Method, Spec
+from gdsjax._methods.epochs import Evolving
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
+from gdsjax._methods.trade import Trading
 from gdsjax._problem.problem import Problem
 from gdsjax._search import noise
 from gdsjax._search.task import Plan, Task
@@ -50,8 +52,7 @@ _BLOCK_BYTES = (2**26, 2**30)  # on a CPU, and side by side
 _COSTLY_BATCH = 2**24  # operations that take several milliseconds
 _COPY_OPERATIONS = 50  # what it costs to hand one coordinate of a point to another thread
 _UNEVEN_PIECES = 4  # for each core, so that none waits long for a slow solve
-_LONG_ITERATIONS = 20_000
-_LONG_ITERATIONS_OF_ISLANDS = 1000  # in all, since islands would queue for Python's lock
+_LONG_ITERATIONS, _LONG_LIGHT_ITERATIONS = 20_000, 1000
 _STATE_COPIES, _POLL_COPIES = 3, 3
 
 
@@ -67,6 +68,7 @@ class Request(NamedTuple):
     exact: bool = False  # it must end at the very iteration at which the method does
     one_of_many: bool = False  # under vmap, or in `batch`
     census: bool = False
+    has_target: bool = False
 
 
 def make_plan(method: Method, problem: Problem, request: Request, noisy: bool = False) -> Plan:
@@ -111,11 +113,23 @@ def make_plan(method: Method, problem: Problem, request: Request, noisy: bool = 
         block,
         side_by_side,
         _STRIDES[side_by_side] if strides else 1,
-        not request.census and suits_sqp(method, problem, noisy),
+        () if request.census else _helpers(method, problem, noisy),
         request.census,
     )
     _refuse_too_large(plan, restarts, device)
     return plan
+
+
+def _helpers(method: Method, problem: Problem, noisy: bool) -> tuple[Helper, ...]:
+    """List what takes turns with the method. All compare the values of different iterations."""
+    if noisy or not isinstance(method, Adaptive):
+        return ()
+    wanted: dict[Any, bool] = {
+        sqp.Descending(): suits_sqp(method, problem, noisy),
+        Trading(): method.trade and problem.limits is None,  # a trade would not see a constraint
+        Evolving(): method.evolve,
+    }
+    return tuple(helper for helper, is_wanted in wanted.items() if is_wanted)
 
 
 def suits_sqp(method: Method, problem: Problem, noisy: bool) -> bool:
@@ -125,13 +139,14 @@ def suits_sqp(method: Method, problem: Problem, noisy: bool) -> bool:
     return n <= sqp.MOST_VARIABLES and n * m <= sqp.MOST_JACOBIAN
 
 
-def is_long(task: Task) -> bool:
+def is_long(task: Task, is_named: bool) -> bool:
     """Return whether the run is so long that the function is compiled into the loop."""
-    plan, iterations = task.plan, int(task.budget.exact()) * task.plan.islands
+    plan, iterations = task.plan, int(task.budget.counted()) * task.plan.islands
     if _is_costly(task) or _is_uneven(task):
         return False
-    if plan.islands > 1:
-        return iterations >= _LONG_ITERATIONS_OF_ISLANDS
+    # Islands would queue for Python's lock, and a few descents' iteration is nearly all overhead.
+    if plan.islands > 1 or (is_named and type(plan.method) is Gradient):
+        return iterations >= _LONG_LIGHT_ITERATIONS
     # These two compile in a few seconds, and their own rule lets them run long.
     is_patient = isinstance(plan.method, GDS | Gradient) and not plan.census
     return iterations >= _LONG_ITERATIONS and (is_patient or not task.stops_itself)
@@ -222,7 +237,8 @@ def _census_restarts(method: Method, problem: Problem, request: Request) -> int:
     least = 1 if is_alone or spec.derivatives == Derivatives.NONE else _CENSUS_LANES[1]
     if request.budget is not None:
         most = min(most, request.budget // (spec.rows * _CENSUS_ITERATIONS))
-    most = min(most, _CENSUS_LANES[1]) if request.one_of_many else most
+    if request.one_of_many or request.has_target:  # then the first turn has few descents
+        most = min(most, _CENSUS_LANES[1 if request.one_of_many else 2])
     return max(count for count in _CENSUS_LANES if count <= max(most, least))
 
 

@@ -1,6 +1,7 @@
 """Compiled programs, kept in a cache of bounded size."""
 
 import functools
+import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -19,14 +20,16 @@ from gdsjax._types import PyTree, Unchecked, UserFunction
 CACHED_PROGRAMS = 32  # of some 20 MB each
 _programs = Cache(CACHED_PROGRAMS, is_short_of_maps)
 
-_PASSES_OFF = "xla_disable_hlo_passes"
+_PASSES_OFF, _EFFORT = "xla_disable_hlo_passes", "xla_backend_optimization_level"
 _CPU_OPTIONS: dict[str, Any] = {
     # The library's matrix products are quick, and its reductions of small arrays are slow.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # The engines keep the cores busy. Handing single operations to other threads only waits.
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # By default it leaves half of each AVX-512 register empty.
     "xla_cpu_prefer_vector_width": 512,
+    _EFFORT: 1,
     _PASSES_OFF: "cpu-parallel-task-assigner",
 }
 # A sum in a tree cannot fuse with its terms, which costs from a fifth to two thirds of a run.
@@ -51,9 +54,14 @@ def _accepted() -> dict[str, Any]:
     return options
 
 
-def compiler_options(long_sums: bool = False) -> dict[str, Any]:
-    """Return xLA's options for compiling a search or an objective on a CPU."""
+def compiler_options(long_sums: bool = False, is_light: bool = False) -> dict[str, Any]:
+    """Return XLA's options for compiling a search or an objective on a CPU.
+
+    LLVM takes as long to unroll the short loops of a program that `is_light` as for all the rest.
+    """
     options = dict(_accepted())
+    if not is_light or _EFFORT in os.environ.get("XLA_FLAGS", ""):
+        options.pop(_EFFORT, None)
     if _PASSES_OFF in options and not long_sums:
         options[_PASSES_OFF] = f"{options[_PASSES_OFF]},{_TREE_SUMS}"
     return options

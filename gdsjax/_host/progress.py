@@ -19,7 +19,7 @@ def _in_terminal() -> bool:
         return False
 
 
-class Progress:
+class ProgressBar:
     """The work done, its rate, a remark and the time left. It is made only once it is due."""
 
     def __init__(

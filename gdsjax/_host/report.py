@@ -3,14 +3,13 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from gdsjax._arrays import namespace
-from gdsjax._host.engines import Engine
 from gdsjax._host.programs import program
 from gdsjax._jax import on_device
 from gdsjax._problem.functions.evaluate import Measured
@@ -18,68 +17,29 @@ from gdsjax._result import METHOD_NAMES, Agreement, History, Minima, Result, Sta
 from gdsjax._search import multipliers
 from gdsjax._search.census import smallest_basin
 from gdsjax._search.clock import HISTORY_MARKS, times
-from gdsjax._search.portfolio import PENDING, Groups, Portfolio, best_of, standings, verdict
+from gdsjax._search.portfolio import PENDING, Groups, Portfolio, best_of, standings
 from gdsjax._search.record import Record
 from gdsjax._search.stopping import LEAST_CONFIRMATIONS
 from gdsjax._search.summary import Facts, Listing, Summary, fresh_estimate, summarise
 from gdsjax._search.task import Plan, Task
-from gdsjax._types import Array, Count, Flag, PyTree
+from gdsjax._types import Array, Count, PyTree
+
+_UNFINISHED = (Status.RUNNING, Status.INTERRUPTED)
 
 
 def report(
     portfolio: Portfolio,
-    engines: Sequence[Engine | None],
-    firsts: Array,
-    halt: Status,
-    extra: int = 0,
-) -> Result:
-    """Build the result of a run. `halt` is the reason to give if the islands show none."""
-    begun: Any = engines
-
-    def summary(at: int, best: Record, earlier: Listing) -> Summary:
-        return begun[at].steps.summary(begun[at].packed_task, begun[at].packed(), best, earlier)
-
-    def checked(task: Task, best: Record, otherwise: Array) -> Array:
-        if halt in (Status.RUNNING, Status.INTERRUPTED):
-            return otherwise
-        return multipliers.checked(
-            task, best, lambda x: jax.device_get(begun[0].measure(x)), otherwise
-        )
-
-    groups = [None if engine is None else engine.gather() for engine in engines]
-    return _result(portfolio, groups, firsts, halt, extra, summary, checked)
-
-
-def traced_report(portfolio: Portfolio, groups: Groups, firsts: Array, halt: Status) -> Result:
-    """Build the result of a run under a transformation."""
-
-    def summary(at: int, best: Record, earlier: Listing) -> Summary:
-        bare = portfolio.tasks[at].bare()
-        return program(summarise, bare, outermost=False)(bare, groups[at], best, earlier)
-
-    def checked(task: Task, best: Record, otherwise: Array) -> Array:
-        return program(_multipliers, task, outermost=False)(task, best, otherwise)
-
-    return _result(portfolio, groups, firsts, halt, 0, summary, checked)
-
-
-def _multipliers(task: Task, best: Record, otherwise: Array) -> Array:
-    def measure(points: Array) -> Measured:
-        return task.functions.measure(points, None, task.plan.block)
-
-    return multipliers.checked(task, best, measure, otherwise)
-
-
-def _result(
-    portfolio: Portfolio,
     groups: Groups,
     firsts: Array,
     halt: Status,
-    extra: Count,
-    summary: Callable[[int, Record, Listing], Summary],
-    checked: Callable[[Task, Record, Array], Array],
+    extra: Count = 0,
+    measure: Callable[[Array], Measured] | None = None,
 ) -> Result:
-    """Put the methods' findings together, with `extra` evaluations made outside their loops."""
+    """Put the methods' findings together, in NumPy or under a transformation.
+
+    `halt` is the reason to give if the islands show none, and `extra` the evaluations made outside
+    their loops. On the host, `measure` evaluates the points that check the multipliers.
+    """
     task, best, xp = portfolio.posed, best_of(groups), namespace(groups)
     layout = task.plan.layout
     if task.plan.noisy:
@@ -88,12 +48,16 @@ def _result(
     listing, summaries = Listing.empty(layout.n, layout.dtype), {}
     rows: Array = np.full(0 if task.limits is None else len(task.limits.tol), np.nan, layout.dtype)
     for at in (at for at, group in enumerate(groups) if group is not None):
-        found = summaries[at] = summary(at, best, listing)
+        bare = portfolio.tasks[at].bare()
+        summary = summarise if xp is np else program(summarise, bare, outermost=False)
+        found = summaries[at] = summary(bare, groups[at], best, listing)  # type: ignore[arg-type]
         listing, rows = found.listing, xp.where(xp.isnan(rows), found.multipliers, rows)
-    if multipliers.can_check(task):
-        rows = checked(task, best, rows)
+    if multipliers.can_check(task) and xp is not np:
+        rows = program(_multipliers, task, outermost=False)(task, best, rows)
+    elif multipliers.can_check(task) and measure and halt not in _UNFINISHED:
+        rows = multipliers.checked(task, best, measure, rows)
 
-    facts, restarts, method = _pooled(portfolio, groups, firsts, best, summaries)
+    facts, restarts, method = _pooled(portfolio, groups, firsts, summaries)
     status = _status(task, best, facts, halt)
     value = best.feasible_value()
     success = xp.isfinite(value) & ((task.target == -np.inf) | (value <= task.target))
@@ -134,30 +98,35 @@ def _result(
     )
 
 
+def _multipliers(task: Task, best: Record, otherwise: Array) -> Array:
+    measure = functools.partial(task.functions.measure, keys=None, block=task.plan.block)
+    return multipliers.checked(task, best, measure, otherwise)
+
+
 def _estimated(task: Task, best: Record, halt: Status) -> tuple[Record, Count]:
     """Return a noisy result with its value, and the evaluations that this took."""
     no_time = halt == Status.MAX_TIME and task.functions.is_blackbox
-    if halt in (Status.RUNNING, Status.INTERRUPTED) or no_time:
+    if halt in _UNFINISHED or no_time:
         return best, 0
     value = namespace(best).asarray(fresh_estimate(task, best.x), best.value.dtype)
     return best._replace(value=value), task.final_draws
 
 
 def _pooled(
-    portfolio: Portfolio, groups: Groups, firsts: Array, best: Record, summaries: dict[int, Summary]
+    portfolio: Portfolio, groups: Groups, firsts: Array, summaries: dict[int, Summary]
 ) -> tuple[Facts, Agreement, Count]:
     """Return the facts of the whole run, the agreement of its census, and its method's number."""
     xp, tasks = namespace(groups), portfolio.tasks
-    table = xp.stack([summaries.get(at, summaries[0]).facts for at in range(len(tasks))])
-    settled, called, _, leader = standings(portfolio, groups, firsts)
+    each = (summaries.get(at, summaries[0]).facts for at in range(len(tasks)))
+    every = jax.tree.map(lambda *facts: xp.stack(facts), *each)
+    found, settled, called, _, leader = standings(portfolio, groups, firsts)
     # Under a transformation a method that has not begun has islands too.
     has_run = xp.stack([g is not None and g.clock.iteration.max() > 0 for g in groups])
     leader = xp.where(called & has_run[leader], leader, 0)
-    every, own, none = Facts(*table.T), Facts(*table[leader]), xp.zeros((), np.int32)
+    own, none = Facts(*(fact[leader] for fact in every)), xp.zeros((), np.int32)
     restarts, agreement = Agreement(none, none), own[-2:]
-    converged: Flag = own.converged > 0
-    if portfolio.has_census and groups[0] is not None:
-        found = verdict(tasks[0], groups[0], best)
+    converged = own.converged
+    if found is not None:
         restarts = Agreement(found.confirmations, found.restarts)
         converged = (converged & (leader > 0)) | (settled & tasks[0].stops_itself)
         speaks = (leader == 0) | (found.confirmations >= LEAST_CONFIRMATIONS)

@@ -25,27 +25,24 @@ from gdsjax._host.call_out import Dispatch, call_out, callback_for, quickest_dis
 from gdsjax._host.machine import default_device, is_short_of_maps, without_mesh
 from gdsjax._host.programs import CACHED_PROGRAMS, compiler_options
 from gdsjax._jax import Executable, embedded_constants, on_device
-from gdsjax._methods.base import OPENING, POLL, SQP
 from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search import iteration, loop
 from gdsjax._search.evaluation import Batch, blanks
 from gdsjax._search.island import Island, Migrant, receive
-from gdsjax._search.record import Record
-from gdsjax._search.summary import Listing, Summary, summarise
 from gdsjax._search.task import Task
+from gdsjax._search.turns import OPENING, OWN, first_turn
 from gdsjax._types import Array, PyTree
 
 _LARGE = 4096  # an array with more elements keeps its own buffer, so that it is updated in place
+_LIGHT = 8192  # numbers in a state whose iteration takes less time than calling out
 
 _known = Cache(CACHED_PROGRAMS, is_short_of_maps)
-_LOOPS = ("poll", "trade", "evolve", "sqp", "opening")  # by the turn
 
-# A state's signals. Its `Stops` follow them.
+# A state's signals.
 AHEAD = 0  # the iterations that the island may yet run
 LEFT = 1  # those of this slice
 TURN = 2  # of its next iteration
 ASKED = 3  # its batch is that iteration's. If not, the loop of that turn begins by asking
-STOPS = 4
 
 
 class Packing:
@@ -97,9 +94,8 @@ class State(NamedTuple):
 def signals_of(
     task: Task, island: Island, left: ArrayLike, turn: ArrayLike, asked: ArrayLike
 ) -> Array:
-    stops = loop.stops_of(task, island)
-    ahead = jnp.where(loop.halts(task, stops), 0, island.clock.until(task.budget))
-    signals = (ahead, left, turn, asked, *stops)
+    ahead = jnp.where(loop.halts(task, island), 0, island.clock.until(task.budget))
+    signals = (ahead, left, turn, asked)
     return jnp.stack([jnp.asarray(signal).astype(jnp.int32) for signal in signals])
 
 
@@ -116,7 +112,9 @@ class Steps:
         self._lock, self._traced = threading.Lock(), threading.Event()
         self._traced.set()
         self._dispatch = dispatch
-        self._first_turn = OPENING if iteration.has_opening(task) else POLL
+        self._first_turn = OPENING if iteration.has_opening(task) else first_turn(task.plan.helpers)
+        names = {at: helper.name for at, helper in enumerate(task.plan.helpers, 1)}
+        self._loops = {OWN: "poll", OPENING: "opening"} | names
         first = functools.partial(loop.init, numbers=np.zeros(1, np.int32))
         with without_mesh(False), jax.disable_jit(False):
             group = jax.eval_shape(first, task)
@@ -128,8 +126,8 @@ class Steps:
 
     def prepare(self, loops: bool) -> None:
         """Begin to compile what a run is sure to need. XLA releases the GIL, so all go at once."""
-        turns = (SQP if self._plan.sqp else POLL, self._first_turn)
-        for name in (*(_LOOPS[turn] for turn in turns if loops), "init", "summary"):
+        turns = (first_turn(self._plan.helpers), self._first_turn)
+        for name in (*(self._loops[turn] for turn in turns if loops), "init"):
             self._program(name)
 
     def begin(self, packed_task: list[Array], number: int) -> State:
@@ -138,9 +136,7 @@ class Steps:
 
     def unasked(self, island: list[Array]) -> State:
         """Return the state of a packed island, of which nothing else is yet known."""
-        signals = np.zeros(STOPS + len(loop.Stops._fields), np.int32)
-        signals[TURN] = self._first_turn
-        return State(island, self.batch, signals)
+        return State(island, self.batch, np.array([0, 0, self._first_turn, 0], np.int32))
 
     def run(
         self, packed_task: list[Array], state: State, measured: Measured | None, iterations: int
@@ -152,20 +148,12 @@ class Steps:
         signals = np.array(state.signals)
         signals[LEFT], signals[ASKED] = iterations, measured is not None
         arguments = (packed_task, state._replace(signals=signals), measured or self._blank)
-        results = self._call(_LOOPS[signals[TURN]], *arguments)
+        results = self._call(self._loops[signals[TURN]], *arguments)
         return jax.tree.unflatten(self._structure, map(np.asarray, results))[0]
 
     def receive(self, state: State, migrant: Migrant) -> State:
         received = self._call("receive", state.island, migrant)
         return self.unasked([*map(np.asarray, received)])
-
-    def summary(
-        self, packed_task: list[Array], group: list[Array], best: Record, earlier: Listing
-    ) -> Summary:
-        xs, *listing, history, multipliers, facts = map(
-            np.asarray, self._call("summary", packed_task, group, best, earlier)
-        )
-        return Summary(xs, Listing(*listing), history, multipliers, facts)
 
     def _call(self, name: str, *arguments: PyTree) -> list[Array]:
         arrays = [on_device(leaf, self.device) for leaf in jax.tree.leaves(arguments)]
@@ -221,27 +209,17 @@ class Steps:
     def _receive(self, island: list[Array], migrant: Migrant) -> list[Array]:
         return self.packing.pack(jax.vmap(receive, (0, None))(self.packing.unpack(island), migrant))
 
-    def _summary(
-        self, packed_task: list[Array], group: list[Array], best: Record, earlier: Listing
-    ) -> Summary:
-        task = self.task_packing.unpack(packed_task)
-        return summarise(task, self.packing.unpack(group), best, earlier)
-
     def _signature(self, name: str) -> tuple[Callable[..., PyTree], tuple[PyTree, ...]]:
         """Return a program's function, and arguments of the types that it takes."""
         packed_task, island = self._packed_task, self._island
         zero = np.zeros((), self._plan.layout.dtype)
-        if name in _LOOPS:
-            run = functools.partial(self._loop, _LOOPS.index(name))
+        if turns := [turn for turn, own in self._loops.items() if own == name]:
+            run = functools.partial(self._loop, turns[0])
             return run, (packed_task, self.unasked(island), self._blank)
         if name == "init":
             return self._init, (packed_task, np.zeros(1, np.int32))
-        if name == "receive":
-            migrant = Migrant(np.zeros(self._plan.layout.n, zero.dtype), zero, np.zeros((), bool))
-            return self._receive, (island, migrant)
-        group = [np.repeat(buffer, self._plan.islands, 0) for buffer in island]
-        best = jax.tree.map(lambda leaf: leaf[0], self.packing.unpack(island).record)
-        return self._summary, (packed_task, group, best, Listing.empty(len(best.x), zero.dtype))
+        migrant = Migrant(np.zeros(self._plan.layout.n, zero.dtype), zero, np.zeros((), bool))
+        return self._receive, (island, migrant)
 
     def _program(self, name: str) -> Future[Callable[..., list[Array]]]:
         with self._lock:
@@ -263,7 +241,7 @@ class Steps:
         are traced in turn, so that XLA soon begins on the first, which is the largest.
         """
         description, is_direct = f"{name} of {self._description}", self._dispatch >= Dispatch.DIRECT
-        calls_out = name in _LOOPS and self._dispatch == Dispatch.CALLING_OUT
+        calls_out = name in self._loops.values() and self._dispatch == Dispatch.CALLING_OUT
         callbacks = [callback_for(self.batch)] * calls_out
         if is_direct and (loaded := disk.load(description, self.device, callbacks)):
             return loaded
@@ -275,7 +253,7 @@ class Steps:
             return jax.tree.leaves(function(*jax.tree.unflatten(structure, arrays)))
 
         # Copies of a loop's state would be shared among threads, and the last would run the loop.
-        spent = range(len(self._packed_task), len(leaves)) if name in _LOOPS else ()
+        spent = range(len(self._packed_task), len(leaves)) if name in self._loops.values() else ()
         flat.__name__ = disk.program_name(name) if is_direct else name
         with (
             jax.enable_x64(self._x64 == np.float64),
@@ -286,7 +264,8 @@ class Steps:
         ):
             lowered = jax.jit(flat, keep_unused=True, donate_argnums=spent).lower(*leaves)
         traced.set()
-        executable = lowered.compile(compiler_options())
+        is_light = self._plan.lanes * self._plan.spec.floats <= _LIGHT or not spent
+        executable = lowered.compile(compiler_options(is_light=is_light))
         if is_direct:
             executable = Executable.of(executable)
             disk.save(description, self.device, executable)

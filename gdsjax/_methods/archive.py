@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
 
+from gdsjax._arrays import namespace
 from gdsjax._methods.periodic import Periodic, wrapped
-from gdsjax._types import Array, Count, PyTree
+from gdsjax._types import Array, Count, Flag, PyTree
 
 CAPACITY = 32
 SAME_PLACE = 2e-3  # two points are one minimum if no unit coordinate differs by more
@@ -24,6 +25,13 @@ class Outcome(NamedTuple):
     settled: Array  # and the method vouches that this is a minimum
     independent: Array  # it began at a random point, owing nothing to other executions
     polled: Array | bool = True  # the iteration's points were the execution's own poll
+
+    @staticmethod
+    def of_one(lanes: int, ended: Flag, point: Array, value: Array, independent: Flag) -> "Outcome":
+        """Describe a search that is none of the lanes', and vouches for no minimum."""
+        no, points = jnp.zeros(lanes, bool), jnp.broadcast_to(point[:, None], (len(point), lanes))
+        ended = no.at[0].set(ended)
+        return Outcome(ended, points, jnp.full(lanes, value), no, no, no | independent, no)
 
 
 class Archive(NamedTuple):
@@ -59,7 +67,7 @@ def near(
     points: Array, point: Array, periodic: Periodic = None, within: float = SAME_PLACE
 ) -> Array:
     """Return which columns of `points` are the same minimum as `point`."""
-    return jnp.abs(wrapped(points - point[:, None], periodic)).max(0) < within
+    return namespace(points, point).abs(wrapped(points - point[:, None], periodic)).max(0) < within
 
 
 def _slot(archive: Archive, point: Array) -> tuple[Array, Array]:

@@ -7,9 +7,7 @@ and the compiler vectorises across the lanes however small `n` is.
 """
 
 import enum
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 import jax
@@ -19,37 +17,22 @@ from jax import lax
 from gdsjax._arrays import Tree, materialised, take_columns
 from gdsjax._methods.archive import Archive, Outcome
 from gdsjax._methods.draws import Stream
-from gdsjax._types import Array, PyTree
+from gdsjax._types import Array, Flag, PyTree
 
 HALF_WIDTH = 0.5
-# Whose turn an iteration is: the restarts', the trader's, the population's, SQP's or the opening's.
-POLL, TRADE, EVOLVE, SQP, OPENING = range(5)
 
 Place = Callable[[Array], Array]
 """Maps unit coordinates, along the first axis, to the user's. Each is mapped on its own."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Context:
+class Context(NamedTuple):
     """All that a method knows about the problem."""
 
     cell: Array | None  # (n, 1): the width of one integer, 0 for reals; None without integers
     unordered: Array | None  # (n, 1): integers whose neighbours are no more alike than others
     width: Array  # (n, 1): in proportion to each variable's range
-    noisy: bool = field(
-        metadata={"static": True}
-    )  # values of different iterations cannot be compared
-    constrained: bool = field(metadata={"static": True})
-    branchless: bool = field(metadata={"static": True})  # a branch would wait for the host
-    # Whether this iteration may do rare work. None if that is known not to be so while compiling.
-    is_last_in_stride: Array | bool | None = True
-    # Whose turn this iteration is, in a program that is compiled for that turn alone.
-    turn: int | None = field(default=None, metadata={"static": True})
+    noisy: bool = False  # values of different iterations cannot be compared
     periodic: Array | None = None  # (n, 1): reals whose two ends are one point; None without any
-    iterations_left: Array | float = math.inf  # of a budget that the user has given
-    stride: int = field(default=1, metadata={"static": True})  # see `is_last_in_stride`
-    is_confirmed: Array | bool = False  # the run stops itself, and keeps finding its best minimum
     usual: tuple[Array, Array] | None = None  # (n, 1): where open variables have ordinary sizes
     limits: tuple[Array, Array, Array] | None = None  # (m, 1): lower, upper and tolerance
 
@@ -99,7 +82,6 @@ class Evaluations(NamedTuple):
     gradients: Callable[[Array], Array] | None = None
     squares: Callable[[Array], UnitFitModel] | None = None  # likewise
     constraints: Array | None = None  # (m, rows, lanes): their own values, which may be NaN
-    best: tuple[Array, Array] | None = None  # with constraints: the best point so far, its value
 
 
 class Derivatives(enum.Enum):
@@ -119,7 +101,6 @@ class Spec(NamedTuple):
     derivatives: Derivatives = Derivatives.NONE
     resolution: float = 0.0  # the share of the box that it converges to, if floats allow less
     precision: float = 0.0  # the share of their value within which two minima are equally good
-    evidence: int = 200  # searches times confirmations, which the stopping rule wants
     can_defer_restart: bool = True  # an execution that is over may go on until its stride ends
 
 
@@ -130,13 +111,13 @@ class Restart(NamedTuple):
     archive: Archive
     again: Array | None = None  # other lanes, which go on from where they are with a new penalty
     points: Array | None = None  # the user's starts. Without them, the method chooses
+    afresh: Flag = False  # only searches from random points are still of use
 
 
 class Situation(NamedTuple):
     """What the loop reads of a method's state between two iterations."""
 
     position: Array  # of each lane, in the unit box
-    turn: Array | int = POLL  # of the next iteration
     finished: Array | bool = False  # the method has a limit of its own, and has reached it
     busy: Array | bool = False  # lanes whose new execution a user's start must not replace
 
@@ -168,6 +149,56 @@ class Method(Protocol):
 
     def situation(self, lanes: PyTree) -> Situation:
         """Report on the lanes, which may be NumPy arrays."""
+
+
+class Progress(NamedTuple):
+    """What a helper knows of the run."""
+
+    best: Array  # (n,): the island's best point, in the unit box
+    best_value: Array  # infinite if that is infeasible
+    age: Array  # in iterations
+    budget: Array  # likewise. It is infinite unless the user has given one
+    batch: int  # the points in an iteration
+    stride: int  # a helper can have one iteration in so many
+    step: PyTree = 0  # the iterations of its present turn so far
+    is_ahead: Flag = True  # it is untried, or has won lately
+    wins: PyTree = 0
+
+
+class Report(NamedTuple):
+    """A helper's account of an iteration."""
+
+    state: PyTree
+    outcome: Outcome
+    is_over: Array  # its turn
+    most_backoff: Array | float  # see `turns`
+
+
+class Helper(Protocol):
+    """A search that takes turns with a method, and has all of its points in an iteration."""
+
+    name: str  # under which its state is saved
+    goes_first: bool
+    least_gain: float  # for a win: the share of the value that a run as long again would gain
+
+    def init(self, start: Array, from_user: Array, context: Context) -> PyTree:
+        """Make its state, from the starts of the method's lanes."""
+
+    def is_ready(self, progress: Progress) -> Flag:
+        """Return whether a turn could be of use now."""
+
+    def ask(self, state: PyTree, context: Context, progress: Progress, stream: Stream) -> Array:
+        """Propose `progress.batch` points of the unit box, as columns."""
+
+    def tell(
+        self,
+        state: PyTree,
+        context: Context,
+        progress: Progress,
+        evaluations: Evaluations,
+        stream: Stream,
+    ) -> Report:
+        """Take in their values."""
 
 
 def choose(condition: Array, chosen: Tree, other: Tree) -> Tree:

@@ -150,7 +150,7 @@ class GDS:
 
         The lanes are independent, so the archive is not read.
         """
-        ended, _, again, points = which
+        ended, _, again, points, _ = which
         if points is not None:
             stage, dependent = jnp.full_like(lanes.stage, CENTRE), jnp.zeros_like(ended)
             begun = lanes._replace(stage=stage, centre=points, independent=dependent)
@@ -176,7 +176,7 @@ class GDS:
         )
 
     def situation(self, lanes: GDSState) -> Situation:
-        finished = False if self.N is None else lanes.executions.min() >= self.N
+        finished = False if self.N is None else lanes.executions.min(-1) >= self.N
         return Situation(lanes.centre, finished=finished)
 
     def _first_edge(self, like: Array, stream: Stream) -> Array:

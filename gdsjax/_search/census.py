@@ -8,7 +8,6 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
@@ -18,7 +17,7 @@ from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import Periodic, wrapped
 from gdsjax._problem.variables.unit_box import Box
-from gdsjax._types import Array, Count
+from gdsjax._types import Array, Count, PyTree
 
 DOUBT = 0.05  # the chance to miss a basin of the size that a run vouches for
 LEAST_RESTARTS, MOST_RESTARTS = 32, 3_000_000
@@ -26,6 +25,7 @@ LEAST_HITS = 8
 
 POLLS_PER_VARIABLE, POLLS_PER_RESTART, MOST_POLLS = 16, 2, 8192
 POLL_DECADES = 4.0  # of its steps, below the width of the box
+PAIRS, ALL_AT_ONCE = 1 / 3, 1 / 6  # the shares of its points that move two variables, and all
 
 _SAME_VALUE, _SAME_POINT = 1e-11, 1e-6  # as shares of the value, and of the box
 _ROUNDINGS = 64
@@ -50,9 +50,7 @@ class Quota(NamedTuple):
     least: Count  # whatever they cost
     usual: Count  # if they are quick,
     soon: Count  # which is before this iteration
-    caution: (
-        Array | np.float32
-    )  # hits that the best needs for each listed minimum that was hit only once
+    caution: PyTree  # hits that the best needs for each listed minimum that was hit only once
     closing: Count  # the iteration from which doubt is no reason for more
     plausible: Array  # a best value above this is known to be wrong
 
@@ -86,7 +84,7 @@ class Census(NamedTuple):
         Minima that were hit once show that others are still unseen (Good 1953). But if no two
         descents have ended at the best, a method that learns is likely to do better.
         """
-        enough = LEAST_HITS + (quota.caution * (self.hits == 1).sum(dtype="f4")).astype(jnp.int32)
+        enough = LEAST_HITS + (quota.caution * (self.hits == 1).sum(-1, "f4")).astype(jnp.int32)
         doubtful = (self.confirmations > 1) & (self.confirmations < enough)
         doubtful = (doubtful | (best > quota.plausible)) & (iteration < quota.closing)
         usual = (self.begun < quota.usual) & (iteration < quota.soon)
@@ -128,8 +126,8 @@ def poll_points(archive: Archive, box: Box, count: int, stream: Stream) -> Array
     n, dtype = len(centre), centre.dtype
     first, second, kind, size = stream.uniform(_STEP_DRAW, (4, 1, count), dtype)
     variable = lax.broadcasted_iota(dtype, (n, count), 0)
-    moves = (variable == jnp.floor(first * n)) | (kind > 5 / 6)
-    moves |= (variable == jnp.floor(second * n)) & (kind > 1 / 2)
+    moves = (variable == jnp.floor(first * n)) | (kind > 1 - ALL_AT_ONCE)
+    moves |= (variable == jnp.floor(second * n)) & (kind > 1 - ALL_AT_ONCE - PAIRS)
     noise = stream.uniform(_NOISE_DRAW, (n, count), dtype) - HALF_WIDTH
     # No step is so short that it would only polish the same minimum.
     step = (noise + jnp.copysign(HALF_WIDTH, noise)) * jnp.exp(

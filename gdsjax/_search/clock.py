@@ -87,9 +87,6 @@ class Clock(NamedTuple):
         dtype = np.dtype(np.int64) if namespace(self) is np else default_int()
         return times(self.laps.astype(dtype), LAP, self.iteration.astype(dtype))
 
-    def exact(self) -> np.ndarray:
-        return np.asarray(self.laps, np.int64) * LAP + np.asarray(self.iteration)
-
 
 def _interval(iteration: Array | int, often: Array | bool) -> Array:
     xp = namespace(iteration, often)

@@ -111,7 +111,6 @@ def as_evaluations(task: Task, island: Island, batch: Record, measured: Measured
             merits=lagrangian.merit(*given),
             standing=Standing(values, lagrangian.violation(*given)),
             constraints=constraints,
-            best=(box.unit(island.record.x[:, None])[:, 0], island.record.feasible_value()),
         )
     if measured.model is not None:
         in_unit_terms = functools.partial(_unit_fit_model, box, measured.model, batch.x)

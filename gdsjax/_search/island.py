@@ -15,6 +15,7 @@ from gdsjax._search.queue import Queue
 from gdsjax._search.record import Log, Record
 from gdsjax._search.stopping import Evidence, take_in
 from gdsjax._search.task import Task
+from gdsjax._search.turns import Turns
 from gdsjax._types import Array
 
 _START_DRAW = 200
@@ -37,12 +38,13 @@ class Island(NamedTuple):
     queue: Queue | None
     differenced: Array | None = None  # likewise: JAX's gradient at the record was not finite
     census: Census | None = None
+    turns: Turns | None = None
 
 
 def init(task: Task, index: Array, positions: Array | None = None) -> Island:
     """Make a new island. `positions` are those of a resumed run."""
     n, dtype, space = task.plan.layout.n, task.plan.layout.dtype, task.space
-    stream = Stream.of(task.key, index)
+    stream, helpers = Stream.of(task.key, index), task.plan.helpers
     start = stream.uniform(_START_DRAW, (n, task.plan.lanes), dtype) - HALF_WIDTH
     given: Array = jnp.zeros(task.plan.lanes, bool)
     if space.start is not None:
@@ -59,7 +61,7 @@ def init(task: Task, index: Array, positions: Array | None = None) -> Island:
         number=index,
         clock=Clock(jnp.int32(0), jnp.int32(0)),
         stream=stream.next(),
-        lanes=task.plan.solver.init(start, given, task.context, stream),
+        lanes=task.plan.method.init(start, given, task.context, stream),
         archive=Archive.empty(n, dtype, space.box.periodic),
         evidence=Evidence.empty(task.plan.lanes, dtype),
         record=Record(space.box.place(start[:, 0]), unknown, violation, violation),
@@ -70,6 +72,7 @@ def init(task: Task, index: Array, positions: Array | None = None) -> Island:
         queue=None if space.starts is None else Queue.of(task, index),
         differenced=jnp.bool_(False) if task.plan.gradients else None,
         census=Census.of(given) if task.plan.census else None,
+        turns=Turns.initial(helpers, start, given, task.context) if helpers else None,
     )
 
 

@@ -13,10 +13,10 @@ from gdsjax._methods.archive import Archive
 from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search import island as one
 from gdsjax._search import iteration
-from gdsjax._search.clock import Clock, at_sync, until_sync
+from gdsjax._search.clock import at_sync, until_sync
 from gdsjax._search.evaluation import Batch, measure
 from gdsjax._search.island import Island, Migrant
-from gdsjax._search.record import Record, best_index
+from gdsjax._search.record import best_index
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree, UserFunction
 
@@ -54,30 +54,29 @@ def init(task: Task, positions: Array | None = None, numbers: Array | None = Non
 
 
 def stops_of(task: Task, island: Island) -> Stops:
+    """Read the reasons of one island or of a group, in NumPy or traced."""
     value = island.record.feasible_value()
     if island.tournament is not None:
-        value = jnp.maximum(value, island.tournament.ceiling)
-    finished = task.plan.solver.situation(island.lanes).finished
+        value = namespace(island).maximum(value, island.tournament.ceiling)
+    finished = task.plan.method.situation(island.lanes).finished
+    has_target, n = task.target > -jnp.inf, task.plan.layout.n
     agreed = task.stops_itself & island.evidence.agreed(
-        island.clock.iteration, task.plan.layout.n, task.plan.spec.evidence, task.target > -jnp.inf
+        island.clock.iteration, n, task.evidence, has_target
     )
     if island.census is not None:  # its verdict is for all the islands together
-        finished = island.census.is_done(task.plan.layout.n) & ~iteration.is_open(task, island)
+        finished = island.census.is_done(n) & ~iteration.is_open(task, island)
     hopeless = task.has_nan & (island.record.value == jnp.inf)
     hopeless &= island.clock.iteration >= iteration.opening_iterations(task) + _ITERATIONS_WITH_NAN
     return Stops(value <= task.target, finished | hopeless, agreed)
 
 
-def halts(task: Task, stops: Stops) -> Array:
+def halts(task: Task, island: Island) -> Array:
     """Return whether an island stops running.
 
     Among several islands, agreement is judged only once they have compared minima.
     """
+    stops = stops_of(task, island)
     return stops.reached | stops.finished | (stops.agreed & (task.plan.islands == 1))
-
-
-def stops(task: Task, group: Island) -> Stops:
-    return jax.vmap(lambda island: stops_of(task, island))(group)
 
 
 def _iteration(task: Task, island: Island, light: bool = False) -> Island:
@@ -95,9 +94,7 @@ def _no_iterations(task: Task, island: Island) -> Island:
     return island
 
 
-def advance(
-    task: Task, group: Island, migrant: Migrant | None, iterations: Array
-) -> tuple[Island, Stops]:
+def advance(task: Task, group: Island, migrant: Migrant | None, iterations: Array) -> Island:
     """Run each island until it halts, or for `iterations` (one count, or one for each).
 
     A test costs an accelerator a wait for the host, and under vmap a copy of the whole state. There
@@ -105,11 +102,11 @@ def advance(
     """
     stride = task.plan.stride
 
-    def run(island: Island, iterations: Array) -> tuple[Island, Stops]:
+    def run(island: Island, iterations: Array) -> Island:
         end = island.clock.iteration + iterations
 
         def going(island: Island) -> Array:
-            halted = halts(task, stops_of(task, island))
+            halted = halts(task, island)
             return (island.clock.iteration < end) & ~(
                 halted & (island.clock.iteration % stride == 0)
             )
@@ -130,7 +127,7 @@ def advance(
         island = lax.while_loop(
             going, step, island if migrant is None else one.receive(island, migrant)
         )
-        return island._replace(clock=island.clock.carried()), stops_of(task, island)
+        return island._replace(clock=island.clock.carried())
 
     return each(task, run, group, jnp.broadcast_to(iterations, group.number.shape))
 
@@ -158,10 +155,10 @@ def _syncs_often(task: Task) -> Array:
     return task.plan.side_by_side | task.stops_itself | (task.target > -jnp.inf)
 
 
-def iterations_ahead(task: Task, clocks: Clock, records: Record, stops: Stops) -> Array:
+def iterations_ahead(task: Task, group: Island) -> Array:
     """Count the iterations until the islands next synchronise. It is 0 once the run is over."""
-    xp = namespace(task.budget, clocks, stops)
-    clock = clocks.latest()
+    clocks, records, stops = group.clock, group.record, stops_of(task, group)
+    xp, clock = namespace(task.budget, clocks, stops), clocks.latest()
     iterations = clock.until(task.budget)
     ended = stops.reached.any() | stops.agreed[best_index(records.value, records.infeasibility)]
     if task.plan.islands > 1:
@@ -183,7 +180,7 @@ def _sharded(
     group: Island,
     migrant: Migrant | None,
     iterations: Array,
-) -> tuple[Island, Stops]:
+) -> Island:
     """Spread `advance` over devices. No collective runs inside it."""
     islands, split, shared = task.plan.islands, jax.P(_AXIS), jax.P()
     spare = -islands % len(devices)
@@ -206,13 +203,13 @@ def to_next_sync(
     """Pass on the best minimum if that is due, run all the islands, and count what lies ahead."""
     migrant = migrant_of(task, group.clock.latest().iteration, group.archive)
     advanced = functools.partial(_sharded, devices) if devices else advance
-    group, stops = advanced(task, group, migrant, iterations)
-    return group, iterations_ahead(task, group.clock, group.record, stops)
+    group = advanced(task, group, migrant, iterations)
+    return group, iterations_ahead(task, group)
 
 
 def run(task: Task, group: Island, devices: Devices = None) -> Island:
     """Run the islands until they stop, as one program."""
-    first = (group, iterations_ahead(task, group.clock, group.record, stops(task, group)))
+    first = (group, iterations_ahead(task, group))
     return lax.while_loop(lambda c: c[1] > 0, lambda c: to_next_sync(task, *c, devices), first)[0]
 
 

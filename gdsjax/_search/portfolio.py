@@ -106,6 +106,7 @@ def _beats(group: Island | None, other: Island | None) -> Flag:
 
 
 class Standings(NamedTuple):
+    verdict: Verdict | None
     is_settled: Flag  # by the census
     is_called: Flag  # the methods that learn are needed
     is_contest: Flag  # and both of them
@@ -116,6 +117,7 @@ def standings(portfolio: Portfolio, groups: Groups, firsts: Array) -> Standings:
     """Read what the turns so far have shown. `firsts` are the lengths of the first turns."""
     task, xp = portfolio.tasks[0], namespace(portfolio, groups, firsts)
     first, last = int(portfolio.has_census), len(groups) - 1
+    found = None
     settled: Flag = np.False_
     called: Flag = np.True_
     misled: Flag = np.True_
@@ -130,9 +132,9 @@ def standings(portfolio: Portfolio, groups: Groups, firsts: Array) -> Standings:
         has_won |= xp.where(task.stops_itself, settled, found.settled)
         called = ~has_won | (iterations_of(groups[first]) > 0) | portfolio.named
     if first == last:
-        return Standings(settled, called, np.False_, last)
+        return Standings(found, settled, called, np.False_, last)
     leader = xp.where(_beats(groups[last], groups[first]), last, first)
-    return Standings(settled, called, misled | (iterations_of(groups[last]) > 0), leader)
+    return Standings(found, settled, called, misled | (iterations_of(groups[last]) > 0), leader)
 
 
 def turn(portfolio: Portfolio, at: int, is_second: Flag, groups: Groups, firsts: Array) -> Task:
@@ -141,7 +143,7 @@ def turn(portfolio: Portfolio, at: int, is_second: Flag, groups: Groups, firsts:
     if len(groups) == 1:
         return task
     xp = namespace(portfolio, groups, is_second)
-    _, called, contest, leader = standings(portfolio, groups, firsts)
+    *_, called, contest, leader = standings(portfolio, groups, firsts)
     best = np.inf if groups[0] is None else best_of(groups).feasible_value()
 
     def pick(condition: Flag, chosen: Any, other: Any) -> Any:

@@ -5,17 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from gdsjax._arrays import namespace
 from gdsjax._methods.archive import Archive, Outcome, absorb, near
-from gdsjax._types import Array
+from gdsjax._types import Array, Count
 
 # Many searches make it unlikely that a basin was missed, and many confirmations say that basins
-# are wide. So there must be enough of each, and of their product: `Spec.evidence`.
+# are wide. So there must be enough of each, and of their product.
 LEAST_SEARCHES, LEAST_CONFIRMATIONS = 30, 2
+LEAST_PRODUCT, BLACK_BOX_PRODUCT = 900, 200  # the second is for evaluations that may be dear
 # The run must be `QUIET + DOUBT / confirmations` times as old as its last improvement.
 QUIET, DOUBT = 1.5, 3.0
 # Minima that tie with the best each want so many confirmations, so that all are listed. That is
 # optional, so it ends after `LISTING * (ties / n)²` polls, counting at least so many ties.
-HITS_PER_TIE, LISTING, LEAST_TIES = 10, 100, 8
+HITS_PER_TIE, LISTING, LEAST_TIES = 10, 300, 8
 TARGET_PATIENCE = 10.0  # times the searches, while a target says that better is expected
 AGREEING_SHARE = 0.25  # of the searches. With more, the run looks elsewhere and not around its best
 
@@ -69,22 +71,24 @@ class Evidence(NamedTuple):
 
     @property
     def is_confirmed(self) -> Array:
-        """Return whether the best minimum is plainly easy to find."""
+        """Return whether more starts around the best minimum would only find it again."""
         share = AGREEING_SHARE * self.searches.astype(jnp.float32)
         return self.confirmations.astype(jnp.float32) >= jnp.maximum(share, LEAST_CONFIRMATIONS)
 
-    def agreed(self, iteration: Array, n: int, product: int, has_target: Array) -> Array:
+    def agreed(self, iteration: Array, n: int, product: Count, has_target: Array) -> Array:
         """Return whether the run may stop."""
+        xp, lanes = namespace(self, iteration, has_target), self.highest.shape[-1]
         count, searches, age, changed = (
             number.astype(jnp.float32)
             for number in (self.confirmations, self.searches, iteration, self.changed)
         )
-        searches = jnp.where(has_target, searches / TARGET_PATIENCE, searches)
+        searches = xp.where(has_target, searches / TARGET_PATIENCE, searches)
         enough = (searches >= LEAST_SEARCHES) & (count * searches >= product)
         ties = self.ties.astype(jnp.float32)
-        is_long = age * len(self.highest) >= LISTING * (jnp.maximum(ties, LEAST_TIES) / n) ** 2
+        is_long = age * lanes >= LISTING * (xp.maximum(ties, LEAST_TIES) / n) ** 2
         enough &= (count >= HITS_PER_TIE * ties) | is_long
-        return enough & (count >= LEAST_CONFIRMATIONS) & (age >= (QUIET + DOUBT / count) * changed)
+        is_quiet = age >= (QUIET + DOUBT / xp.maximum(count, 1)) * changed
+        return enough & (count >= LEAST_CONFIRMATIONS) & is_quiet
 
 
 def take_in(

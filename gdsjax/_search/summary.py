@@ -1,6 +1,5 @@
-"""The part of a result that is worked out on the device."""
+"""What one method's islands add to a result. The functions take NumPy and traced arrays alike."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,12 +8,12 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from gdsjax._arrays import is_traced
-from gdsjax._methods.archive import CAPACITY, SAME_PLACE, column, near
+from gdsjax._arrays import is_traced, namespace, repeat_while
+from gdsjax._methods.archive import CAPACITY, SAME_PLACE, near
 from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import if_periodic, wrapped
-from gdsjax._methods.sqp import SQPState
+from gdsjax._methods.sqp import Descending, SQPState
 from gdsjax._search import loop
 from gdsjax._search.clock import HISTORY_LENGTH
 from gdsjax._search.island import Island
@@ -48,13 +47,13 @@ class Facts(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """What the device works out of one method's islands, and of the minima of those before it."""
+    """Of one method's islands, and of the minima of those before it."""
 
     xs: Array  # the minima in rows, with the best point first
     listing: Listing
     history: Array
     multipliers: Array  # a row for each value of the constraints
-    facts: Array  # `Facts`, in one transfer
+    facts: Facts
 
 
 def fresh_estimate(task: Task, x: Array) -> Array | np.generic:
@@ -76,71 +75,78 @@ def fresh_estimate(task: Task, x: Array) -> Array | np.generic:
 
 def _minima(task: Task, group: Island, best: Record, earlier: Listing) -> Listing:
     """List the best point, and then the distinct settled minima."""
-    archives, box = group.archive, task.space.box
+    archives, box, xp = group.archive, task.space.box, namespace(task, group)
     # Under noise an archive's values are single draws, which rank nothing.
-    values = jnp.where(archives.settled & (not task.plan.noisy), archives.values, jnp.inf).ravel()
-    hits = jnp.zeros_like(values, jnp.int32) if group.census is None else group.census.hits.ravel()
+    values = xp.where(archives.settled & (not task.plan.noisy), archives.values, np.inf).ravel()
+    hits = xp.zeros_like(values, np.int32) if group.census is None else group.census.hits.ravel()
     own = Listing(archives.points.swapaxes(0, 1).reshape(task.plan.layout.n, -1), values, hits)
-    points, values, hits = jax.tree.map(lambda *parts: jnp.concatenate(parts, -1), earlier, own)
+    points, values, hits = jax.tree.map(lambda *parts: xp.concatenate(parts, -1), earlier, own)
     # The best point is known only in the user's terms, and the map to them is monotonic.
     below, above = box.place(points - SAME_PLACE), box.place(points + SAME_PLACE)
     alike, unit = (below <= best.x[:, None]) & (best.x[:, None] <= above), box.unit(best.x[:, None])
     if box.periodic is not None:
-        gaps = jnp.abs(wrapped(points - unit, box.periodic))
+        gaps = xp.abs(wrapped(points - unit, box.periodic))
         alike = if_periodic(box.periodic, gaps < SAME_PLACE, alike)
 
     def listed(state: PyTree, same: Array, point: Array, value: Array) -> PyTree:
         listing, length, waiting = state
-        row = Listing(point, value, jnp.where(same & waiting, hits, 0).sum(dtype=jnp.int32))
-        place = functools.partial(lax.dynamic_update_index_in_dim, index=length, axis=-1)
-        return jax.tree.map(place, listing, row), length + 1, waiting & ~same
+        here = np.arange(CAPACITY, dtype=np.int32) == length
+        count = xp.where(same & waiting, hits, 0).sum(dtype=np.int32)
+        listing = Listing(
+            xp.where(here[None], point[:, None], listing.points),
+            xp.where(here, value, listing.values),
+            xp.where(here, count, listing.hits),
+        )
+        return listing, length + 1, waiting & ~same
 
     def left(state: PyTree) -> Array:
-        return jnp.where(state[2], values, jnp.inf)
+        return xp.where(state[2], values, np.inf)
 
     def take(state: PyTree) -> PyTree:
         slot = left(state).argmin()
         # A method may value a point that it reached by rounding.
-        point, value = column(points, slot), jnp.maximum(column(values, slot), best.value)
+        point, value = points[:, slot], xp.maximum(values[slot], best.value)
         return listed(state, near(points, point, box.periodic), point, value)
 
-    empty = (Listing.empty(len(unit), unit.dtype), jnp.int32(0), jnp.ones(len(values), bool))
+    empty = (Listing.empty(len(unit), unit.dtype), np.int32(0), np.ones(len(values), bool))
     first = listed(empty, alike.all(0), unit[:, 0], best.feasible_value())
-    return lax.while_loop(lambda s: (s[1] < CAPACITY) & (left(s).min() < jnp.inf), take, first)[0]
+    return repeat_while(lambda s: (s[1] < CAPACITY) & (left(s).min() < np.inf), take, first)[0]
 
 
-def _ran_away(task: Task, group: Island, best: Record) -> Array:
+def _ran_away(task: Task, group: Island, best: Record) -> Flag:
     """Return whether a variable ran to the end of an open side, with no equal minimum elsewhere."""
-    box = task.space.box
+    box, xp = task.space.box, namespace(task, group)
     if box.tails is None:
-        return jnp.bool_(False)
-    unit, largest = box.unit(best.x[:, None]), jnp.finfo(best.x.dtype).max
-    is_open = jnp.where(unit < 0, box.lower == -largest, box.upper == largest)
-    at_the_end = is_open & (jnp.abs(unit) > HALF_WIDTH - SAME_PLACE)
+        return np.False_
+    unit, largest = box.unit(best.x[:, None]), np.finfo(best.x.dtype).max
+    is_open = xp.where(unit < 0, box.lower == -largest, box.upper == largest)
+    at_the_end = is_open & (xp.abs(unit) > HALF_WIDTH - SAME_PLACE)
     equal = group.archive.values <= best.value
-    elsewhere = equal[:, None] & (jnp.abs(group.archive.points - unit[None]) > 10 * SAME_PLACE)
+    elsewhere = equal[:, None] & (xp.abs(group.archive.points - unit[None]) > 10 * SAME_PLACE)
     return (at_the_end[:, 0] & ~elsewhere.any((0, 2))).any() & (best.value > task.target)
 
 
-def _multipliers(task: Task, group: PyTree, best: Record) -> Array:
+def _multipliers(task: Task, group: Island, best: Record) -> Array:
     """Return the derivative of the value by each limit. NaN unless SQP has converged at `best`."""
-    unknown = jnp.full(0 if task.limits is None else len(task.limits.tol), jnp.nan, best.x.dtype)
-    descents = group.lanes.descents if task.plan.sqp else group.lanes
+    unknown = np.full(0 if task.limits is None else len(task.limits.tol), np.nan, best.x.dtype)
+    descents = group.lanes if group.turns is None else group.turns.helpers.get(Descending.name)
     if not isinstance(descents, SQPState):
         return unknown
     found, box = descents.best, task.space.box
     here = near(found.point.T, box.unit(best.x[:, None])[:, 0], box.periodic)
-    here &= (found.value < jnp.inf) & (best.feasible_value() < jnp.inf)
-    return jnp.where(here.any(), 0 - found.multipliers[here.argmax()], unknown)
+    here &= (found.value < np.inf) & (best.feasible_value() < np.inf)
+    return namespace(here).where(here.any(), 0 - found.multipliers[here.argmax()], unknown)
 
 
+@np.errstate(all="ignore")
 def summarise(task: Task, group: Island, best: Record, earlier: Listing) -> Summary:
     """Sum up one method's islands. `best` is the best point of the whole run."""
-    listing, stops = _minima(task, group, best, earlier), loop.stops(task, group)
-    is_other = (listing.values < jnp.inf) & (jnp.arange(CAPACITY) > 0)
-    xs = jnp.where(is_other[:, None], task.space.box.place(listing.points).T, best.x[None])
-    logged = jnp.arange(HISTORY_LENGTH, dtype=jnp.int32)[None] < group.log.slot[:, None]
-    history = jnp.where(logged, group.log.values, group.record.feasible_value()[:, None]).min(0)
+    xp, listing = namespace(task, group), _minima(task, group, best, earlier)
+    is_other = (listing.values < np.inf) & (np.arange(CAPACITY) > 0)
+    xs = xp.where(is_other[:, None], task.space.box.place(listing.points).T, best.x[None])
+    logged = np.arange(HISTORY_LENGTH, dtype=np.int32)[None] < group.log.slot[:, None]
+    history = xp.where(logged, group.log.values, group.record.feasible_value()[:, None]).min(0)
+    stops = loop.stops_of(task, group)
     leader = best_index(group.record.value, group.record.infeasibility)
     facts = Facts(
         stops.reached.any(),
@@ -149,5 +155,4 @@ def summarise(task: Task, group: Island, best: Record, earlier: Listing) -> Summ
         group.evidence.confirmations[leader],
         group.evidence.searches[leader],
     )
-    packed = jnp.stack([jnp.asarray(fact, jnp.int32) for fact in facts])
-    return Summary(xs, listing, history, _multipliers(task, group, best), packed)
+    return Summary(xs, listing, history, _multipliers(task, group, best), facts)

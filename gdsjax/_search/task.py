@@ -8,8 +8,7 @@ import numpy as np
 
 from gdsjax._arrays import namespace
 from gdsjax._methods.archive import CAPACITY
-from gdsjax._methods.base import Context, Derivatives, Method, Spec
-from gdsjax._methods.sqp import WithSQP
+from gdsjax._methods.base import Context, Derivatives, Helper, Method, Spec
 from gdsjax._problem.functions.constraints import Limits
 from gdsjax._problem.functions.evaluate import Functions
 from gdsjax._problem.variables.layout import Constants, Layout
@@ -34,14 +33,9 @@ class Plan:
     block: int  # points evaluated at once
     side_by_side: bool  # a device runs its islands under vmap, not one after another
     stride: int  # iterations between the loop's tests and its rare work; see `loop.advance`
-    sqp: bool = False  # the method takes turns with sequential quadratic programming
+    helpers: tuple[Helper, ...] = ()  # that take turns with the method; see `turns`
     census: bool = False  # every execution begins at a random point; see `census`
     turn: int | None = None  # in a program that is compiled for the iterations of one turn alone
-
-    @property
-    def solver(self) -> Method:
-        """Return the method as the loop drives it."""
-        return WithSQP(self.method) if self.sqp else self.method
 
     @functools.cached_property
     def spec(self) -> Spec:
@@ -94,22 +88,14 @@ class Task:
     has_nan: Flag  # a fit's data holds one, so a run that finds no value soon gives up
     final_draws: Array  # evaluations kept for the fresh estimate of a noisy result
     reference: Array  # the best of a census's first points, or -inf; see `Evidence`
+    evidence: Unchecked  # the searches times confirmations that the stopping rule wants
     quota: Quota | None = None  # of a census
 
     @property
     def context(self) -> Context:
-        box = self.space.box
+        box, noisy = self.space.box, self.plan.noisy
         return Context(
-            box.cell,
-            box.unordered,
-            box.half,
-            self.plan.noisy,
-            self.limits is not None,
-            self.plan.side_by_side,
-            turn=self.plan.turn,
-            periodic=box.periodic,
-            usual=box.usual(),
-            limits=self.limits,
+            box.cell, box.unordered, box.half, noisy, box.periodic, box.usual(), self.limits
         )
 
     def bare(self) -> "Task":

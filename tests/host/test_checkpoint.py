@@ -71,8 +71,15 @@ def test_format_1_opens_whole(path, kind):
     assert run(path, **KINDS[kind], max_evals=9000).fun <= result.fun
 
 
-# What earlier stopping rules kept: the wait for ties, and the whiteness of a fit's residuals.
+TURNS = "state/lanes/turns/"
+# What earlier rules kept: the wait for ties, the whiteness of residuals, and whose turn was next.
 RETIRED = [
+    *(f"{TURNS}{name}" for name in ("turn", "age", "best", "best_evolved", "epoch_debt")),
+    *(f"{TURNS}trade_{name}" for name in ("wait", "credit", "gains", "pace", "streak")),
+    *(f"{TURNS}handover/{name}" for name in ("point", "due", "independent", "urgent")),
+    *(f"{TURNS}schedule/{name}" for name in ("wait", "backoff", "has_begun", "level", "descent")),
+    *(f"{TURNS}schedule/{name}" for name in ("best", "best_value")),
+    "state/descents/credit",
     *(f"state/{part}/{name}" for part in ("tally", "evidence") for name in ("untied", "convinced")),
     *(f"state/lanes/{name}" for name in ("least", "pattern", "most_pattern", "first")),
     "state/lanes/worst_like_noise",
@@ -87,24 +94,18 @@ RELEASED_NFEV = {
 }
 
 
-TURNS = "state/lanes/turns/"
 MOVED = {
     "state/sloped": "state/saw_gradient",
-    f"{TURNS}best": f"{TURNS}schedule/best",
-    f"{TURNS}best_evolved": f"{TURNS}schedule/level",
     f"{TURNS}regional_credit": f"{TURNS}schedule/regional_credit",
 }
 
 
 def assert_whole(old, new):
-    for name in old.keys() - {"problem", "search", f"{TURNS}epoch_debt", *RETIRED}:
+    for name in old.keys() - {"problem", "search", *RETIRED}:
         kept = new[MOVED.get(name, name)]
         if "queue" in name:  # it has spare places
             kept = kept[:, : old[name].shape[1]]
         np.testing.assert_array_equal(kept, old[name], strict=True)
-    if f"{TURNS}epoch_debt" in old:  # of which the release paid 8 / 92 in an iteration
-        wait = old[f"{TURNS}epoch_debt"] * 92 / 8
-        np.testing.assert_allclose(new[f"{TURNS}schedule/wait"], wait, rtol=1e-6)
 
 
 def test_a_released_file_in_the_middle_of_an_epoch(path):
@@ -113,9 +114,10 @@ def test_a_released_file_in_the_middle_of_an_epoch(path):
     run(path, restarts=1, max_evals=6300)
     with np.load(released) as old, np.load(path) as new:
         assert_whole(old, new)
-    run(path, restarts=1, max_evals=6400)
-    with np.load(path) as new:
-        assert new[f"{TURNS}population/tick"] == 29 + 10
+    run(path, restarts=1, max_evals=7200)
+    with np.load(path) as new:  # the population has gone on with that epoch
+        assert new[f"{TURNS}population/tick"] == 0
+        assert new[f"{TURNS}schedule/regional_credit"] > 0
 
 
 def test_a_larger_budget_continues_a_run_that_planned_by_its_own(path):
@@ -169,6 +171,12 @@ def test_a_census_joins_a_released_run(path):
     result = gdsjax.minimize(bowl, BOX, checkpoint=path, smallest_basin=0.01)
     assert result.smallest_basin <= 0.01
     assert_same(gdsjax.minimize(bowl, BOX, checkpoint=path), result)
+
+
+def test_a_settled_run_goes_on_to_a_smaller_basin(path):
+    assert gdsjax.minimize(bowl, BOX, checkpoint=path).smallest_basin > 1e-3
+    result = gdsjax.minimize(bowl, BOX, checkpoint=path, smallest_basin=5e-4)
+    assert (result.status, result.smallest_basin <= 5e-4) == (gdsjax.Status.CONVERGED, True)
 
 
 def test_a_released_fit_goes_on(path):
@@ -322,7 +330,7 @@ def test_resuming_after_kill_9(path):
         from gdsjax._host.checkpoints import file
         from tests.support import BOX, rastrigin
         file.SAVE_SECONDS = file._RUN_PER_SAVE = 0  # so that the kill may fall within a save
-        gdsjax._host.engines.is_long = lambda task: False
+        gdsjax._host.engines.is_long = lambda *_: False
         gdsjax.minimize(rastrigin, BOX, method="gds", restarts=250, max_evals=2**60,
                         checkpoint=sys.argv[1],
                         callback=lambda r: r.nit == 64 and print("running", flush=True))

@@ -129,7 +129,8 @@ def test_the_number_of_cores(on_one_core_and_three, end):
 
 
 def test_the_number_of_cores_in_a_plain_call(on_one_core_and_three):
-    assert set(on_one_core_and_three(method="auto", max_evals=None)) == {1, 3}
+    """With this key the census does not settle it, so three islands go on."""
+    assert set(on_one_core_and_three(method="auto", max_evals=None, key=2)) == {1, 3}
 
 
 def test_the_number_of_cores_with_the_function_compiled_in(on_one_core_and_three, usual_engine):

@@ -94,7 +94,7 @@ def test_ctrl_c_saves_and_keeps_the_best(tmp_path):
         """
         import sys, gdsjax
         from tests.support import BOX, rastrigin
-        gdsjax._host.engines.is_long = lambda task: False
+        gdsjax._host.engines.is_long = lambda *_: False
         try:
             gdsjax.minimize(rastrigin, BOX, restarts=8, max_evals=2**60, checkpoint=sys.argv[1],
                             callback=lambda r: r.nit == 16 and print("running", flush=True))
@@ -117,7 +117,7 @@ def test_ctrl_c_saves_and_keeps_the_best(tmp_path):
 def test_the_clock_counts_past_32_bits(now, left):
     laps = max(now // LAP - 2, 0)
     clock = Clock(np.int32(laps), np.int32(now - laps * LAP)).carried()
-    assert clock.exact() == now
+    assert clock.counted() == now
     assert clock.until(Clock.of(now + left)) == min(left, LAP)
 
 

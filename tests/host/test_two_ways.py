@@ -34,7 +34,8 @@ both_ways = pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
         ({"restarts": 256, "max_evals": 10**6}, "Inside"),
         ({"method": "gds"}, "Inside"),
         ({"method": "gradient"}, "Inside"),
-        ({"method": "gradient", "max_evals": 1000}, "Outside"),
+        ({"method": "gradient", "max_evals": 900}, "Outside"),
+        ({"method": "gradient", "max_evals": 15_000}, "Inside"),
     ],
 )
 def test_the_way_follows_from_the_call(options, engine, monkeypatch):
@@ -88,7 +89,7 @@ def test_one_core_with_arrays_that_xla_hands_to_its_pool():
 
 @pytest.mark.parametrize("way", [{"restarts": 4}, {"method": "gds", "restarts": 150}], ids=WAYS)
 def test_ctrl_c_and_max_time(way, monkeypatch):
-    monkeypatch.setattr("gdsjax._host.engines.is_long", lambda task: "method" in way)
+    monkeypatch.setattr("gdsjax._host.engines.is_long", lambda *_: "method" in way)
     options = way | {"max_evals": 2**50}
     gdsjax.minimize(rastrigin, BOX, callback=lambda result: True, **options)
     assert gdsjax.minimize(rastrigin, BOX, max_time=0.2, **options).status == gdsjax.Status.MAX_TIME
@@ -128,4 +129,4 @@ def test_an_easy_plain_call_compiles_no_other_turn(monkeypatch, x64):
     monkeypatch.setattr(steps, "_known", Cache(1))
     gdsjax.minimize(bowl, BOX[:1] * 10, (np.ones(10),))
     assert {engine.task.plan.census for engine in engines} == {True}
-    assert set(engines[0].steps._programs) == {"init", "poll", "summary"}
+    assert set(engines[0].steps._programs) == {"init", "poll"}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gdsjax
-from gdsjax._methods.adaptive import evolve, trade
+from gdsjax._methods import evolve, trade
 from gdsjax._methods.adaptive.fold import fold, unfold
 from gdsjax._methods.base import Context
 from gdsjax._methods.draws import Stream
@@ -129,7 +129,7 @@ def test_the_trader_and_the_population_cross_the_ends():
 def _near_the_ends():
     corner, count = jnp.full(2, 0.499), 64
     stream = Stream.of(jnp.zeros(2, jnp.uint32), jnp.int32(0))
-    context = Context(None, None, jnp.ones((2, 1)), False, False, False, periodic=SECOND)
+    context = Context(None, None, jnp.ones((2, 1)), periodic=SECOND)
     traded = trade.points(trade.Trader.at(corner, jnp.zeros(())), context, count, stream)
     region = evolve.Population.empty(2, corner.dtype, False)._replace(
         centre=corner, radius=jnp.asarray(0.1), length=jnp.int32(100)

@@ -10,15 +10,18 @@ from hypothesis import strategies as st
 import gdsjax
 from gdsjax import Adaptive, Status
 from gdsjax._arrays import switch
-from gdsjax._methods.adaptive import epochs
-from gdsjax._methods.adaptive.evolve import Population, _ordinals
-from gdsjax._methods.base import EVOLVE, POLL, TRADE, Context
+from gdsjax._methods import epochs
+from gdsjax._methods.base import Context, Progress, Report
 from gdsjax._methods.draws import Stream
+from gdsjax._methods.evolve import _ordinals
+from gdsjax._methods.trade import Trading
+from gdsjax._search.turns import OWN, Turns
 from tests.support import BOX, CENTRE, Logged, bowl, rastrigin
 
 RNG = np.random.default_rng(0)
 PRICES, CAPACITIES = RNG.permutation(30) + 10.0, RNG.integers(20, 200, 30).astype(float)
 DEMAND = 1500.0
+HELPERS, TRADE, EVOLVE = (Trading(), epochs.Evolving()), 1, 2
 
 
 def dispatch(x):
@@ -68,9 +71,9 @@ def test_an_easy_problem_is_over_before_either_has_a_turn():
     state, turns = search.init(), []
     for _ in range(900):
         state = search.tell(state, measure(search.ask(state)))
-        turns.append(int(state.islands.lanes.turns.turn[0]))
-    assert set(turns) == {POLL, TRADE, EVOLVE}
-    assert set(turns[:590]) == {POLL}
+        turns.append(int(state.islands.turns.turn.whose[0]))
+    assert set(turns) == {OWN, TRADE, EVOLVE}
+    assert set(turns[:590]) == {OWN}
 
 
 def reservoir(x):
@@ -88,66 +91,68 @@ def test_a_budget_brings_the_population_to_many_variables():
 
 
 BATCH = 40
-planned = jax.jit(epochs.planned, static_argnums=4)
-NEW = epochs.Schedule.initial(jnp.zeros(3), BATCH)
+NEW = Turns.initial(HELPERS, jnp.zeros((3, 1)), None, Context(None, None, jnp.ones((3, 1))))
 
 
-def context_at(age, budget):
-    return Context(None, None, jnp.ones((3, 1)), False, False, False, iterations_left=budget - age)
+def progress_at(age, budget=np.inf):
+    return Progress(jnp.zeros(3), jnp.float32(10), jnp.float32(age), jnp.float32(budget), BATCH, 1)
 
 
 @pytest.mark.parametrize(
-    ("age", "evaluations", "descent", "due"),
+    ("age", "evaluations", "due"),
     [
-        (119, 40_000, 0, False),
-        (121, 40_000, 0, True),
-        (121, 40_000, 1, False),
-        (121, 10_000, 0, False),
-        (121, np.inf, 0, False),
-        (965, 40_000, 0, False),
+        (119, 40_000, False),
+        (121, 40_000, True),
+        (121, 10_000, False),
+        (121, np.inf, False),
+        (601, np.inf, True),
+        (965, 40_000, False),
     ],
 )
-def test_the_first_epoch_follows_the_opening_of_a_large_budget(age, evaluations, descent, due):
-    context, schedule = context_at(age, evaluations / BATCH), NEW._replace(descent=descent)
-    assert epochs.is_due(schedule, jnp.float32(age), context, BATCH) == due
+def test_the_first_epoch_follows_the_opening_of_a_large_budget(age, evaluations, due):
+    assert epochs.Evolving().is_ready(progress_at(age, evaluations / BATCH)) == due
 
 
-@given(st.integers(400, 10**6), st.floats(0.15, 0.93), st.booleans(), st.integers(0, 99))
+@given(st.integers(400, 10**6), st.floats(0.15, 0.55), st.booleans(), st.integers(0, 99))
 def test_an_epoch_ends_within_the_budget(budget, share, regional, seed):
-    age, schedule = int(share * budget), NEW._replace(regional_credit=jnp.float32(regional))
+    age, state = int(share * budget), NEW.helpers["epochs"]
     stream = Stream.of(jnp.array([0, seed], jnp.uint32), jnp.int32(0))
-    empty, context = Population.empty(3, jnp.float32, False), context_at(age, budget)
-    population = planned(empty, schedule, jnp.float32(age), context, BATCH, stream)
+    state = state._replace(regional_credit=jnp.float32(regional))
+    population = epochs.planned(state, progress_at(age, budget), stream)
     assert age < age + population.length < budget
     assert population.is_regional == regional
 
 
-def test_each_loss_makes_the_population_wait_longer():
-    population = Population.empty(3, jnp.float32, False)._replace(iteration=jnp.int32(100))
-    schedule, waits = NEW.offered(jnp.zeros(3), jnp.float32(10)), []
-    # The third ends lowest, but the restarts would have passed it. The fourth only ties.
-    for value, pace in [(9, 0), (12, 0), (8, 1), (8, 0), (7, 0)]:
-        schedule, _ = epochs.judged(schedule, population, jnp.ones(3), jnp.float32(value), pace)
-        waits.append(schedule.wait)
-    np.testing.assert_allclose(waits, [10, 40, 160, 640, 10], rtol=1e-6)
+def after_an_epoch(turns, gain, most_backoff=11.0):
+    """Of 100 iterations."""
+    turns = turns._replace(turn=turns.turn._replace(length=jnp.float32(99)))
+    report = Report(turns.helpers["epochs"], None, jnp.bool_(True), most_backoff)
+    return turns.after_help(HELPERS, 1, progress_at(1000), jnp.float32(gain), report)
 
 
-def test_a_regional_loss_does_not_end_the_populations_lead():
-    regional = Population.empty(3, jnp.float32, False)._replace(
-        radius=0.2, iteration=jnp.int32(100)
-    )
-    for before, after in [(0.1, 0.1), (1.6, 6.4)]:
-        schedule = NEW.offered(jnp.zeros(3), jnp.float32(10))._replace(backoff=jnp.float32(before))
-        schedule, won = epochs.judged(schedule, regional, jnp.ones(3), jnp.float32(11), 0)
-        assert not won
-        assert schedule.backoff == pytest.approx(after)
+def test_each_loss_makes_a_helper_wait_longer():
+    turns, waits = NEW, []
+    # The third gains, but the restarts would have gained more. The fourth only ties.
+    for gain, pace in [(1, 0), (0, 0), (2, 1), (1e-8, 0), (0, 0), (1, 0)]:
+        ended = after_an_epoch(turns._replace(pace=jnp.float32(pace)), gain)
+        waits.append(ended.accounts["epochs"].wait)
+        turns = ended.after_own(HELPERS, progress_at(1000)._replace(stride=10**4), jnp.float32(0))
+    np.testing.assert_allclose(waits, [10, 40, 160, 640, 1100, 10], rtol=1e-6)
+
+
+def test_a_win_is_handed_to_the_restarts_and_to_the_quicker_helpers():
+    waiting = NEW.accounts["trader"]._replace(wait=jnp.float32(50))
+    turns = NEW._replace(accounts=NEW.accounts | {"trader": waiting})
+    won, lost = after_an_epoch(turns, 1), after_an_epoch(turns, 0)
+    assert (won.turn.whose, won.handover) == (TRADE, True)
+    assert (lost.turn.whose, lost.handover) == (OWN, False)
 
 
 def test_under_vmap_each_takes_its_own_turns():
     def branches(index, x):
         return switch(index, (jnp.negative, jnp.square, lambda x: x + 1), x)
 
-    found = jax.jit(jax.vmap(branches))(jnp.array([TRADE, POLL, EVOLVE]), jnp.full(3, 3.0))
+    found = jax.jit(jax.vmap(branches))(jnp.array([TRADE, OWN, EVOLVE]), jnp.full(3, 3.0))
     assert found.tolist() == [9, -3, 4]
 
 

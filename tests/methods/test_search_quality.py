@@ -1,7 +1,5 @@
 """The default call finds published minima."""
 
-import dataclasses
-
 import cocoex
 import jax
 import jax.numpy as jnp
@@ -12,7 +10,7 @@ import gdsjax
 from benchmarks.problems import models
 from gdsjax import Status
 from gdsjax._methods.archive import Archive
-from gdsjax._methods.base import POLL, Evaluations, Restart, Standing
+from gdsjax._methods.base import Evaluations, Restart, Standing
 from gdsjax._methods.draws import Stream
 from tests.support import BOX, CENTRE, bowl, himmelblau, rastrigin, rosenbrock
 
@@ -113,7 +111,6 @@ PARTS = ["explore", "learn", "smooth", "cooperate", "trade", "evolve"]
 
 def test_each_part_that_is_switched_off_changes_the_steps():
     context, key = gdsjax.Search(BOX)._task.context, jnp.zeros(2, jnp.uint32)
-    context = dataclasses.replace(context, turn=POLL)
     archive = Archive.empty(3, jnp.float32)
 
     def steps(method, start, values):
@@ -123,10 +120,16 @@ def test_each_part_that_is_switched_off_changes_the_steps():
         lanes, outcome = method.tell(lanes, context, told, values.min(), stream)
         return method.restart(lanes, context, Restart(outcome.ended, archive), stream)
 
-    methods = [gdsjax.Adaptive(), *(gdsjax.Adaptive(**{part: False}) for part in PARTS)]
+    methods = [gdsjax.Adaptive(), *(gdsjax.Adaptive(**{part: False}) for part in PARTS[:4])]
     trace = jax.make_jaxpr(steps, static_argnums=0)
     traces = {str(trace(method, jnp.zeros((3, 8)), jnp.zeros((10, 8)))) for method in methods}
     assert len(traces) == len(methods)
+
+
+@pytest.mark.parametrize(("part", "left"), [("trade", "epochs"), ("evolve", "trader")])
+def test_a_helper_that_is_switched_off_has_no_turn(part, left):
+    search = gdsjax.Search(BOX, method=gdsjax.Adaptive(**{part: False}))
+    assert [helper.name for helper in search._task.plan.helpers] == [left]
 
 
 def test_the_search_works_with_every_part_switched_off():

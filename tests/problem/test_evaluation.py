@@ -1,4 +1,4 @@
-"""Batches are rewritten and compiled for speed, which must not change what a function returns."""
+"""Batches are compiled for speed, which must not change what a function returns."""
 
 import jax
 import jax.numpy as jnp
@@ -13,19 +13,19 @@ from tests.support import BOX
 
 MATRIX = np.random.default_rng(0).normal(size=(3, 5)).astype(np.float32)
 PRODUCTS = {
-    "vector first": (lambda x, a: x @ a, True),
-    "under jit": (jax.jit(lambda x, a: jax.jit(jnp.dot)(jnp.sin(x), a)), True),
-    "closed over": (lambda x, a: x @ jnp.asarray(MATRIX), True),
-    "twice": (lambda x, a: jnp.tanh(x @ a) @ a.T, True),
-    "matrix first": (lambda x, a: a.T @ x, False),
-    "varying matrix": (lambda x, a: x @ (a * x[0]), False),
-    "constant vector": (lambda x, a: a[:, 0] @ jnp.outer(x, x), False),
-    "two vectors": (lambda x, a: x @ a[:, 0], False),
+    "vector first": lambda x, a: x @ a,
+    "under jit": jax.jit(lambda x, a: jax.jit(jnp.dot)(jnp.sin(x), a)),
+    "closed over": lambda x, a: x @ jnp.asarray(MATRIX),
+    "twice": lambda x, a: jnp.tanh(x @ a) @ a.T,
+    "matrix first": lambda x, a: a.T @ x,
+    "varying matrix": lambda x, a: x @ (a * x[0]),
+    "constant vector": lambda x, a: a[:, 0] @ jnp.outer(x, x),
+    "two vectors": lambda x, a: x @ a[:, 0],
 }
 
 
-@pytest.mark.parametrize(("product", "rewritten"), PRODUCTS.values(), ids=PRODUCTS)
-def test_matrix_products_keep_their_values(product, rewritten):
+@pytest.mark.parametrize("product", PRODUCTS.values(), ids=PRODUCTS)
+def test_matrix_products_keep_their_values(product):
     def fun(x, a):
         return jnp.cos(product(x, a)).sum()
 
@@ -35,8 +35,6 @@ def test_matrix_products_keep_their_values(product, rewritten):
     for block in (1, 2, 6):
         values = functions.measure(points, None, block).values
         np.testing.assert_allclose(values, expected, atol=1e-5)
-    batched = jax.make_jaxpr(lambda: functions.measure(points, None, 6))()
-    assert ("_transposed_product" in str(batched)) == rewritten
 
 
 def test_a_matrix_for_each_problem_under_vmap():

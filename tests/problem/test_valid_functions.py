@@ -141,7 +141,7 @@ def test_what_has_no_rule_for_vmap():
 
 @pytest.mark.parametrize(
     ("module", "step"),
-    [(survey, "_read"), *((code, s) for s in ("replay", "estimate", "with_points_last"))],
+    [(survey, "_read"), *((code, s) for s in ("replay", "estimate"))],
 )
 def test_a_reading_that_fails_is_done_without(module, step, monkeypatch):
     def fail(*_):

@@ -67,6 +67,7 @@ def least_squares(
     Options.check_names("least_squares", options)
     check_residuals(residuals)
     weighting, absolute = Weighting.of(sigma, where, loss, f_scale), bool(absolute_sigma)
+    is_chi_squared = absolute and weighting.loss == LINEAR
     named = is_named(method := options.get("method"), MARQUARDT)
     if method is None or named:
         options.pop("method", None)
@@ -87,7 +88,7 @@ def least_squares(
             is_saved = call.file is not None and Marquardt.__name__ in call.file.methods
             marquardt = by_marquardt(call.problem, source and source.vector, named, is_saved)
             call = call._replace(options=call.options._replace(is_auto=not named))
-        portfolio = call.portfolio(marquardt, _plausible(source, weighting, absolute))
+        portfolio = call.portfolio(marquardt, _plausible(source) if is_chi_squared else np.inf)
         result = call.run(portfolio)
         if isinstance(residuals, BlackBox):
             left = cast(float, budget - result.nfev)
@@ -96,7 +97,7 @@ def least_squares(
             fit = dataclasses.replace(fit, nfev=fit.nfev + tried + after.calls)
         else:
             fit = with_errors(call.problem, result, None, without_gradient(weighting), absolute)
-        if absolute and weighting.loss == LINEAR and not is_traced((fit.fun, fit._basis)):
+        if is_chi_squared and not is_traced((fit.fun, fit._basis)):
             warn_of_misfit(fit)
         if settings.has_aux:
             fit = with_aux(given, args, call.problem, fit)
@@ -104,11 +105,11 @@ def least_squares(
     return call.handed_back(portfolio, fit)
 
 
-def _plausible(source: PyTree, weighting: Weighting, absolute: bool) -> PyTree:
-    """Return the largest sum of squares that a right fit can have, if `sigma` tells."""
-    if source is None or not absolute or weighting.loss != LINEAR:
+def _plausible(source: PyTree) -> PyTree:
+    """Return the largest sum of squares that a right fit can have, given the true `sigma`."""
+    if source is None:  # a black box, whose residuals are not yet counted
         return np.inf
-    where = weighting.where
+    where = source.weighting.where
     return most_chi_squared(source.vector.outputs if where is None else where.sum())
 
 

@@ -83,7 +83,7 @@ class TracedResiduals(NamedTuple):
             with keeping_types(self.flat.has_64_bits):
                 return jax.make_jaxpr(at)(self.x, *types)
 
-        return TracedFunction(operands, derived((code, step, structure), make, 1))
+        return TracedFunction(operands, derived((code, step, structure), make))
 
 
 def traced_residuals(

@@ -15,7 +15,7 @@ from gdsjax._host.checkpoints.identity import (
     sampled_constraints,
 )
 from gdsjax._search.island import Island
-from gdsjax._search.portfolio import Groups, Portfolio
+from gdsjax._search.portfolio import PENDING, Groups, Portfolio, best_of
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree, Unchecked
 
@@ -86,14 +86,18 @@ class Checkpoint:
             firsts[at] = saved.search["first turn"]
             if saved.arrays:
                 groups[at] = unpacked(self.path, portfolio.tasks[at], saved.arrays)
+        census, quota = groups[0] and groups[0].census, portfolio.tasks[0].quota
+        if census and quota and (census.begun < quota.least).any():
+            firsts[0] = PENDING  # a smaller basin is now asked for
         if begun := [group for group in groups if group is not None]:
-            leader = min(begun, key=lambda group: group.record.feasible_value().min())
+            best = best_of(begun)
+            leader = next(group for group in begun if (group.record.x == best.x).all(1).any())
             if change := changed_function(task, leader, before.get(SAMPLE), sampled):
                 raise another_problem(self.path, change)
         return groups, firsts
 
     def save(self, portfolio: Portfolio, groups: Groups, firsts: Array, first: bool) -> None:
-        iterations = sum(int(group.clock.exact().sum()) for group in groups if group is not None)
+        iterations = sum(int(group.clock.counted().sum()) for group in groups if group is not None)
         if first:
             self._first_iterations = iterations
 

@@ -24,8 +24,10 @@ _QUEUE = "state/queue/"
 # A field is stored under its path, unless that begins as one of these. So when a field is renamed
 # or moved, a row here keeps its stored name. A test compares the names with the last release's.
 STORED_AS = {
-    "state/lanes/other/": "state/lanes/",
-    "state/lanes/descents/": "state/descents/",
+    "state/turns/helpers/descents/": "state/descents/",
+    "state/turns/helpers/epochs/regional_credit": "state/lanes/turns/schedule/regional_credit",
+    "state/turns/helpers/epochs/": "state/lanes/turns/",
+    "state/turns/helpers/": "state/lanes/turns/",
 }
 # Likewise for a field that has been renamed wherever it lies.
 FIELDS_STORED_AS = {"iteration": "tick", "iterations": "ticks"}
@@ -69,7 +71,8 @@ def described(task: Task, first_turn: int) -> dict[str, PyTree]:
 
 def _path(keys: PyTree) -> str:
     """Return the name under which a field of the islands is stored."""
-    path = "/".join(["state", *(FIELDS_STORED_AS.get(key.name, key.name) for key in keys)])
+    names = jax.tree_util.keystr(keys, simple=True, separator="/").split("/")
+    path = "/".join(["state", *(FIELDS_STORED_AS.get(name, name) for name in names)])
     for field, stored in STORED_AS.items():
         if path.startswith(field):
             return stored + path.removeprefix(field)
@@ -100,8 +103,8 @@ def _entries(task: Task, group: Island) -> dict[str, Array]:
     return {
         **{FINDINGS.get(name, name): leaf for name, leaf in state.items()},
         **{name: state[name] for name in _ALSO_AS_BEFORE},
-        POSITIONS: task.plan.solver.situation(group.lanes).position,
-        "found/nfev": group.clock.exact() * (task.plan.lanes * task.plan.rows),
+        POSITIONS: task.plan.method.situation(group.lanes).position,
+        "found/nfev": group.clock.counted() * (task.plan.lanes * task.plan.rows),
         "found/history/nit": HISTORY_MARKS,
     }
 

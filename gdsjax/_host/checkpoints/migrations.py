@@ -25,8 +25,10 @@ _SEARCH: dict[str, Any] = {
 }
 _TURNS = f"{METHOD_STATE}turns/"
 _SCREEN = 3  # a phase in version 2 of the adaptive state
-_DEBT_PAID_IN_A_ITERATION = 0.08 / 0.92  # in version 1 of the adaptive state
-_RENAMED_SINCE_FORMAT_2 = {"state/sloped": "state/saw_gradient"}
+_RENAMED_SINCE_FORMAT_2 = {
+    "state/sloped": "state/saw_gradient",
+    f"{_TURNS}regional_credit": f"{_TURNS}schedule/regional_credit",
+}
 _RENAMED_IN_FORMAT_2 = {
     "state/tally/news": "state/evidence/changed",
     "state/tally/": "state/evidence/",
@@ -84,22 +86,11 @@ def _from_format_1(problem: dict[str, PyTree], old: dict[str, np.ndarray]) -> Sa
     return Saved(problem, search | {"state version": 1}, arrays)
 
 
-def _with_schedule(saved: Saved) -> Saved:
-    """Convert the adaptive method's state from version 1 to 2.
-
-    Version 1 of the adaptive state kept a debt where the population now has a schedule.
-    """
-    arrays = dict(saved.arrays)
-    if (debt := arrays.pop(f"{_TURNS}epoch_debt", None)) is None:
+def _with_former_members(saved: Saved) -> Saved:
+    """Convert the adaptive method's state from version 1 to 2, whose population has a memory."""
+    if (members := saved.arrays.get(f"{_TURNS}population/members")) is None:
         return saved
-    moved = {name: arrays.pop(_TURNS + name) for name in ("regional_credit", "best")}
-    moved["wait"] = debt / debt.dtype.type(_DEBT_PAID_IN_A_ITERATION)
-    moved["level"] = arrays.pop(f"{_TURNS}best_evolved")
-    moved["has_begun"] = moved["level"] < np.inf
-    arrays |= {f"{_TURNS}schedule/{name}": array for name, array in moved.items()}
-    if (members := arrays.get(f"{_TURNS}population/members")) is not None:
-        arrays[f"{_TURNS}population/former"] = members
-    return saved._replace(arrays=arrays)
+    return saved._replace(arrays=saved.arrays | {f"{_TURNS}population/former": members})
 
 
 def _without_screening(saved: Saved) -> Saved:
@@ -119,7 +110,7 @@ def _without_screening(saved: Saved) -> Saved:
 # when a field or a setting is dropped, renamed or reshaped, or changes its meaning. Without one,
 # the restarts begin afresh from their positions.
 MIGRATIONS: dict[tuple[str, int], Callable[[Saved], Saved]] = {
-    ("Adaptive", 1): _with_schedule,
+    ("Adaptive", 1): _with_former_members,
     ("Adaptive", 2): _without_screening,
 }
 

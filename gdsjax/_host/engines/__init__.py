@@ -10,9 +10,11 @@ from gdsjax._host.planning import is_long
 from gdsjax._search.task import Task
 
 
-def make_engine(task: Task, devices: tuple[jax.Device, ...] | None) -> Engine:
+def make_engine(task: Task, devices: tuple[jax.Device, ...] | None, is_named: bool) -> Engine:
     if task.functions.hosted:
         return Outside(task)
     if devices or task.plan.side_by_side:
         return Inside(task, devices or tuple(default_devices()[: task.plan.islands]))
-    return Inside(task) if is_long(task) and not must_leave_the_loop(task) else Outside(task)
+    return (
+        Inside(task) if is_long(task, is_named) and not must_leave_the_loop(task) else Outside(task)
+    )

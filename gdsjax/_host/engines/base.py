@@ -3,11 +3,12 @@
 import functools
 import math
 
+import jax
 import numpy as np
 
 from gdsjax._host.machine import usable_cores
 from gdsjax._host.programs import Program
-from gdsjax._host.steps import AHEAD, STOPS, State, steps_for
+from gdsjax._host.steps import AHEAD, State, steps_for
 from gdsjax._host.threads import Threads
 from gdsjax._problem.functions.evaluate import Measured
 from gdsjax._search import loop
@@ -63,10 +64,9 @@ class Engine:
         if len(self.states) == 1:
             return int(self.states[0].signals[AHEAD])
         group = self.gather()
-        stops = loop.Stops(*np.stack([state.signals[STOPS:] > 0 for state in self.states], 1))
-        if self.task.functions.hosted and stops.reached.any():  # evaluations are dear
-            return 0
-        return int(loop.iterations_ahead(self.task, group.clock, group.record, stops))
+        if self.task.functions.hosted and loop.stops_of(self.task, group).reached.any():
+            return 0  # evaluations are dear
+        return int(loop.iterations_ahead(self.task, group))
 
     def packed(self) -> list[Array]:
         buffers = zip(*(state.island for state in self.states), strict=True)
@@ -78,7 +78,7 @@ class Engine:
 
     def measure(self, points: Array) -> Measured:
         """Evaluate some points outside the search."""
-        return self.task.functions.measure(points, None, self.task.plan.block)
+        return jax.device_get(self.task.functions.measure(points, None, self.task.plan.block))
 
     def note(self, points: Record, islands: np.ndarray) -> None:
         """Keep the best of some points that were evaluated outside a whole iteration."""

@@ -11,10 +11,10 @@ from gdsjax._host.engines.base import Engine
 from gdsjax._host.programs import Program, cached, compiler_options
 from gdsjax._host.steps import State, Steps, signals_of
 from gdsjax._jax import on_device
-from gdsjax._methods.base import POLL
 from gdsjax._search import loop
 from gdsjax._search.island import Island
 from gdsjax._search.task import Task
+from gdsjax._search.turns import OWN
 from gdsjax._types import Array, PyTree
 
 
@@ -78,6 +78,6 @@ def _advanced(
     if devices:
         group, ahead = loop.to_next_sync(task, group, iterations, devices)
         return steps.packing.pack(group), ahead[None]  # the only signal that a lone state needs
-    group, _ = loop.advance(task, group, None, iterations)
+    group = loop.advance(task, group, None, iterations)
     only = jax.tree.map(lambda leaf: leaf[0], group)
-    return steps.packing.pack(group), signals_of(task, only, 0, POLL, False)
+    return steps.packing.pack(group), signals_of(task, only, 0, OWN, False)

@@ -8,12 +8,11 @@ from gdsjax._arrays import materialised, take_columns
 from gdsjax._methods.adaptive import frame
 from gdsjax._methods.adaptive.fold import fold, unfold
 from gdsjax._methods.adaptive.state import CONVERGE, EXPLORE, SMOOTH, AdaptiveState, Shares
-from gdsjax._methods.adaptive.turns import Handover
 from gdsjax._methods.archive import Archive, column, near
 from gdsjax._methods.base import HALF_WIDTH, Context, choose
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import Periodic, wrapped
-from gdsjax._types import Array
+from gdsjax._types import Array, Flag
 
 # The share of all iterations that smoothing gets while it holds the record, and while it does not.
 SMOOTHING_AHEAD, SMOOTHING_BEHIND = 0.72, 0.38
@@ -113,12 +112,7 @@ def _offspring(
 
 
 def following(
-    lanes: AdaptiveState,
-    ended: Array,
-    archive: Archive,
-    stream: Stream,
-    parts: Parts,
-    context: Context,
+    lanes: AdaptiveState, archive: Archive, stream: Stream, parts: Parts, afresh: Flag
 ) -> ExecutionStart:
     """Return the next start of each lane, were it to end now."""
     n, count = lanes.base.shape
@@ -129,8 +123,6 @@ def following(
     )
     draws = _StartDraws(*drawn)
     known = (archive.values < jnp.inf).sum(dtype=dtype) * float(parts.cooperate)
-    # Once the searches agree, more starts around their minimum would only find it again.
-    afresh = context.is_confirmed
     known, varied = jnp.where(afresh, 0, known), jnp.logical_not(afresh)
 
     active = lanes.phase == SMOOTH
@@ -148,8 +140,8 @@ def following(
     kind = draws.kind * (explore_odds + bred + FRESH_ODDS) - explore_odds
     fresh = direct & ((known == 0) | (kind > bred) | ((kind > 0) & (known < LEAST_PARENTS)))
     exploring = direct & jnp.where(fresh, draws.detail < FRESH_EXPLORING * parts.explore, kind < 0)
-
     exploring &= varied
+
     local, wide, probing, fresh, exploring = materialised((local, wide, probing, fresh, exploring))
     point = _offspring(archive, known, draws, noise, kind[None])
     point = jnp.where(local[None], archive.best()[0][:, None], point)
@@ -195,19 +187,6 @@ def converging(point: Array, periodic: Periodic) -> ExecutionStart:
     zero = jnp.zeros_like(point[0])
     no, phase = jnp.zeros_like(zero, bool), jnp.full_like(zero, CONVERGE, jnp.int32)
     return ExecutionStart(unfold(point, periodic), phase, zero + RESUME_SIZE, no, zero, no, no)
-
-
-def handed_over(
-    start: ExecutionStart, ended: Array, handover: Handover, periodic: Periodic
-) -> tuple[ExecutionStart, Handover]:
-    """Have one lane that has ended converge from the point that waits, if one does."""
-    free = ended & ~start.checking & handover.due
-    taker = free & (jnp.arange(len(free)) == free.argmax())
-    point = jnp.broadcast_to(handover.point[:, None], start.point.shape)
-    taken = converging(point, periodic)._replace(
-        independent=jnp.full_like(taker, handover.independent)
-    )
-    return choose(taker, taken, start), handover._replace(due=handover.due & ~free.any())
 
 
 def resumed(lanes: AdaptiveState, start: ExecutionStart, again: Array) -> ExecutionStart:

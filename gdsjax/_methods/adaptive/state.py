@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from gdsjax._methods.adaptive.turns import Turns
 from gdsjax._types import Array
 
 EXPLORE, CONVERGE, SMOOTH = range(3)
@@ -44,7 +43,6 @@ class AdaptiveState(NamedTuple):
     checking: Array  # the execution began where another converged, to see if that is a minimum
     converged: Array  # at the last iteration
     shares: Shares
-    turns: Turns | None = None  # the island's, when a trader or a population shares its batches
 
     @property
     def young(self) -> Array:

@@ -61,19 +61,33 @@ class Gradient:
         record: Array,
         stream: Stream,
     ) -> tuple[GradientState, Outcome]:
-        lanes = _advanced(lanes, context, evaluations)
-        moved = lanes.descent
+        assert evaluations.gradients is not None
+        value, slope = evaluations.merits[0], evaluations.gradients(lanes.descent.trial)
+        moved, known = descent.advanced(
+            lanes.descent, lanes.curvature, value, slope, lanes.slot, context.periodic
+        )
         ended, converged, independent = walk.verdict(moved, lanes.walk, record, context.periodic)
+        lanes = GradientState(moved, known, lanes.walk, (lanes.slot + 1) % len(known[0]))
         return lanes, Outcome(ended, moved.point, moved.value, converged, converged, independent)
 
     def restart(
         self, lanes: GradientState, context: Context, which: Restart, stream: Stream
     ) -> GradientState:
         if (start := which.points) is not None:
-            walked = BasinWalk.at(start, jnp.zeros_like(which.lanes))
+            walked = lanes.walk and BasinWalk.at(start, jnp.zeros_like(which.lanes))
         else:
             start, walked = walk.hopped(lanes.descent, lanes.walk, which.archive, stream)
-        return _begun(lanes, which, start)._replace(walk=choose(which.lanes, walked, lanes.walk))
+        # Others begin `again` where they are.
+        begins = which.lanes if which.again is None else which.lanes | which.again
+        known, start = (
+            lanes.curvature.forgetting(begins),
+            choose(which.lanes, start, lanes.descent.point),
+        )
+        return lanes._replace(
+            descent=choose(begins, LBFGSDescent.at(start), lanes.descent),
+            curvature=known._replace(diagonal=jnp.where(which.lanes[None], 1, known.diagonal)),
+            walk=choose(which.lanes, walked, lanes.walk),
+        )
 
     def situation(self, lanes: GradientState) -> Situation:
         return Situation(lanes.descent.point)
@@ -98,47 +112,7 @@ class BFGS(Gradient):
         )
         return GradientState(LBFGSDescent.at(start), known, None, jnp.int32(0))
 
-    def tell(
-        self,
-        lanes: GradientState,
-        context: Context,
-        evaluations: Evaluations,
-        record: Array,
-        stream: Stream,
-    ) -> tuple[GradientState, Outcome]:
-        lanes = _advanced(lanes, context, evaluations)
-        moved = lanes.descent
-        is_near = walk.FRESH_HORIZON * moved.pace < walk.ROUGHLY * (moved.value - record)
-        converged = moved.stalled | (is_near & (moved.age > walk.LEAST_AGE))
-        ended = converged | walk.is_spent(moved) | (moved.value == jnp.inf)
-        return lanes, Outcome(ended, moved.point, moved.value, converged, converged, ended)
-
-    def restart(
-        self, lanes: GradientState, context: Context, which: Restart, stream: Stream
-    ) -> GradientState:
-        assert which.points is not None
-        return _begun(lanes, which, which.points)
-
 
 def _spec(n: int, pairs: int) -> Spec:
     floats = (2 * pairs + _VECTORS) * n + pairs**2
     return Spec(rows=1, floats=floats, version=2, derivatives=Derivatives.GRADIENT)
-
-
-def _advanced(lanes: GradientState, context: Context, evaluations: Evaluations) -> GradientState:
-    assert evaluations.gradients is not None
-    value, slope = evaluations.merits[0], evaluations.gradients(lanes.descent.trial)
-    moved, known = descent.advanced(
-        lanes.descent, lanes.curvature, value, slope, lanes.slot, context.periodic
-    )
-    return GradientState(moved, known, lanes.walk, (lanes.slot + 1) % len(known[0]))
-
-
-def _begun(lanes: GradientState, which: Restart, start: Array) -> GradientState:
-    """Begin descents at `start`, and others `again` where they are."""
-    begins = which.lanes if which.again is None else which.lanes | which.again
-    known, point = lanes.curvature.forgetting(begins), lanes.descent.point
-    return lanes._replace(
-        descent=choose(begins, LBFGSDescent.at(choose(which.lanes, start, point)), lanes.descent),
-        curvature=known._replace(diagonal=jnp.where(which.lanes[None], 1, known.diagonal)),
-    )

@@ -123,8 +123,15 @@ def is_spent(descent: LBFGSDescent) -> Array:
     return descent.age > _ITERATIONS_PER_VARIABLE * len(descent.point) + _LEAST_ITERATIONS
 
 
-def verdict(descent: LBFGSDescent, walk: BasinWalk, record: Array, periodic: Periodic) -> Verdict:
-    value = descent.value
+def verdict(
+    descent: LBFGSDescent, walk: BasinWalk | None, record: Array, periodic: Periodic
+) -> Verdict:
+    """Judge each execution. One that is part of no walk is never cut short."""
+    value, is_over = descent.value, is_spent(descent) | (descent.value == jnp.inf)
+    if walk is None:
+        is_near = FRESH_HORIZON * descent.pace < ROUGHLY * (value - record)
+        converged = descent.stalled | (is_near & (descent.age > LEAST_AGE))
+        return Verdict(converged | is_over, converged, converged | is_over)
     hope = jnp.where(walk.kind == FRESH, FRESH_HORIZON * descent.pace, HORIZON * descent.pace)
     judged = (descent.age > LEAST_AGE) & (walk.kind != RESUME)
     level = jnp.minimum(record, walk.best)
@@ -133,7 +140,7 @@ def verdict(descent: LBFGSDescent, walk: BasinWalk, record: Array, periodic: Per
     cut = judged & ((hope < value - walk.bar) | _returned(descent, walk, periodic))
     converged = descent.stalled | rough
     independent = (walk.kind == FRESH) | (walk.own & (value < walk.best - tolerance(value)))
-    return Verdict(converged | cut | is_spent(descent) | (value == jnp.inf), converged, independent)
+    return Verdict(converged | cut | is_over, converged, independent)
 
 
 class _HopDraws(NamedTuple):

@@ -23,7 +23,6 @@ from gdsjax._methods.marquardt.walk import Structure, TermWalk
 from gdsjax._types import Array
 
 MOST_VARIABLES = 128  # an iteration takes n³ operations in each lane
-EVIDENCE = 1000  # its searches are short, and many are cut shorter
 _VECTORS = 5  # in a lane, beside its Hessian
 
 
@@ -44,8 +43,7 @@ class Marquardt:
     hope: float = 0.1
 
     def spec(self, n: int, noisy: bool) -> Spec:
-        floats = n * (n + _VECTORS)
-        return Spec(1, floats, 1, Derivatives.JACOBIAN, precision=walk.SAME, evidence=EVIDENCE)
+        return Spec(1, n * (n + _VECTORS), 1, Derivatives.JACOBIAN, precision=walk.SAME)
 
     def init(
         self, start: Array, from_user: Array, context: Context, stream: Stream

@@ -1,26 +1,20 @@
-"""Sequential quadratic programming (SQP) on a poll's values. docs/constraints.md describes it.
+"""Sequential quadratic programming (SQP) on a poll's values. docs/constraints.md describes it."""
 
-A descent that converges earns back most of its iterations, so a smooth problem is mostly theirs at
-first, and a kinked one soon goes to the other method.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from gdsjax._arrays import Tree, length, namespace, switch
+from gdsjax._arrays import length
 from gdsjax._methods.archive import SAME_PLACE, Outcome
 from gdsjax._methods.base import (
     HALF_WIDTH,
-    SQP,
     Context,
     Evaluations,
-    Method,
     Place,
+    Progress,
+    Report,
     Restart,
     Situation,
     Spec,
@@ -31,11 +25,11 @@ from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import wrapped
 from gdsjax._methods.sqp import descent
 from gdsjax._methods.sqp.descent import SQPDescent, SQPLimits
-from gdsjax._types import Array, PyTree
+from gdsjax._types import Array
 
-FIRST_CREDIT, CREDIT_PER_VARIABLE = 30.0, 2.0  # iterations
-REFUND = 0.8  # of a converged descent's iterations
-ALLOWANCE = 0.15  # for each of the method's iterations
+TURN_LENGTH, TURN_LENGTH_PER_VARIABLE = 30, 2
+# While its descents converge, a loss leaves SQP about half of the run. On kinks they do not.
+MOST_BACKOFF, MOST_SMOOTH_BACKOFF = 7.0, 1.0
 KICKS = 0.5  # the share of the descents that begin near the best point, once the first have ended
 MOST_REDRAWN, SHAKE_DECADES = 6, (-1.7, -0.7)
 # The share of a tolerance that descents use. If they did not, a stray point that did would be the
@@ -60,19 +54,16 @@ class ConvergedPoint(NamedTuple):
 class SQPState(NamedTuple):
     lanes: SQPDescent  # along the first axis, as the routines for matrices want them
     independent: Array
-    credit: Array  # iterations
     polished: Array  # the record's value when a descent last began there
     best: ConvergedPoint
 
 
 def _first_descents(start: Array, from_user: Array, context: Context) -> SQPState:
     assert context.limits is not None
-    start, m = jnp.where(from_user[None], start, _usual(start, context)), len(context.limits[0])
-    zero = jnp.zeros((), start.dtype)
+    m, zero = len(context.limits[0]), jnp.zeros((), start.dtype)
     return SQPState(
         lanes=jax.vmap(SQPDescent.at, (1, None))(start, m),
         independent=~from_user,
-        credit=zero + FIRST_CREDIT + CREDIT_PER_VARIABLE * len(start),
         polished=zero + jnp.inf,
         best=ConvergedPoint(start[:, 0], zero + jnp.inf, jnp.zeros(m, start.dtype)),
     )
@@ -126,8 +117,7 @@ def _updated(
         _trusted(jax.tree.map(lambda a: a[leader], lanes), limits),
     )
     best = choose(converged[leader] & (found.value < descents.best.value), found, descents.best)
-    refund = REFUND * jnp.where(converged, lanes.age, 0).mean(dtype=values.dtype)
-    return descents._replace(lanes=lanes, credit=descents.credit - 1 + refund, best=best), outcome
+    return descents._replace(lanes=lanes, best=best), outcome
 
 
 def _trusted(lane: SQPDescent, limits: SQPLimits) -> Array:
@@ -148,10 +138,15 @@ def _trusted(lane: SQPDescent, limits: SQPLimits) -> Array:
 
 
 def _restarted(
-    descents: SQPState, ended: Array, best: Array, value: Array, context: Context, stream: Stream
+    descents: SQPState, ended: Array, context: Context, progress: Progress, stream: Stream
 ) -> SQPState:
     """Begin at the record if the method has improved on it; or else near it, or at random."""
-    home, n, count = best[:, None], len(best), len(ended)
+    home, value, n, count = (
+        progress.best[:, None],
+        progress.best_value,
+        len(progress.best),
+        len(ended),
+    )
     kind, first, run, shake = stream.uniform(_CHOICE_DRAW, (4, count), home.dtype)
     noise = stream.uniform(_POINT_DRAW, (n, count), home.dtype) - HALF_WIDTH
 
@@ -165,7 +160,7 @@ def _restarted(
     known = jnp.minimum(descents.polished, descents.best.value)
     polishing = ended & (jnp.arange(count) == ended.argmax())
     polishing &= value + _SAME_VALUE * jnp.abs(value) < known
-    fresh = ~polishing & ((kind > KICKS) | (value == jnp.inf) | context.is_confirmed)
+    fresh = ~polishing & ((kind > KICKS) | (value == jnp.inf))
     start = jnp.where(fresh[None], _usual(noise, context), jnp.where(polishing[None], home, kicked))
     begun = _beginning_at(descents, ended, start)
     spacing = jnp.where(ended, descents.lanes.next_spacing, descents.lanes.spacing)
@@ -184,7 +179,7 @@ class Sequential:
         return Spec(2 * n + len(descent.LINE), n * n, version=1, precision=_SAME_VALUE)
 
     def init(self, start: Array, from_user: Array, context: Context, stream: Stream) -> SQPState:
-        return _first_descents(start, jnp.ones_like(from_user), context)
+        return _first_descents(start, from_user, context)
 
     def ask(self, lanes: SQPState, context: Context, place: Place, stream: Stream) -> Array:
         return place(_points(lanes, context))
@@ -209,81 +204,33 @@ class Sequential:
         return Situation(lanes.lanes.base.swapaxes(-1, -2))
 
 
-class WithSQPState(NamedTuple):
-    other: PyTree  # the other method's lanes
-    descents: SQPState
-
-
 @dataclass(frozen=True)
-class WithSQP:
-    """A method that takes turns with descents of SQP. Its poll must have 2n + 4 points."""
+class Descending:
+    """The descents as a helper, for a method whose poll has 2n + 4 points."""
 
-    other: Method
+    name: str = "descents"
+    goes_first: bool = True
+    least_gain: float = _SAME_VALUE
 
-    def spec(self, n: int, noisy: bool) -> Spec:
-        return self.other.spec(n, noisy)
+    def init(self, start: Array, from_user: Array, context: Context) -> SQPState:
+        return _first_descents(choose(from_user, start, _usual(start, context)), from_user, context)
 
-    def init(
-        self, start: Array, from_user: Array, context: Context, stream: Stream
-    ) -> WithSQPState:
-        own = _first_descents(start, from_user, context)
-        return WithSQPState(self.other.init(start, from_user, context, stream), own)
+    def is_ready(self, progress: Progress) -> bool:
+        return True
 
-    def ask(self, lanes: WithSQPState, context: Context, place: Place, stream: Stream) -> Array:
-        return _by_turn(
-            lanes,
-            context,
-            lambda: self.other.ask(lanes.other, context, place, stream),
-            lambda: place(_points(lanes.descents, context)),
-        )
+    def ask(self, state: SQPState, context: Context, progress: Progress, stream: Stream) -> Array:
+        return _points(state, context)
 
     def tell(
         self,
-        lanes: WithSQPState,
+        state: SQPState,
         context: Context,
+        progress: Progress,
         evaluations: Evaluations,
-        record: Array,
         stream: Stream,
-    ) -> tuple[WithSQPState, Outcome]:
-        def of_other() -> tuple[WithSQPState, Outcome]:
-            other, outcome = self.other.tell(lanes.other, context, evaluations, record, stream)
-            waited = lanes.descents._replace(credit=lanes.descents.credit + ALLOWANCE)
-            polled = jnp.broadcast_to(outcome.polled, outcome.ended.shape)
-            return WithSQPState(other, waited), outcome._replace(polled=polled)
-
-        def of_descents() -> tuple[WithSQPState, Outcome]:
-            assert evaluations.best is not None
-            moved, outcome = _updated(lanes.descents, context, evaluations)
-            moved = _restarted(moved, outcome.ended, *evaluations.best, context, stream)
-            return WithSQPState(lanes.other, moved), outcome
-
-        return _by_turn(lanes, context, of_other, of_descents)
-
-    def restart(
-        self, lanes: WithSQPState, context: Context, which: Restart, stream: Stream
-    ) -> WithSQPState:
-        other, own = self.other.restart(lanes.other, context, which, stream), lanes.descents
-        if which.points is not None:
-            own = _beginning_at(own, which.lanes, which.points)
-        return WithSQPState(other, own)
-
-    def situation(self, lanes: WithSQPState) -> Situation:
-        situation = self.other.situation(lanes.other)
-        turn = namespace(lanes).where(_is_due(lanes), SQP, situation.turn)
-        return situation._replace(turn=turn)
-
-
-def _is_due(lanes: WithSQPState) -> Array:
-    return lanes.descents.credit >= 1
-
-
-def _by_turn(
-    lanes: WithSQPState,
-    context: Context,
-    of_other: Callable[[], Tree],
-    of_descents: Callable[[], Tree],
-) -> Tree:
-    if context.turn is not None or context.is_last_in_stride is None:
-        return of_descents() if context.turn == SQP else of_other()
-    index = (_is_due(lanes) & context.is_last_in_stride).astype(jnp.int32)
-    return (lax.switch if context.branchless else switch)(index, (of_other, of_descents))
+    ) -> Report:
+        moved, outcome = _updated(state, context, evaluations)
+        moved = _restarted(moved, outcome.ended, context, progress, stream)
+        is_over = progress.step + 1 >= TURN_LENGTH + TURN_LENGTH_PER_VARIABLE * len(progress.best)
+        most = jnp.where(outcome.converged.any(), MOST_SMOOTH_BACKOFF, MOST_BACKOFF)
+        return Report(moved, outcome, is_over, most)

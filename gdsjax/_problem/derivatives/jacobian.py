@@ -73,16 +73,14 @@ def _by(rule: Rule, traced: Trace, inputs: list[jax.ShapeDtypeStruct]) -> Traced
             return jax.make_jaxpr(derivative)(*types)
 
     if traced.has_rules:
-        code, operands = code_of(
-            jaxpr(functools.partial(rule, traced.original), *inputs), len(inputs)
-        )
+        code, operands = code_of(jaxpr(functools.partial(rule, traced.original), *inputs))
         return TracedFunction(operands, code)
 
     def applied(inputs: list[Array], operands: list[Array]) -> list[Array]:
         return rule(lambda x: function.code.at(x, *operands)[0], *inputs)
 
     types = [abstract(operand) for operand in function.operands]
-    code = derived((function.code, rule), lambda: jaxpr(applied, inputs, types), len(inputs))
+    code = derived((function.code, rule), lambda: jaxpr(applied, inputs, types))
     return TracedFunction(function.operands, code)
 
 
@@ -102,7 +100,7 @@ def _derived(rule: Any, function: TracedFunction, x: jax.ShapeDtypeStruct) -> Tr
     def make() -> Jaxpr:
         return jax.make_jaxpr(functools.partial(rule, code))(x, x, x, x, *map(abstract, operands))
 
-    return or_else(lambda: TracedFunction(operands, derived((code, rule), make, 4)), None)
+    return or_else(lambda: TracedFunction(operands, derived((code, rule), make)), None)
 
 
 def _filled_columns(
@@ -158,7 +156,7 @@ def with_jacobian(function: TracedFunction, x: Array) -> TracedFunction | None:
     types = [abstract(x), abstract(x)], [abstract(operand) for operand in function.operands]
     make = functools.partial(jax.make_jaxpr(functools.partial(_columns, function.code)), *types)
     try:
-        return TracedFunction(function.operands, derived((function.code, _columns), make, 2))
+        return TracedFunction(function.operands, derived((function.code, _columns), make))
     except Exception:  # each library refuses in its own way, and differences need no rule
         return None
 

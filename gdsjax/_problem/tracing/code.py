@@ -16,7 +16,6 @@ from gdsjax._arrays import is_traced
 from gdsjax._cache import Cache
 from gdsjax._jax import Jaxpr, Var, jaxpr_and_consts, run
 from gdsjax._problem.tracing.cost import Cost, estimate
-from gdsjax._problem.tracing.products import varying_variables, with_points_last
 from gdsjax._problem.tracing.survey import content, is_64_bits, replay, survey
 from gdsjax._types import Array, PyTree
 
@@ -46,15 +45,15 @@ def weight(cost: Cost) -> float:
 _codes = Cache(_CACHED_CODES)
 
 
-def code_of(closed: Jaxpr, varying: int) -> tuple[Code, list[PyTree]]:
+def code_of(closed: Jaxpr) -> tuple[Code, list[PyTree]]:
     """Return the code, and the operands that follow the trace's own inputs."""
     try:
-        return _shared(closed, varying)
+        return _shared(closed)
     except Exception:  # sharing only saves time, so it is never why a function does not run
         return _as_it_is(closed)
 
 
-def _shared(closed: Jaxpr, varying: int) -> tuple[Code, list[PyTree]]:
+def _shared(closed: Jaxpr) -> tuple[Code, list[PyTree]]:
     """Return code that equal traces share, and its operands.
 
     Numbers are packed into one vector of each type, since every operand costs time in a call.
@@ -86,7 +85,7 @@ def _shared(closed: Jaxpr, varying: int) -> tuple[Code, list[PyTree]]:
         with keeping_types(found.has_64_bits):
             return jax.make_jaxpr(rebuilt)(inputs, types)
 
-    return derived((found.form, tuple(places), *map(content, wide)), make, varying), operands
+    return derived((found.form, tuple(places), *map(content, wide)), make), operands
 
 
 def _as_it_is(closed: Jaxpr) -> tuple[Code, list[PyTree]]:
@@ -101,15 +100,12 @@ def _as_it_is(closed: Jaxpr) -> tuple[Code, list[PyTree]]:
         tracers = iter(inputs[count:])
         return run(jaxpr, [next(tracers) if is_traced(c) else c for c in consts], *inputs[:count])
 
-    return _code(closed, at, at), [c for c in consts if is_traced(c)]
+    return _code(closed, at), [c for c in consts if is_traced(c)]
 
 
-def derived(key: Hashable, make: Callable[[], Jaxpr], varying: int) -> Code:
-    """Return the code that `key` stands for.
-
-    Its first `varying` inputs differ from point to point.
-    """
-    return _codes.get((key, varying), lambda: _described(make(), varying), lambda c: weight(c.cost))
+def derived(key: Hashable, make: Callable[[], Jaxpr]) -> Code:
+    """Return the code that `key` stands for."""
+    return _codes.get(key, lambda: _described(make()), lambda code: weight(code.cost))
 
 
 def abstract(array: Array) -> jax.ShapeDtypeStruct:
@@ -148,27 +144,24 @@ def or_else(read: Callable[[], Value], otherwise: Value) -> Value:
         return otherwise
 
 
-def _described(closed: Jaxpr, varying: int) -> Code:
-    jaxpr, consts = jaxpr_and_consts(closed)
-    batched = or_else(lambda: with_points_last(jaxpr, varying), jaxpr)
-    return _code(closed, *(functools.partial(run, j, consts) for j in (jaxpr, batched)))
+def _described(closed: Jaxpr) -> Code:
+    return _code(closed, functools.partial(run, *jaxpr_and_consts(closed)))
 
 
-def _code(closed: Jaxpr, single: AtPoint, batched: AtPoint) -> Code:
+def _code(closed: Jaxpr, untyped: AtPoint) -> Code:
     jaxpr, _ = jaxpr_and_consts(closed)
     has_64_bits = or_else(lambda: survey(closed).has_64_bits, False)
 
-    def typed(function: AtPoint, *inputs: PyTree) -> list[Array]:
+    def at(*inputs: PyTree) -> list[Array]:
         with keeping_types(has_64_bits):
-            return function(*inputs)
+            return untyped(*inputs)
 
-    single, batched = (functools.partial(typed, function) for function in (single, batched))
     # JAX 0.8 can mix up the points as it writes a batch to a ref.
-    several = None if or_else(lambda: survey(closed).writes_refs, False) else batched
+    can_batch = not or_else(lambda: survey(closed).writes_refs, False)
     return Code(
-        at=single,
+        at=at,
         evaluate=jax.jit(
-            functools.partial(_evaluate, single, several), static_argnums=0, inline=True
+            functools.partial(_evaluate, at, can_batch), static_argnums=0, inline=True
         ),
         shapes=tuple(output.shape for output in closed.out_avals),
         cost=or_else(lambda: estimate(jaxpr), _UNKNOWN_COST),
@@ -177,26 +170,24 @@ def _code(closed: Jaxpr, single: AtPoint, batched: AtPoint) -> Code:
 
 
 def _depends_on_x(jaxpr: Jaxpr) -> bool:
-    value = jaxpr.outvars[0]
-    return isinstance(value, Var) and value in varying_variables(jaxpr, 1)
+    varying = {jaxpr.invars[0]}
+    for equation in jaxpr.eqns:
+        if any(isinstance(v, Var) and v in varying for v in equation.invars):
+            written = (v for v in equation.invars if isinstance(v.aval, jax.ref.AbstractRef))
+            varying.update(equation.outvars, written)
+    return isinstance(jaxpr.outvars[0], Var) and jaxpr.outvars[0] in varying
 
 
 def _evaluate(
-    single: AtPoint,
-    batched: AtPoint | None,
-    block: int,
-    inputs: list[Array],
-    operands: list[PyTree],
+    at: AtPoint, can_batch: bool, block: int, inputs: list[Array], operands: list[PyTree]
 ) -> list[Array]:
     """Evaluate points along the last axis, `block` at a time."""
-    if block > 1 and batched is not None:
+    if block > 1 and can_batch:
         # Not all that JAX can compile has a rule for vmap. Under jit, a failure leaves nothing.
         with contextlib.suppress(Exception):
-            return jax.jit(functools.partial(_in_blocks, batched, block), inline=True)(
-                inputs, operands
-            )
+            return jax.jit(functools.partial(_in_blocks, at, block), inline=True)(inputs, operands)
     # Without vmap, a branch that is not taken is not run.
-    outputs = lax.map(lambda point: single(*point, *operands), [a.T for a in inputs])
+    outputs = lax.map(lambda point: at(*point, *operands), [a.T for a in inputs])
     return [jnp.moveaxis(output, 0, -1) for output in outputs]
 
 

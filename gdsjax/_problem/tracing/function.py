@@ -93,7 +93,7 @@ def trace(
     vector = jax.ShapeDtypeStruct((layout.n,), layout.dtype)
     closed = _jaxpr(name, flat, vector, *[_KEY] * keyed, *types)
     jaxpr, consts = jaxpr_and_consts(closed)
-    code, operands = code_of(closed, 1 + keyed)
+    code, operands = code_of(closed)
     check_closed_over(name, consts)
     check_overflow(name, closed, [None] * (1 + keyed) + given)
     original = Partial(functools.partial(_original, jaxpr), list(consts), given)

@@ -43,18 +43,19 @@ class Box(NamedTuple):
     def place(self, unit: Array) -> Array:
         """Map `unit`, whose first axis runs over the variables, to the user's coordinates."""
         box = jax.tree.map(lambda a: a.reshape(a.shape[:1] + (1,) * (unit.ndim - 1)), self)
+        xp = namespace(box, unit)
         # XLA would turn `half * (2 * unit)` into `(2 * half) * unit`, which can overflow.
         x = linear = box.middle + box.half * (unit + unit)
         if box.tails is not None:
             where, centre, scale = box.tails
-            x = jnp.where(where, centre + scale * _sinh(_sinh(linear)), x)
+            x = xp.where(where, centre + scale * _sinh(_sinh(linear)), x)
         if box.logistic is not None:
-            inside = jnp.clip(2 * unit, *np.array([-1, 1], unit.dtype) * _below_one(unit.dtype))
-            x = jnp.where(box.logistic, _from_logit(2 * jnp.arctanh(inside), box), x)
+            inside = xp.clip(2 * unit, *np.array([-1, 1], unit.dtype) * _below_one(unit.dtype))
+            x = xp.where(box.logistic, _from_logit(2 * xp.arctanh(inside), box), x)
         if box.log is not None:
-            x = jnp.where(box.log, jnp.exp(x), x)
+            x = xp.where(box.log, xp.exp(x), x)
         if box.cell is not None:
-            x = jnp.where(box.cell > 0, jnp.floor(x + 0.5), x)
+            x = xp.where(box.cell > 0, xp.floor(x + 0.5), x)
         return clipped(x, box.lower, box.upper)
 
     def unit(self, x: Array) -> Array:
@@ -103,8 +104,9 @@ class Box(NamedTuple):
 
 def _sinh(v: Array) -> Array:
     """Compute sinh through `expm1`, which is as precise as `jnp.sinh` at half the cost."""
-    grown = jnp.expm1(jnp.abs(v))
-    return jnp.copysign(0.5 * (grown + grown / (grown + 1)), v)
+    xp = namespace(v)
+    grown = xp.expm1(xp.abs(v))
+    return xp.copysign(0.5 * (grown + grown / (grown + 1)), v)
 
 
 def _below_one(dtype: DTypeLike) -> PyTree:
@@ -112,9 +114,9 @@ def _below_one(dtype: DTypeLike) -> PyTree:
 
 
 def _from_logit(logit: Array, box: Box) -> Array:
-    largest = np.finfo(logit.dtype).max
-    one_sided = jnp.where(box.lower > -largest, box.lower + jnp.exp(logit), logit)
-    return jnp.where(box.upper < largest, box.upper - jnp.exp(logit), one_sided)
+    xp, largest = namespace(logit), np.finfo(logit.dtype).max
+    one_sided = xp.where(box.lower > -largest, box.lower + xp.exp(logit), logit)
+    return xp.where(box.upper < largest, box.upper - xp.exp(logit), one_sided)
 
 
 class _Line(NamedTuple):

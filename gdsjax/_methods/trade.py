@@ -5,13 +5,22 @@ Each edge of a simplex leaves it, and a trade stays on it. Steps that gain and s
 tried together in the next iteration, so one iteration can make many.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from gdsjax._arrays import take_columns
-from gdsjax._methods.archive import column
-from gdsjax._methods.base import HALF_WIDTH, Context, choose, first_minimum
+from gdsjax._methods.archive import Outcome, column
+from gdsjax._methods.base import (
+    HALF_WIDTH,
+    Context,
+    Evaluations,
+    Progress,
+    Report,
+    choose,
+    first_minimum,
+)
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import if_periodic, wrapped
 from gdsjax._types import Array
@@ -21,6 +30,8 @@ JOINT = ((1.0, 1.0), (0.5, 1.0), (0.2, 1.0), (1.0, 0.3))
 TRADE_DECADES, SINGLE_DECADES = 3.0, 7.0  # of lengths below the width of the box
 LEAST_SINGLES, MOST_SINGLES = 0.15, 0.7  # the share of the steps that change one variable
 MEMORY = 0.3
+FIRST_AGE = 2000.0  # iterations, over n: more variables have more to trade
+TURN_LENGTH, LONGEST_WAIT = 4, 0.25  # the wait is a share of the run so far, divided by its wins
 _STEP_DRAW, _JOINT_DRAW = 4, 5
 
 
@@ -35,8 +46,42 @@ class Trader(NamedTuple):
         joint = jnp.zeros((len(point), len(JOINT)), point.dtype)
         return Trader(point, value, joint, jnp.full_like(value, 0.5))
 
-    def offered(self, point: Array, value: Array) -> "Trader":
-        return choose(value < self.value, Trader.at(point, value), self)
+    def at_best(self, progress: Progress) -> "Trader":
+        best = Trader.at(progress.best, progress.best_value)
+        return choose(progress.best_value < self.value, best, self)
+
+
+@dataclass(frozen=True)
+class Trading:
+    """The trades, as a helper."""
+
+    name: str = "trader"
+    goes_first: bool = False
+    # Steps along axes can also crawl down a curved valley for ever, where a restart would be quick.
+    least_gain: float = 2e-2
+
+    def init(self, start: Array, from_user: Array, context: Context) -> Trader:
+        return Trader.at(start[:, 0], jnp.full_like(start[0, 0], jnp.inf))
+
+    def is_ready(self, progress: Progress) -> Array:
+        return (progress.age >= FIRST_AGE / len(progress.best)) & (progress.best_value < jnp.inf)
+
+    def ask(self, state: Trader, context: Context, progress: Progress, stream: Stream) -> Array:
+        return points(state.at_best(progress), context, progress.batch, stream)
+
+    def tell(
+        self,
+        state: Trader,
+        context: Context,
+        progress: Progress,
+        evaluations: Evaluations,
+        stream: Stream,
+    ) -> Report:
+        merits = evaluations.merits
+        trader = update(state.at_best(progress), context, merits.ravel(), stream)
+        outcome = Outcome.of_one(merits.shape[1], False, trader.point, trader.value, False)
+        most_backoff = LONGEST_WAIT * progress.age / (1 + progress.wins) / TURN_LENGTH
+        return Report(trader, outcome, progress.step + 1 >= TURN_LENGTH, most_backoff)
 
 
 class _TradeDraws(NamedTuple):
