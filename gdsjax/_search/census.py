@@ -78,14 +78,16 @@ class Census(NamedTuple):
             begun=self.begun + (lanes & at_random).sum(dtype=jnp.int32),
         )
 
+    def enough(self, caution: Array) -> Array:
+        """Count the hits that the best needs. Lone hits show that more is unseen (Good 1953)."""
+        return LEAST_HITS + (caution * (self.hits == 1).sum(-1, "f4")).astype(jnp.int32)
+
     def is_open(self, quota: Quota, iteration: Array, best: Array) -> Array:
         """Return whether more descents are wanted.
 
-        Minima that were hit once show that others are still unseen (Good 1953). But if no two
-        descents have ended at the best, a method that learns is likely to do better.
+        If no two descents have ended at the best, a method that learns is likely to do better.
         """
-        enough = LEAST_HITS + (quota.caution * (self.hits == 1).sum(-1, "f4")).astype(jnp.int32)
-        doubtful = (self.confirmations > 1) & (self.confirmations < enough)
+        doubtful = (self.confirmations > 1) & (self.confirmations < self.enough(quota.caution))
         doubtful = (doubtful | (best > quota.plausible)) & (iteration < quota.closing)
         usual = (self.begun < quota.usual) & (iteration < quota.soon)
         return (self.begun < quota.least) | usual | doubtful

@@ -10,7 +10,7 @@ These functions take NumPy and JAX arrays alike: the host and the compiled run s
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from gdsjax._arrays import namespace
 from gdsjax._methods.base import choose
 from gdsjax._problem.variables.space import InitialPoint
 from gdsjax._search import loop
-from gdsjax._search.census import LEAST_HITS, Minimum, Quota
+from gdsjax._search.census import Minimum, Quota
 from gdsjax._search.clock import Clock
 from gdsjax._search.island import Island
 from gdsjax._search.record import Record, best_index, best_record
@@ -72,7 +72,7 @@ class Verdict(NamedTuple):
 
 def verdict(task: Task, group: Island, best: Record) -> Verdict:
     """Judge whether the restarts of a census agree on the `best` point of the run."""
-    count: Any = group.census
+    count, quota = cast(Any, (group.census, task.quota))
     xp, archives, box = namespace(task, group), group.archive, task.space.box
     islands, slots = np.arange(task.plan.islands), archives.values.argmin(1)
     own = Minimum(archives.points[islands, :, slots].T, archives.values[islands, slots])
@@ -81,9 +81,11 @@ def verdict(task: Task, group: Island, best: Record) -> Verdict:
         agreeing = lowest.equals(own, box.periodic, task.plan.spec.precision)
     confirmations = xp.where(agreeing, count.confirmations, 0).sum(dtype=np.int32)
     restarts = count.ended.sum(dtype=np.int32)
-    settled = (confirmations >= LEAST_HITS) & ~(count.misled & agreeing).any()
+    settled = (confirmations >= count.enough(xp.minimum(quota.caution, 1)).max()) & ~(
+        count.misled & agreeing
+    ).any()
     settled &= count.is_done(task.plan.layout.n).all() & (restarts >= LEAST_SEARCHES)
-    settled &= best.value <= task.quota.plausible  # type: ignore[union-attr]
+    settled &= best.value <= quota.plausible
     return Verdict(restarts, confirmations, count.misled.any(), settled)
 
 

@@ -16,6 +16,7 @@ OWN, OPENING = 0, -1  # whose turn it is. The helpers count from 1
 FIRST_BACKOFF, LEAST_BACKOFF, BACKOFF_GROWTH = 0.75, 0.1, 4.0
 PACE_MEMORY = 0.3
 PACE_KEPT = 0.3  # the share of its present pace that the method is expected to keep up
+DESCENT_MEMORY, STEEP_DESCENT = 3.0, 0.4  # see `Turns.descent`
 
 
 class Account(NamedTuple):
@@ -38,6 +39,7 @@ class Turn(NamedTuple):
 class Turns(NamedTuple):
     turn: Turn
     pace: Array  # the running mean of the method's gain in an iteration
+    descent: Array  # by how many factors of e it has lowered a positive value, in the last third
     handover: Array  # a helper has found the best point, and no restart has yet begun there
     accounts: dict[str, Account]
     helpers: dict[str, PyTree]  # their states
@@ -49,6 +51,7 @@ class Turns(NamedTuple):
         zero = jnp.zeros((), start.dtype)
         return Turns(
             Turn.of(jnp.int32(first_turn(helpers)), zero),
+            zero,
             zero,
             jnp.bool_(False),
             {helper.name: Account(zero, zero + FIRST_BACKOFF, zero) for helper in helpers},
@@ -67,8 +70,13 @@ class Turns(NamedTuple):
             name: account._replace(wait=jnp.maximum(account.wait - progress.stride, 0))
             for name, account in self.accounts.items()
         }
-        pace = self.pace + PACE_MEMORY * (jnp.where(gain < jnp.inf, gain, 0) - self.pace)
-        return self._replace(pace=pace, accounts=accounts)._passed_on(helpers, progress)
+        gain, value, age = jnp.where(gain < jnp.inf, gain, 0), progress.best_value, progress.age
+        fall = jnp.where(value > 0, gain / (value + gain), 0)
+        return self._replace(
+            pace=self.pace + PACE_MEMORY * (gain - self.pace),
+            descent=self.descent * age / (age + DESCENT_MEMORY) + fall,
+            accounts=accounts,
+        )._passed_on(helpers, progress)
 
     def after_help(
         self, helpers: tuple[Helper, ...], at: int, progress: Progress, gain: Array, report: Report
@@ -99,6 +107,7 @@ class Turns(NamedTuple):
         for number, helper in reversed(list(enumerate(helpers, 1))):
             is_due = (self.accounts[helper.name].wait < 1) & helper.is_ready(progress)
             whose = jnp.where(is_due, number, whose)
+        whose = jnp.where(self.descent < STEEP_DESCENT, whose, OWN)  # it is closing in on zero
         return self._replace(turn=Turn.of(whose, jnp.zeros_like(self.pace)))
 
 

@@ -140,6 +140,11 @@ def test_each_loss_makes_a_helper_wait_longer():
     np.testing.assert_allclose(waits, [10, 40, 160, 640, 1100, 10], rtol=1e-6)
 
 
+@pytest.mark.parametrize(("gain", "whose"), [(0.1, TRADE), (10.0, OWN)])
+def test_no_turn_interrupts_a_steep_descent(gain, whose):
+    assert NEW.after_own(HELPERS, progress_at(1000), jnp.float32(gain)).turn.whose == whose
+
+
 def test_a_win_is_handed_to_the_restarts_and_to_the_quicker_helpers():
     waiting = NEW.accounts["trader"]._replace(wait=jnp.float32(50))
     turns = NEW._replace(accounts=NEW.accounts | {"trader": waiting})

@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gdsjax
+from benchmarks.problems import basins
 from gdsjax import Status
 from gdsjax._methods.archive import CAPACITY, Archive, Outcome, absorb_all
 from tests.support import BOX, CENTRE, Logged, bowl, himmelblau, rastrigin
@@ -174,6 +175,13 @@ def test_a_chi_squared_that_sigma_cannot_explain_prolongs_the_search_and_warns()
     explained = fit(0.7)
     with pytest.warns(gdsjax.GdsjaxWarning, match="for 27 degrees of freedom"):
         assert fit(0.1).nfev > 2 * explained.nfev
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_few_hits_among_many_lone_ones_settle_nothing():
+    """With this key, 11 restarts agree on minima of 2.98, and none finds a better one."""
+    case = basins.rotated_rastrigin(5)
+    assert gdsjax.minimize(case.fun, case.bounds, key=7).fun < 1e-6
 
 
 @settings(max_examples=30)
