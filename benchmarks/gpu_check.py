@@ -18,7 +18,8 @@ from jax.experimental import topologies
 import gdsjax
 from benchmarks.common import print_table
 from benchmarks.problems.functions import rosenbrock
-from gdsjax._batch.solver import Rows, Solver
+from gdsjax._batch.rows import Rows
+from gdsjax._batch.solver import Solver
 from gdsjax._front import call as front
 
 # The device's figures, in the terms of XLA's description of one.

@@ -28,6 +28,12 @@ def is_array(value: PyTree) -> bool:
     return isinstance(value, jax.Array)
 
 
+def native(value: PyTree) -> PyTree:
+    """Convert a big-endian array to the byte order that JAX takes."""
+    is_swapped = isinstance(value, np.ndarray | np.generic) and not value.dtype.isnative
+    return value.astype(value.dtype.newbyteorder("=")) if is_swapped else value
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree_util.tree_leaves(tree))
 

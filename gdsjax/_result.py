@@ -1,9 +1,11 @@
 """What a run returns."""
 
+import contextlib
 import enum
 import html
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -48,6 +50,7 @@ class Missing(enum.IntEnum):
     NO_FREEDOM = 7
     ROUGH = 8
     NO_DATA = 9
+    SKIPPED = 10
 
 
 METHOD_NAMES = ("adaptive", "gradient", "gds", "marquardt")
@@ -58,9 +61,13 @@ class Advice(enum.IntFlag):
 
     LOGARITHM = 2
     FLOAT64 = 4
+    NO_ERRORS = 8
 
 
 _ADVICE = {
+    Advice.NO_ERRORS: (
+        "It has no standard errors, since max_time was up or it has more than 1,000 variables."
+    ),
     Advice.FLOAT64: "The rounding of float32 may hide a better result, so try float64.",
     Advice.LOGARITHM: (
         "A positive variable ended in the lowest hundredth of a wide range, so try "
@@ -124,7 +131,7 @@ class Minima(NamedTuple):
 class Agreement(NamedTuple):
     """The evidence for the best minimum, in the island that holds it."""
 
-    confirmations: Count  # searches from random points that ended there
+    confirmations: Count  # independent searches that ended there
     searches: Count  # all that have ended
 
 
@@ -156,8 +163,9 @@ class Result:
             variable differs by more than 0.2% of its range. With `"gds"`, a minimum is any point
             where an execution ended, which can be partway along a narrow valley.
         simplices: Every poll, if `lds`, `bgds` or `gds` was asked to record.
-        agreement: `agreement.searches` counts the searches that began at random points, and
-            `agreement.confirmations` those of them that ended at the best minimum.
+        agreement: `agreement.searches` counts the searches that began at random points, or for a
+            method that learns far from the best one. `agreement.confirmations` counts those of
+            them that ended at the best minimum.
         multipliers: For each constraint, the derivative of `fun` by the limit that binds. It is 0
             where none does, and NaN if the search cannot tell.
         aux: With `has_aux`, what the function returns beside its value at `x`.
@@ -301,6 +309,20 @@ class Interrupted(KeyboardInterrupt):
         message = message or f"the best value so far is {result.fun}"
         super().__init__(f"{message}; see this exception's .result")
         self.result = result
+
+
+@contextlib.contextmanager
+def keeping(result: Callable[[], Result]) -> Iterator[None]:
+    """Within this, Ctrl-C and any exception carry the result that has been found."""
+    try:
+        yield
+    except (KeyboardInterrupt, Exception) as error:
+        # XLA keeps only the text of an exception.
+        if isinstance(error, KeyboardInterrupt) or "\nKeyboardInterrupt" in str(error):
+            raise Interrupted(replace(result(), status=Status.INTERRUPTED)) from None
+        vars(error).setdefault("result", result())
+        error.add_note("gdsjax: this exception's .result holds the best point that was found.")
+        raise
 
 
 def _sentence(

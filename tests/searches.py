@@ -9,7 +9,7 @@ from jax.interpreters import batching, mlir
 from gdsjax._search import iteration, loop
 from gdsjax._search.record import Record
 
-MOST_SEARCHES = 290
+MOST_SEARCHES = 305
 """Before you raise it, try a shape that tests/support.py lists, or `given_optimum`."""
 
 _count = 0

@@ -14,7 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from gdsjax._batch.solver import Rows, Solver
+from gdsjax._batch.rows import Rows
+from gdsjax._batch.solver import Solver
+from gdsjax._exceptions import as_itself
 from gdsjax._front.options import as_devices
 from gdsjax._host.checkpoints.file import File, another_problem
 from gdsjax._host.checkpoints.identity import software
@@ -29,6 +31,8 @@ from gdsjax._problem.precision import without_switches
 from gdsjax._result import Interrupted
 from gdsjax._types import PyTree, Unchecked, UserFunction
 from gdsjax._warnings import warn
+
+_SAME = 1e-2  # of an answer, which two releases may find differently
 
 
 def batch(
@@ -63,6 +67,7 @@ def batch(
     )
 
 
+@as_itself
 def _solve_all(
     solve: Unchecked,
     chunk_size: Unchecked,
@@ -73,7 +78,7 @@ def _solve_all(
 ) -> PyTree:
     if under_transformation(args):
         return jax.vmap(solve)(*args)
-    rows, places = Rows(args), _places(devices)[:chunk_size]
+    rows, places = Rows(args, chunk_size), _places(devices)[:chunk_size]
     with contextlib.ExitStack() as stack:
         stack.enter_context(without_switches())
         with jax.default_device(places[0]) if devices else contextlib.nullcontext():
@@ -131,9 +136,9 @@ class _Run:
         for device in places:
             free.put(device)
 
-        def solve(rows: slice) -> None:
-            count, started, device = rows.stop - rows.start, time.monotonic(), free.get()
-            chunk = jax.device_put(self._rows.read(rows, self._solver.size), device)
+        def solve(work: tuple[slice, list[np.ndarray]]) -> None:
+            (rows, arrays), started, device = work, time.monotonic(), free.get()
+            count, chunk = rows.stop - rows.start, jax.device_put(arrays, device)
             found = jax.device_get(self._program(chunk, np.int32(count)))
             free.put(device)
             for results, array in zip(self.results, found, strict=True):
@@ -142,7 +147,12 @@ class _Run:
             self._slice_length.note(count, time.monotonic() - started, complete=True)
 
         with contextlib.closing(Threads(len(places))) as threads:
-            threads.map(solve, self._chunks(len(places)), compiles=not self._program.is_warm)
+            # Few readers of files are safe in threads, and these take their work one at a time.
+            work = (
+                (rows, self._rows.read(rows, self._solver.size))
+                for rows in self._chunks(len(places))
+            )
+            threads.map(solve, work, compiles=not self._program.is_warm)
         self._look()
 
     def _chunks(self, threads: int) -> Iterator[slice]:
@@ -169,7 +179,8 @@ class _Run:
         arguments, solve = self._rows.digest(), self._solver.digest()
         self._file = file
         self._batch = {"arguments": arguments, "software": software(), "solve": solve}
-        file.read(self._restore)
+        if file.read(self._restore) not in (None, software()) and self.done.any():
+            self._compare(file.path)
         self.save(first=True)
 
     def save(self, first: bool = False) -> None:
@@ -180,7 +191,7 @@ class _Run:
         arrays = {f"results/{at}": array[:end] for at, array in enumerate(self.results)}
         self._file.save(lambda: {"batch": json.dumps(self._batch), "done": done, **arrays}, first)
 
-    def _restore(self, path: Path, entries: Any) -> None:
+    def _restore(self, path: Path, entries: Any) -> str:
         if "batch" not in entries:
             raise another_problem(path, "it is of a single search")
         saved = json.loads(str(entries["batch"]))
@@ -199,3 +210,16 @@ class _Run:
         self.done[:] = entries["done"]
         for results, array in zip(self.results, found, strict=True):
             results[: len(array)] = array
+        return saved["software"]
+
+    def _compare(self, path: Path) -> None:
+        """Solve a finished row again, since other software's digest of `solve` says nothing."""
+        at = int(self.done.argmax())
+        found = self._program(self._rows.read(slice(at, at + 1), self._solver.size), np.int32(1))
+        for now, saved in ((found[i][0], self.results[i][at]) for i in self._solver.answers):
+            if not np.allclose(now, saved, _SAME, _SAME * np.abs(saved).max(initial=0), True):
+                warn(
+                    f"checkpoint {path} was saved by other software, and row {at} now has another "
+                    "result. If solve has changed, its rows are stale: pass another path."
+                )
+                return

@@ -24,6 +24,7 @@ _REASONS = {
     Missing.UNDETERMINED: "± inf: the data do not determine it",
     Missing.NO_FREEDOM: "± inf: there are no more residuals than variables",
     Missing.NO_DATA: "no error: no residual counts",
+    Missing.SKIPPED: "no error: it was not computed",
     Missing.ROUGH: "no error: the residuals are too rough to tell",
 }
 _MOST_ROWS, _MOST_SHAPES = 30, 4

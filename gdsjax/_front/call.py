@@ -84,11 +84,12 @@ class Call(NamedTuple):
         grids = self.file.grids if self.file else []
         return make_portfolio(methods, options, request, grids, self.noisy, plausible)
 
-    def run(self, portfolio: Portfolio) -> Result:
+    def run(self, portfolio: Portfolio) -> tuple["Call", Result]:
+        """Search. The call that is returned has the scales of the variables as they ended."""
         options, file, task = self.options, self.file, portfolio.posed
         if under_transformation(portfolio):
             options.refuse_the_host()
-            return run_traced(portfolio, self.problem, options.devices)[0]
+            return self, run_traced(portfolio, self.problem, options.devices)[0]
         cap = options.max_evals
         if cap is None and options.max_time is None and not portfolio.lifted:
             cap = int(task.budget.counted()) * task.plan.batch
@@ -103,12 +104,19 @@ class Call(NamedTuple):
         engines = functools.partial(
             make_engine, devices=options.devices, is_named=not options.is_auto
         )
-        result = drive(portfolio, monitors, engines, saved)
+        result, space = drive(portfolio, monitors, engines, saved)
+        if space is not None:
+            tasks = tuple(dataclasses.replace(task, space=space) for task in portfolio.tasks)
+            call = self._replace(problem=self.problem._replace(space=space), file=None)
+            call, later = call.run(dataclasses.replace(portfolio, tasks=tasks))
+            history = later.history._replace(nfev=later.history.nfev + result.nfev)
+            nfev, nit = later.nfev + result.nfev, later.nit + result.nit
+            return call, dataclasses.replace(later, nfev=nfev, nit=nit, history=history)
         if advice := advice_on(self.problem, result):
             result = dataclasses.replace(result, advice=advice)
         if self._is_one_point and result.status == Status.MAX_EVALS:
-            return dataclasses.replace(result, status=Status.CONVERGED)
-        return result
+            result = dataclasses.replace(result, status=Status.CONVERGED)
+        return self, result
 
     def handed_back(self, portfolio: Portfolio, result: PyTree) -> PyTree:
         """Return the result of a closed call, typed as `shard_map` wants it."""

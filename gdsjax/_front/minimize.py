@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 
+from gdsjax._exceptions import as_itself
 from gdsjax._front.advice import with_rounding_noted
 from gdsjax._front.call import open_call
 from gdsjax._front.options import Options
@@ -12,10 +13,11 @@ from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
 from gdsjax._problem.functions.has_aux import with_aux
 from gdsjax._problem.problem import as_args
-from gdsjax._result import Result
+from gdsjax._result import Result, keeping
 from gdsjax._types import PyTree, Unchecked, UserFunction
 
 
+@as_itself
 def minimize(
     fun: UserFunction,
     bounds: PyTree,
@@ -87,7 +89,8 @@ def minimize(
     searched, options = options.without_aux("fun", fun)
     with open_call(searched, bounds, args, options) as call:
         portfolio = call.portfolio()
-        result = with_rounding_noted(call.run(portfolio))
+        result = with_rounding_noted(call.run(portfolio)[1])
         if has_aux:
-            result = with_aux(fun, args, call.problem, result)
+            with keeping(lambda: result):
+                result = with_aux(fun, args, call.problem, result)
     return call.handed_back(portfolio, result)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import namespace
+from gdsjax._exceptions import as_itself
 from gdsjax._front.call import posed, run_traced
 from gdsjax._front.options import UNLIMITED, as_max_evals, make_task
 from gdsjax._host.driver import Monitors, drive
@@ -105,6 +106,7 @@ def gds(
     return _run(GDS(**parameters), fun, bounds, args, x0, key, max_evals, target, record)
 
 
+@as_itself
 def _run(
     method: GDS,
     fun: UserFunction,
@@ -137,7 +139,7 @@ def _run(
 def _on_host(method: GDS, task: Task, record: bool) -> Result:
     polls = _Polls(method, task.space.box)
     engine = Outside(task, polls.add) if record else make_engine(task, None, True)
-    result = drive(Portfolio((task,)), Monitors(time.monotonic()), lambda _: engine)
+    result, _ = drive(Portfolio((task,)), Monitors(time.monotonic()), lambda _: engine)
     simplices = polls.simplices() if record else None
     result = dataclasses.replace(result, nit=int(_passes(engine.gather())), simplices=simplices)
     return in_numpy(result) if task.functions.is_blackbox else result

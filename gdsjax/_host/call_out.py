@@ -91,10 +91,6 @@ def answering(evaluate: Evaluate) -> Iterator[None]:
     try:
         _thread.evaluate = evaluate if has_place else None
         yield
-    except jax.errors.JaxRuntimeError as error:
-        if KeyboardInterrupt.__name__ in str(error):  # XLA keeps only the text of an exception
-            raise KeyboardInterrupt from None
-        raise
     finally:
         _thread.evaluate = None
         if has_place:

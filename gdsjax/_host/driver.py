@@ -20,7 +20,8 @@ from gdsjax._host.progress import ProgressBar
 from gdsjax._host.report import report
 from gdsjax._problem.functions.wrappers import is_boolean
 from gdsjax._problem.precision import as_user, users_x64
-from gdsjax._result import Interrupted, Result, Status
+from gdsjax._problem.variables.space import Space
+from gdsjax._result import Result, Status, keeping
 from gdsjax._search.clock import LAP, STEADY_FROM, at_sync, until_sync
 from gdsjax._search.island import Island
 from gdsjax._search.portfolio import PENDING, Groups, Portfolio, best_of, iterations_of, turn
@@ -96,6 +97,7 @@ class _Driver:
         self.engines: list[Any] = [None] * len(portfolio.tasks)
         self.firsts = portfolio.pending()
         self.extra = 0  # evaluations after the last iteration
+        self.rescaled: Space | None = None  # in which to search again
         self.called_at, self.halt = -math.inf, Status.RUNNING
 
     def elapsed(self) -> float:
@@ -243,11 +245,17 @@ class _Driver:
         Calls that the user can see are counted.
         """
         task, best = self.portfolio.posed, best_of(self.groups())
+        if (rescaled := resolution.as_if_open(task, best.x)) is not None:
+            self.rescaled = rescaled
+            return
         if (small_values := resolution.small_values(task, best.x, result.nfev)) is None:
             return
         points = small_values.points.reshape(len(best.x), -1)
+        seconds = self.elapsed() * (1 + task.functions.is_seen * points.shape[1] / result.nfev)
+        if seconds > (self.monitors.max_time or math.inf):
+            return
         measured = self.engine.measure(points)
-        resolution.judge(task, best, small_values, measured)
+        self.rescaled = resolution.judge(task, best, small_values, measured)
         if not task.functions.is_seen:
             return
         self.extra = points.shape[1]
@@ -259,21 +267,20 @@ def drive(
     monitors: Monitors,
     make_engine: MakeEngine,
     saved: tuple[Groups, Array] | None = None,
-) -> Result:
+) -> tuple[Result, Space | None]:
+    """Run the methods. Return also a space to search again, if the first was on a wrong scale."""
     driver = _Driver(portfolio, monitors, make_engine)
     with contextlib.ExitStack() as stack:
         if monitors.progress is not None:
             stack.callback(monitors.progress.close)
         driver.load(*(saved or (driver.groups(), driver.firsts)))
         driver.save(first=True)
-        try:
+        with keeping(lambda: driver.result(Status.INTERRUPTED)):
             try:
                 halt = driver.run()
+            except jax.errors.JaxRuntimeError as error:
+                error.add_note(_RAISED_INSIDE)
+                raise
             finally:
                 driver.save()
-        except KeyboardInterrupt:
-            raise Interrupted(driver.result(Status.INTERRUPTED)) from None
-        except jax.errors.JaxRuntimeError as error:
-            error.add_note(_RAISED_INSIDE)
-            raise
-    return driver.checked(halt)
+            return driver.checked(halt), driver.rescaled

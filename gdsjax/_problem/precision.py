@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import default_float, is_array
+from gdsjax._exceptions import in_users_code
 from gdsjax._types import PyTree
 
 ENABLE_X64 = 'enable x64: jax.config.update("jax_enable_x64", True)'
@@ -65,6 +66,7 @@ def as_user(x64: bool) -> Iterator[None]:
         for name in _users_switches.get():
             stack.enter_context(getattr(jax, name)(True))
         stack.callback(_users_switches.reset, _users_switches.set(()))
+        stack.callback(in_users_code.reset, in_users_code.set(True))
         yield
 
 

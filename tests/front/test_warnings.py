@@ -116,7 +116,7 @@ def scaled(x, size, offset=1.0):
 
 
 @pytest.mark.parametrize(
-    ("method", "side"), [("adaptive", (0, 1)), ("adaptive", (-1, 2)), ("gds", (0, None))]
+    ("method", "side"), [("adaptive", (0, 1)), ("adaptive", (-1, 2)), ("gds", (0, 1))]
 )
 def test_a_minimum_finer_than_the_search(method, side):
     options = {"method": method, "max_evals": None, "restarts": 4}
@@ -124,6 +124,11 @@ def test_a_minimum_finer_than_the_search(method, side):
         solve(scaled, [side], (2e-9,), **options)
     for offset in (0.0, -1.0)[: 1 + (side[0] == 0)]:  # a true minimum at zero, or on the bound
         assert abs(solve(scaled, [side], (1e-3, offset), **options).x[0]) < 1e-5
+
+
+def test_with_an_open_side_such_a_minimum_is_found(method):
+    result = solve(scaled, [(0, None)], (2e-9,), method=method, max_evals=None, restarts=4)
+    assert result.x[0] == pytest.approx(2e-9, rel=1e-3)
 
 
 def test_the_cure_for_a_fine_minimum_works():

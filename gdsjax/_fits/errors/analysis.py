@@ -15,6 +15,8 @@ from gdsjax._arrays import is_array, is_traced, namespace, switch, without_gradi
 from gdsjax._fits.errors.covariance import Uncertainty, pulls, uncertainty
 from gdsjax._fits.errors.review import is_out_of_range, review, warn_of_rivals
 from gdsjax._fits.fit import Fit, FitDetails
+from gdsjax._fits.fitting.black_box import NoTimeError
+from gdsjax._fits.fitting.residuals import flattened
 from gdsjax._fits.fitting.traced import unflattened
 from gdsjax._fits.fitting.weighting import Weighting
 from gdsjax._host.programs import Program, cached
@@ -29,6 +31,7 @@ from gdsjax._result import Advice, Missing, Result, Status
 from gdsjax._types import Array, Flag, PyTree
 
 PROBES = 16
+MOST_VARIABLES = 1000  # the SVD of more takes many seconds, and nothing can interrupt it
 _DECADES = 4  # by which a probe of a JAX function may pass the bounds
 _UNDERFLOWING = 1e-30  # of the largest residual
 
@@ -56,8 +59,16 @@ def with_errors(
             key = (_analysed, *analysed.args, jax.tree.structure((residuals, around)))
             make = functools.partial(Program, analysed, "errors")
             analysed = make() if functions.hosted else cached(key, make, functions.cost)
-        returned, linear, errors, spoiled = analysed(residuals, around)
-        advice = errors.ill_conditioned.astype(np.int32) * Advice.FLOAT64.value
+        try:
+            if layout.n > MOST_VARIABLES:
+                raise NoTimeError
+            returned, linear, errors, spoiled = analysed(residuals, around)
+        except NoTimeError:
+            return _without_errors(problem, result, hosted, site, weighting, absolute)
+        is_narrow = errors.ill_conditioned
+        if np.ndim(weighting.sigma) == 2 and layout.dtype == np.float32:  # too narrow to factor it
+            is_narrow |= (weighting.sigma != weighting.sigma).any()
+        advice = is_narrow.astype(np.int32) * Advice.FLOAT64.value
         if traced:  # nothing can be raised, so the result must show it
             missing = jnp.where(spoiled, Missing.ROUGH.value, errors.missing)
             errors = errors._replace(missing=missing)
@@ -68,6 +79,29 @@ def with_errors(
             advice = int(advice)
     returned = returned if hosted else unflattened(returned, problem.source.shapes)
     result = dataclasses.replace(result, advice=result.advice | advice)
+    return _assembled(problem, result, returned, errors, site, weighting, absolute)
+
+
+def _without_errors(
+    problem: Problem,
+    result: Result,
+    hosted: PyTree,
+    site: BoundedPoint,
+    weighting: Weighting,
+    absolute: bool,
+) -> Fit:
+    source, n = problem.source, problem.layout.n
+    if hosted:
+        returned = hosted.returned(site)
+    else:
+        flat = without_gradient(source.flat.function)(site.x[:, None], None, 1)
+        returned = unflattened(flat[:, 0], source.shapes)
+    size = len(flattened(returned, namespace(returned)))
+    count: Any = size if weighting.where is None else weighting.where.sum()
+    unknown, missing = np.full(n, np.nan, site.x.dtype), np.full(n, Missing.SKIPPED, np.int32)
+    no = np.zeros((), bool)
+    errors = Uncertainty(unknown, unknown[None][:0], missing, count - n, count, unknown[0], no, no)
+    result = dataclasses.replace(result, advice=result.advice | Advice.NO_ERRORS.value)
     return _assembled(problem, result, returned, errors, site, weighting, absolute)
 
 
@@ -159,11 +193,13 @@ def _assembled(
         errors += poison
         residuals = jax.tree.map(lambda r: r + poison.astype(r.dtype), residuals)
     factor = xp.concatenate([found.factor, xp.zeros_like(found.factor[:, :1])], 1)
-    products = xp.matmul(factor.T, factor, **({} if xp is np else {"precision": "highest"}))
-    with np.errstate(all="ignore"):
-        covariance = errors[:, None] * products * errors[None]
-    covariance = xp.where(varies[:, None] & varies[None], covariance, 0)
-    covariance = xp.where(xp.diag(unbounded), np.inf, covariance)
+    covariance = np.broadcast_to(layout.dtype.type(np.nan), (len(order),) * 2)  # takes no memory
+    if len(factor):
+        products = xp.matmul(factor.T, factor, **({} if xp is np else {"precision": "highest"}))
+        with np.errstate(all="ignore"):
+            covariance = errors[:, None] * products * errors[None]
+        covariance = xp.where(varies[:, None] & varies[None], covariance, 0)
+        covariance = xp.where(xp.diag(unbounded), np.inf, covariance)
     errors = xp.where(unbounded, np.inf, errors)
 
     def as_array(array: Array) -> Array:
@@ -183,7 +219,7 @@ def _assembled(
         **{field.name: getattr(result, field.name) for field in dataclasses.fields(result)},
         residuals=residuals,
         stderr=layout.skeleton.structure.unflatten(stderr),
-        covariance=as_array(covariance[order[:, None], order[None]]),
+        covariance=as_array(covariance[order[:, None], order[None]]) if len(factor) else covariance,
         missing=missing[order],
         dof=found.dof if xp is jnp else int(found.dof),
         _basis=basis,

@@ -20,7 +20,7 @@ from gdsjax._result import Missing
 from gdsjax._types import Array, Flag, PyTree
 
 _UNBOUNDED = (Missing.UNDETERMINED, Missing.NO_FREEDOM)
-_UNTRUSTED = (Missing.NO_GRADIENT, Missing.ROUGH)
+_UNTRUSTED = (Missing.NO_GRADIENT, Missing.ROUGH, Missing.SKIPPED)
 _GIVEN = (Missing.INTEGER, Missing.BOUND, Missing.CONSTRAINT)
 
 
@@ -131,7 +131,7 @@ def _columns(
         return own
     values = flat(site.x)
     eps = float(np.finfo(values.dtype).eps)
-    found = differences(measure, site, values.astype(float), site.movable, eps)[0].columns
+    found = differences(measure, site, values.astype(float), site.movable, eps).columns
     return found if own is None else np.where(np.isfinite(own), own, found)
 
 

@@ -95,7 +95,7 @@ def warn_of_rivals(
     found: Uncertainty,
     measure: Callable[[Array], Array],
 ) -> None:
-    """Warn of a distant minimum that fits about as well, unless it has the same residuals."""
+    """Warn of a distant minimum that fits about as well, unless it only renames the variables."""
     x, funs, best = site.x, np.asarray(result.minima.fun, float), float(result.fun)
     rounding = _ROUNDINGS * np.finfo(x.dtype).eps
     rivals = vectors(layout, result.minima.x, "minima")
@@ -111,7 +111,10 @@ def warn_of_rivals(
     close &= apart.any(0) & np.isfinite(funs)
     # Terms that trade places, and signs that cancel, give the same fit under other names.
     room = _SAME_FIT * found.unit_rise + floor
-    twins = np.flatnonzero(close & (funs <= best + room))
+    slack = _ELSEWHERE * found.errors + rounding**0.5 * np.abs(x)
+    unmatched = np.abs(np.abs(rivals)[:, None] - np.abs(x)[None, :, None]) > slack[None, :, None]
+    is_renamed = ~(unmatched.all(0) & (found.missing == 0)[:, None]).any(0)
+    twins = np.flatnonzero(close & is_renamed & (funs <= best + room))
     close[twins] = False
     if twins.size:
         gaps_squared = ((measure(rivals[:, twins]) - fit.values[:, None]) ** 2).sum(0)

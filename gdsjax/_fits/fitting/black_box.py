@@ -1,6 +1,7 @@
 """Residuals that come from a black box, whose shape is known only once it has been called."""
 
 import dataclasses
+import time
 
 import jax
 import numpy as np
@@ -10,8 +11,9 @@ from gdsjax._fits.fitting.residuals import as_vector, flattened, sum_of_squares
 from gdsjax._fits.fitting.weighting import Weighting
 from gdsjax._front.call import Call
 from gdsjax._problem.black_boxes.function import BlackBoxFunction, CaughtError, host, on_host
-from gdsjax._problem.derivatives.differences import BoundedPoint
-from gdsjax._problem.derivatives.linearisation import Linearisation, by_differences, measured
+from gdsjax._problem.black_boxes.group import Cutoff
+from gdsjax._problem.derivatives.differences import BoundedPoint, differences
+from gdsjax._problem.derivatives.linearisation import Linearisation
 from gdsjax._problem.functions.evaluate import assemble
 from gdsjax._problem.functions.wrappers import BlackBox
 from gdsjax._problem.precision import as_user, users_x64
@@ -19,6 +21,7 @@ from gdsjax._problem.variables.space import sample_points
 from gdsjax._types import Array, PyTree
 
 _TRIED_POINTS = 100  # to find the shape of residuals that may fail
+_GRACE = 0.2  # of max_time, by which the errors may outlast it
 _WIDE = np.dtype(np.float64)
 
 
@@ -39,6 +42,10 @@ def weighted(call: Call, residuals: BlackBox, weighting: Weighting) -> tuple[Cal
     return call._replace(problem=problem._replace(functions=functions)), weighting, tried
 
 
+class NoTimeError(Exception):
+    """The errors of a fit would take too long."""
+
+
 class BlackBoxResiduals:
     """A black box's residuals after the search, which may be called `most_calls` more times."""
 
@@ -46,33 +53,46 @@ class BlackBoxResiduals:
         self, call: Call, residuals: BlackBox, weighting: Weighting, most_calls: float
     ) -> None:
         self._call, self._residuals, self._weighting = call, residuals, weighting.without_loss()
-        self._most_calls, self.calls = most_calls, 0
+        self._most_calls, self.calls, self._at_the_fit = most_calls, 0, None
+        seconds = call.options.max_time or np.inf
+        self._deadline = max(call.options.started + seconds, time.monotonic()) + _GRACE * seconds
+
+    def returned(self, site: BoundedPoint) -> PyTree:
+        if is_traced(site):
+            raise _transformed()
+        if not self.calls:
+            try:
+                self._at_the_fit = _returned(_hosted(self._call, self._residuals), site.x)
+            except CaughtError as caught:
+                raise caught.error from None
+            self.calls += 1
+        return self._at_the_fit
 
     def at_the_fit(self, site: BoundedPoint) -> tuple[PyTree, Linearisation]:
         """Return them as the function does; and masked and weighted, with their Jacobian."""
-        if is_traced(site):
-            raise _transformed()
-        try:
-            returned = _returned(_hosted(self._call, self._residuals), site.x)
-        except CaughtError as caught:
-            raise caught.error from None
-        flat = flattened(returned, np)
+        flat = flattened(self.returned(site), np)
         eps = max(float(np.finfo(array.dtype).eps) for array in (flat, site.x))
         vector = _hosted(self._call, as_vector(self._residuals, self._weighting))
         self._vector = dataclasses.replace(vector, outputs=len(flat))
         values = self._weighting.applied(flat.astype(_WIDE), np)
-        linear = by_differences(self._vector, site, values, eps, self._most_calls - 1)
-        self.calls += int(linear.calls) + 1
-        return returned, linear
+        found = differences(self._measured, site, values, site.movable, eps, self._most_calls - 1)
+        return self._at_the_fit, Linearisation(values, found)
+
+    def _measured(self, points: Array) -> Array:
+        cutoff, functions = Cutoff(self._deadline), assemble(None, [self._vector], [None])
+        found = functions.measure(points, None, points.shape[1], cutoff).constraints
+        self.calls += points.shape[1] if cutoff.done is None else int(cutoff.done.sum())
+        if cutoff.done is not None:
+            raise KeyboardInterrupt if cutoff.interrupted else NoTimeError
+        return found
 
     def elsewhere(self, points: np.ndarray) -> np.ndarray:
         """Return them, masked and weighted, at as many of the points as the budget allows."""
         count = int(max(min(points.shape[1], self._most_calls - self.calls), 0))
         found = np.full((self._vector.outputs, count), np.nan)
         for at, point in enumerate(points.T[:count]):
-            if _is_allowed(self._call, point):
-                found[:, at] = measured(self._vector, point[:, None])[:, 0]
-                self.calls += 1
+            if time.monotonic() < self._deadline and _is_allowed(self._call, point):
+                found[:, at] = self._measured(point[:, None])[:, 0]
         return found
 
 
@@ -123,6 +143,6 @@ def _returned(function: BlackBoxFunction, point: Array) -> PyTree:
 
 def _transformed() -> TypeError:
     return TypeError(
-        "residuals is a blackbox, so its size cannot be found under jit or vmap. Write it "
-        "with jax.numpy, or call least_squares outside the transformation."
+        "residuals is a blackbox, so its size cannot be found in batch, jit or vmap. Write it "
+        "with jax.numpy, or call least_squares in a Python loop."
     )

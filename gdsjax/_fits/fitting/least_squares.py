@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gdsjax._arrays import is_array, is_traced, loose_leaves, without_gradient
+from gdsjax._arrays import is_array, is_traced, loose_leaves, namespace, without_gradient
+from gdsjax._exceptions import as_itself
 from gdsjax._fits.errors.analysis import marked_if_empty, with_errors
 from gdsjax._fits.errors.review import most_chi_squared, warn_of_misfit
 from gdsjax._fits.fit import Fit
@@ -26,13 +27,15 @@ from gdsjax._problem.functions.has_aux import with_aux
 from gdsjax._problem.functions.wrappers import BlackBox
 from gdsjax._problem.problem import DerivedObjective, Problem, as_args
 from gdsjax._problem.variables.space import sample_points
-from gdsjax._types import Flag, PyTree, Unchecked, UserFunction
+from gdsjax._result import keeping
+from gdsjax._types import Array, Flag, PyTree, Unchecked, UserFunction
 
 _DIFFERENCES_SHARE = 10  # at most one evaluation in so many is kept for more than one step
 
 _TRIED_POINTS = 8
 
 
+@as_itself
 def least_squares(
     residuals: UserFunction,
     bounds: PyTree,
@@ -89,18 +92,19 @@ def least_squares(
             marquardt = by_marquardt(call.problem, source and source.vector, named, is_saved)
             call = call._replace(options=call.options._replace(is_auto=not named))
         portfolio = call.portfolio(marquardt, _plausible(source) if is_chi_squared else np.inf)
-        result = call.run(portfolio)
-        if isinstance(residuals, BlackBox):
-            left = cast(float, budget - result.nfev)
-            after = black_box.BlackBoxResiduals(call, residuals, weighting, left)
-            fit = with_errors(call.problem, result, after, weighting, absolute)
-            fit = dataclasses.replace(fit, nfev=fit.nfev + tried + after.calls)
-        else:
-            fit = with_errors(call.problem, result, None, without_gradient(weighting), absolute)
-        if is_chi_squared and not is_traced((fit.fun, fit._basis)):
-            warn_of_misfit(fit)
-        if settings.has_aux:
-            fit = with_aux(given, args, call.problem, fit)
+        call, result = call.run(portfolio)
+        with keeping(lambda: result):
+            if isinstance(residuals, BlackBox):
+                left = cast(float, budget - result.nfev)
+                after = black_box.BlackBoxResiduals(call, residuals, weighting, left)
+                fit = with_errors(call.problem, result, after, weighting, absolute)
+                fit = dataclasses.replace(fit, nfev=fit.nfev + tried + after.calls)
+            else:
+                fit = with_errors(call.problem, result, None, without_gradient(weighting), absolute)
+            if is_chi_squared and not is_traced((fit.fun, fit._basis)):
+                warn_of_misfit(fit)
+            if settings.has_aux:
+                fit = with_aux(given, args, call.problem, fit)
         fit = marked_if_empty(call.problem, fit)
     return call.handed_back(portfolio, fit)
 
@@ -119,7 +123,8 @@ def _ending_early_without_data(call: Call) -> Call:
     space = problem.space
     if is_traced(where):
         space = space._replace(valid=space.valid & where.any())
-    return call._replace(problem=problem._replace(space=space, has_nan=_has_traced_nan(problem)))
+    has_nan = is_traced(problem.functions.objective) and _is_spoilt_by_nan(problem)
+    return call._replace(problem=problem._replace(space=space, has_nan=has_nan | np.False_))
 
 
 def _objective(residuals: PyTree, weighting: Weighting) -> UserFunction:
@@ -162,8 +167,10 @@ def _refuse_nan_in_data(residuals: PyTree, args: tuple[PyTree, ...], problem: Pr
     if is_traced((data, problem.space)) or not any(map(_has_nan, data)):
         return 0
     functions = problem.functions.only_objective()
-    for tried, point in enumerate(sample_points(problem.space, _TRIED_POINTS).T, 1):
-        with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval():
+        if not (functions.is_blackbox or _is_spoilt_by_nan(problem)):
+            return 0
+        for tried, point in enumerate(sample_points(problem.space, _TRIED_POINTS).T, 1):
             if not np.isnan(functions.measure(point[:, None], None, 1).values[0]):
                 return tried
     raise ValueError(
@@ -172,11 +179,21 @@ def _refuse_nan_in_data(residuals: PyTree, args: tuple[PyTree, ...], problem: Pr
     )
 
 
-def _has_traced_nan(problem: Problem) -> Flag:
-    """Return whether data that cannot be looked at before the search holds a NaN."""
-    operands = [a for a in jax.tree.leaves(problem.functions.objective) if is_traced(a)]
-    found = [jnp.isnan(a).any() for a in operands if jnp.issubdtype(a.dtype, jnp.inexact)]
-    return jnp.stack(found).any() if found else np.False_
+def _is_spoilt_by_nan(problem: Problem) -> Flag:
+    """Return whether a point has no value with the data's NaNs, and one with a number for them."""
+    objective: Any = without_gradient(problem.functions.objective)
+    shape, box = (problem.layout.n, _TRIED_POINTS), without_gradient(problem.space.box)
+    points = box.place(
+        np.random.RandomState(0).uniform(-0.5, 0.5, shape).astype(problem.layout.dtype)
+    )
+
+    def filled(array: Array) -> Array:
+        is_float = jnp.issubdtype(array.dtype, jnp.inexact)
+        return namespace(array).where(array != array, 1, array) if is_float else array
+
+    given, mended = (f(points, None, 1) for f in (objective, jax.tree.map(filled, objective)))
+    xp = namespace(given)
+    return (xp.isnan(given) & xp.isfinite(mended)).any()
 
 
 def _read_by(fun: UserFunction) -> list[PyTree]:

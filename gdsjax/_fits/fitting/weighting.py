@@ -1,5 +1,6 @@
 """How much each residual counts: `sigma`, `where`, `loss` and `f_scale`."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from types import ModuleType
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gdsjax._arrays import is_array, is_traced, namespace
+from gdsjax._arrays import is_array, is_traced, namespace, native
 from gdsjax._host.checkpoints.identity import digest
 from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._types import Array, PyTree, Unchecked
@@ -224,20 +225,23 @@ def _array(name: str, given: Unchecked) -> Array:
     if isinstance(given, np.ma.MaskedArray):
         given = given.filled(0)
     try:
-        if is_array(array := namespace(given).asarray(given)):
+        if is_array(array := namespace(given).asarray(native(given))):
             return array
     except (TypeError, ValueError):
         pass
     raise TypeError(f"{name} holds {given!r}: the residuals there are an array, so it must be too.")
 
 
-def _whitener(covariance: Array, where: Array, residuals: PyTree, dtype: np.dtype) -> Array:
+def _whitener(covariance: Array, where: PyTree, residuals: PyTree, dtype: np.dtype) -> Array:
     """Return the inverse of the Cholesky factor, over the residuals that count.
 
     A traced matrix that is not a covariance cannot raise, so it leaves the fit without a value.
     """
     if covariance.dtype.kind not in "iuf":
         raise TypeError(f"sigma holds {covariance.dtype}: it must hold real numbers.")
+    if is_traced(where) and not is_traced(covariance):
+        with contextlib.suppress(ValueError):  # it need only be a covariance where it counts
+            return _marginal(_whitener(covariance, None, residuals, dtype), where)
     xp, m = namespace(covariance, where), len(covariance)
     covariance = xp.asarray(covariance).astype(np.float64 if xp is np else dtype)
     identity = xp.eye(m, dtype=covariance.dtype)
@@ -256,6 +260,13 @@ def _whitener(covariance: Array, where: Array, residuals: PyTree, dtype: np.dtyp
     # The real and the imaginary parts each have this covariance.
     parts = 2 if jnp.issubdtype(residuals.dtype, jnp.complexfloating) else 1
     return inverse if parts == 1 else xp.kron(xp.eye(parts, dtype=dtype), inverse)
+
+
+def _marginal(whitener: Array, where: Array) -> Array:
+    """Leave residuals out of a whitener. Its condition is the root of the covariance's."""
+    order = jnp.argsort(~where, stable=True)[::-1]
+    triangle, back = jnp.linalg.qr(jnp.asarray(whitener)[:, order], "r"), jnp.argsort(order)
+    return jnp.where(where[:, None], triangle[back][:, back], 0)
 
 
 def _factor(correlation: np.ndarray, symmetric: Array) -> np.ndarray:

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import is_array, is_traced, namespace, without_gradient
+from gdsjax._exceptions import as_itself
 from gdsjax._fits.fit import Fit
 from gdsjax._fits.fitting.residuals import sum_of_squares
 from gdsjax._fits.fitting.weighting import Weighting
 from gdsjax._fits.profiles.curve import Profile
 from gdsjax._fits.profiles.held_values import MOST_VALUES, held_values
+from gdsjax._fits.profiles.refit import refitting
 from gdsjax._front.call import posed, reusable
 from gdsjax._front.minimize import minimize
 from gdsjax._front.options import MARQUARDT, Options, is_named
@@ -33,6 +35,7 @@ _OF_ONE_RUN = ("x0", "starts", "target", "checkpoint", "callback", "max_time")
 _OF_THE_FIT = ("sigma", "where", "loss", "f_scale", "absolute_sigma")
 
 
+@as_itself
 def profile(
     fun: UserFunction,
     bounds: PyTree,
@@ -74,8 +77,10 @@ def profile(
     if options.pop("has_aux", False):
         fun = without_aux("fun", fun)
     basis = result._basis if isinstance(result, Fit) else None
+    residuals = fun
     if isinstance(result, Fit):
-        fun = sum_of_squares(fun, basis.weighting if basis else Weighting(), or_objective=True)
+        has_several = sum(map(np.size, jax.tree.leaves(result.residuals))) != 1
+        fun = sum_of_squares(fun, basis.weighting if basis else Weighting(), has_several)
     own_value, result = result.fun, without_gradient(result)
     bounds, options = reusable(bounds, options | {"x0": result.x})
     with posed(
@@ -121,6 +126,8 @@ def profile(
         # Every pass has as many values and starts, so that they share one program.
         hosted, places = problem.functions.hosted, np.arange(CAPACITY)
         width = MOST_VALUES if values is None else 0
+        refit = refitting(residuals, bounds, args, result, options, at, budget) if basis else None
+        search, hosted = refit or search, hosted or bool(refit)
         each = _in_turn if hosted else functools.partial(_side_by_side, width=width)
 
         def from_minima(held: Array) -> PyTree:
@@ -171,7 +178,7 @@ def _outwards(from_minima: UserFunction, side: Array, enough: Array) -> list[PyT
 def _in_turn(search: UserFunction, held: Array, starts: PyTree) -> PyTree:
     """Search at the values one after another.
 
-    Black boxes are called from Python, so they gain nothing from one program.
+    Black boxes are called from Python, and a fit has its programs, so neither needs another.
     """
     funs, points = zip(
         *(search(value, rows(starts, i)) for i, value in enumerate(held)), strict=True

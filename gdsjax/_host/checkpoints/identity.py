@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from gdsjax._arrays import is_array, loose_leaves
+from gdsjax._arrays import is_array, loose_leaves, native
 from gdsjax._host.checkpoints.file import another_problem
 from gdsjax._host.disk import SOURCE
 from gdsjax._problem.black_boxes.function import BlackBoxFunction
@@ -48,7 +48,7 @@ def digest(tree: PyTree, exact: bool = False) -> str:
     for leaf in loose_leaves(tree):
         if is_array(leaf):
             is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-            array = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+            array = np.asarray(jax.random.key_data(leaf) if is_key else native(leaf))
             array = array if exact else array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
             hashed.update(f"{array.dtype.name}{array.shape}".encode() + array.tobytes())
         elif isinstance(leaf, int | float | str):

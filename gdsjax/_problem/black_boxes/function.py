@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from gdsjax._arrays import holds_tracers, is_traced
+from gdsjax._exceptions import Carried
 from gdsjax._problem.functions.wrappers import BlackBox, as_values
 from gdsjax._problem.tracing.cost import Cost
 from gdsjax._problem.variables.layout import Constants, Layout, Skeleton, split
@@ -84,6 +85,8 @@ class Caller:
             return self.blackbox.fun(x, *(() if key is None else (key.copy(),)), *args)
         except self.blackbox.catch as error:
             raise CaughtError(error) from None
+        except StopIteration as error:
+            raise Carried(error) from None
 
 
 @jax.tree_util.register_dataclass

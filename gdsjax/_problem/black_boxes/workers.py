@@ -4,6 +4,7 @@ At the start of every run a worker takes over its caller's working directory, en
 path, and the variables of the user's own modules and their classes. It imports the code itself.
 """
 
+import atexit
 import contextlib
 import functools
 import inspect
@@ -69,6 +70,9 @@ def _pool(workers: int) -> Any:
     from joblib.externals.loky import ProcessPoolExecutor
 
     return ProcessPoolExecutor(workers, timeout=_IDLE_SECONDS, env=_thread_limits(workers))
+
+
+atexit.register(_pool.cache_clear)  # while loky's own modules are still whole
 
 
 def _retire_stale_pools() -> None:

@@ -93,8 +93,8 @@ def differences(
     wanted: Array,
     eps: float,
     most_calls: float = np.inf,
-) -> tuple[Jacobian, Count]:
-    """Find the `wanted` columns from points inside the bounds, and count the evaluations.
+) -> Jacobian:
+    """Find the `wanted` columns from points inside the bounds.
 
     Too short a step sees rounding or noise, and too long a one sees curvature. Neither is known,
     so each variable's steps spread up and down a ladder until two neighbouring rungs agree. How
@@ -153,7 +153,7 @@ def differences(
     errors = xp.where(ladder.rungs > 1, errors, bend)  # a lone rung can only compare its two sides
     errors = xp.where((columns == 0).all(0), 0, errors)
     stepped = wanted & ladder.flat & (errors > STEPPED)
-    return Jacobian(xp.where(stepped[None], np.nan, columns), errors), ladder.calls
+    return Jacobian(xp.where(stepped[None], np.nan, columns), errors)
 
 
 def _slopes(

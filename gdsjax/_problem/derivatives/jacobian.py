@@ -150,8 +150,7 @@ def with_jacobian(function: TracedFunction, x: Array) -> TracedFunction | None:
 
     Return None if JAX cannot differentiate it.
 
-    Forward mode takes memory in proportion to the data. The code has no rules of the user's for
-    its derivatives, so it also goes through a `custom_vjp`.
+    Forward mode takes memory in proportion to the data.
     """
     types = [abstract(x), abstract(x)], [abstract(operand) for operand in function.operands]
     make = functools.partial(jax.make_jaxpr(functools.partial(_columns, function.code)), *types)

@@ -11,7 +11,7 @@ from gdsjax._problem.derivatives.differences import BoundedPoint, Jacobian, diff
 from gdsjax._problem.derivatives.jacobian import with_jacobian
 from gdsjax._problem.functions.evaluate import Function, assemble
 from gdsjax._problem.tracing.function import TracedFunction
-from gdsjax._types import Array, Count, PyTree
+from gdsjax._types import Array, PyTree
 
 _ROUNDINGS = 10  # in a derivative
 _MISMATCH = 1e-2  # between the change that JAX's derivatives predict and the one that is found
@@ -25,10 +25,9 @@ class Linearisation(NamedTuple):
 
     values: Array
     jacobian: Jacobian
-    calls: Count = 0  # for the differences
 
 
-def linearised(function: Function, site: BoundedPoint, most_calls: float = np.inf) -> Linearisation:
+def linearised(function: Function, site: BoundedPoint) -> Linearisation:
     """Find the Jacobian at the fit.
 
     By JAX's derivatives where they are finite and predict a change, and else by differences.
@@ -37,14 +36,8 @@ def linearised(function: Function, site: BoundedPoint, most_calls: float = np.in
     if isinstance(function, TracedFunction) and (forward := with_jacobian(function, site.x)):
         return _checked(function, forward, site, eps)
     values = _widened(measured(function, site.x[:, None]))[:, 0]
-    return by_differences(function, site, values, eps, most_calls)
-
-
-def by_differences(
-    function: Function, site: BoundedPoint, values: Array, eps: float, most_calls: float
-) -> Linearisation:
     measure = functools.partial(measured, function)
-    return Linearisation(values, *differences(measure, site, values, site.movable, eps, most_calls))
+    return Linearisation(values, differences(measure, site, values, site.movable, eps))
 
 
 def measured(function: Function, points: Array) -> Array:
@@ -87,7 +80,7 @@ def _checked(
     def mended(
         function: TracedFunction, site: BoundedPoint, values: Array, own: PyTree, doubted: Array
     ) -> PyTree:
-        found, _ = differences(functools.partial(measured, function), site, values, doubted, eps)
+        found = differences(functools.partial(measured, function), site, values, doubted, eps)
         room = _AGREEMENT * found.errors * length(found.columns)
         stands = ~doubted | (length(own.columns - found.columns) <= room)
         return Jacobian(

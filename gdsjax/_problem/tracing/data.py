@@ -30,21 +30,23 @@ _PANDAS = re.compile(
 
 def check_args(name: str, args: tuple[PyTree, ...]) -> None:
     for path, leaf in jax.tree.leaves_with_path(args):
-        if not isinstance(leaf, np.ndarray):
-            continue
-        label = f"args{jax.tree_util.keystr(path)}"
-        if isinstance(leaf, np.ma.MaskedArray):
-            raise TypeError(
-                f"{label} is a masked array, and JAX would lose its mask. Pass .compressed(), or "
-                f".filled(0) with the mask as an array of its own, or use gdsjax.blackbox({name})."
-            )
-        if isinstance(leaf, np.matrix):
-            warn(
-                f"{label} is an np.matrix, which {name} gets as a plain array: * no longer "
-                "multiplies matrices. Pass np.asarray() of it and write @, or use gdsjax.blackbox."
-            )
-        if leaf.dtype.itemsize > default_float().itemsize:
-            _check_range(label, leaf)
+        if isinstance(leaf, np.ndarray):
+            check_array(name, f"args{jax.tree_util.keystr(path)}", leaf)
+
+
+def check_array(name: str, label: str, array: np.ndarray) -> bool:
+    """Raise or warn if JAX would spoil an argument. Return whether its range is at fault."""
+    if isinstance(array, np.ma.MaskedArray):
+        raise TypeError(
+            f"{label} is a masked array, and JAX would lose its mask. Pass .compressed(), or "
+            f".filled(0) with the mask as an array of its own, or use gdsjax.blackbox({name})."
+        )
+    if isinstance(array, np.matrix):
+        warn(
+            f"{label} is an np.matrix, which {name} gets as a plain array: * no longer "
+            "multiplies matrices. Pass np.asarray() of it and write @, or use gdsjax.blackbox."
+        )
+    return array.dtype.itemsize > default_float().itemsize and _check_range(label, array)
 
 
 def check_closed_over(name: str, constants: Sequence[PyTree]) -> None:
@@ -97,9 +99,9 @@ def _known(values: Sequence[PyTree]) -> list[PyTree]:
     return [value if _is_int32(value) else None for value in values]
 
 
-def _check_range(label: str, array: np.ndarray) -> None:
+def _check_range(label: str, array: np.ndarray) -> bool:
     if array.dtype.kind not in "iuf" or not array.size:
-        return
+        return False
     low, high = np.fmin.reduce(array, None).item(), np.fmax.reduce(array, None).item()
     size, narrow = max(abs(low), abs(high)), jax.dtypes.canonicalize_dtype(array.dtype)
     if array.dtype.kind == "f":
@@ -114,6 +116,7 @@ def _check_range(label: str, array: np.ndarray) -> None:
             f"{label} runs from {low} to {high}, which {narrow} cannot "
             f"{'hold' if lost else 'resolve'}. Shift or scale it, or {ENABLE_X64}."
         )
+    return lost or blurred
 
 
 def explained(name: str, error: Exception) -> str | None:

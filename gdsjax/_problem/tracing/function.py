@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from gdsjax._arrays import native
 from gdsjax._jax import Jaxpr, jaxpr_and_consts, run
 from gdsjax._problem.functions.wrappers import as_values, is_boolean, shape_of
-from gdsjax._problem.tracing.code import Code, abstract, code_of, or_else
+from gdsjax._problem.tracing.code import Code, abstract, code_of, derived, keeping_types, or_else
 from gdsjax._problem.tracing.cost import Cost
 from gdsjax._problem.tracing.data import check_args, check_closed_over, check_overflow, explained
 from gdsjax._problem.tracing.survey import survey
@@ -69,6 +70,7 @@ def trace(
     scalar: bool,
     keyed: bool = False,
 ) -> Trace:
+    args = jax.tree.map(native, args)
     check_args(name, args)
     skeleton, arrays = split(args)
     given, structure = jax.tree.flatten((constants, arrays))
@@ -99,9 +101,35 @@ def trace(
     original = Partial(functools.partial(_original, jaxpr), list(consts), given)
     found = or_else(lambda: survey(closed), None)
     kinds = (True, False) if found is None else (found.has_rules, found.has_64_bits)
-    return Trace(
-        TracedFunction([*given, *operands], code), original, any(booleans), *kinds, shapes[0]
-    )
+    function = TracedFunction([*given, *operands], code)
+    if kinds[0] and not scalar:
+        with keeping_types(kinds[1]):
+            function = or_else(lambda: _with_rules(function, original, vector), function)
+    return Trace(function, original, any(booleans), *kinds, shapes[0])
+
+
+def _with_rules(function: TracedFunction, original: Partial, x: PyTree) -> TracedFunction:
+    """Give a function the forward derivative that its own rules define, since code drops those."""
+
+    def forward(x: Array, tangent: Array) -> PyTree:
+        # Only under `vmap` does a `custom_vjp` refuse at once.
+        along = jax.vmap(functools.partial(jax.jvp, original, (x,)), out_axes=(None, 0))
+        value, change = along((tangent[None],))
+        return value, change[0]
+
+    def transposed(x: Array, tangent: Array) -> PyTree:  # of a `custom_vjp`
+        value, pull_back = jax.vjp(original, x)
+        return value, *jax.linear_transpose(pull_back, value)((tangent,))
+
+    closed = or_else(lambda: jax.make_jaxpr(forward)(x, x), None)
+    if closed is None and function.cost.looped:  # a solver's adjoint cannot be transposed
+        return function
+    rule, operands = code_of(closed or jax.make_jaxpr(transposed)(x, x))
+    plain, count, operands = function.code, len(function.operands), [*function.operands, *operands]
+    at: PyTree = jax.custom_jvp(lambda x, *given: plain.at(x, *given[:count])[0])
+    at.defjvp(lambda given, tangents: tuple(rule.at(given[0], tangents[0], *given[1 + count :])))
+    make = functools.partial(jax.make_jaxpr(at), x, *map(abstract, operands))
+    return TracedFunction(operands, derived((plain, rule), make))
 
 
 def _type_of(array: Array) -> jax.ShapeDtypeStruct:

@@ -1,5 +1,6 @@
 """Reads every form of `bounds` and `x0` into one list of leaves."""
 
+import math
 import sys
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping, ValuesView
@@ -17,6 +18,7 @@ from gdsjax._problem.variables.kinds import Bounds, Choice, Integer, Real
 from gdsjax._types import Array, PyTree, Unchecked
 from gdsjax._warnings import warn
 
+MOST_VARIABLES = 10**6
 _FORMS = (
     "Pass a list of (low, high) pairs, gdsjax.Bounds(lower, upper), or a dict of pairs, "
     "gdsjax.Real, gdsjax.Integer and gdsjax.Choice."
@@ -168,6 +170,11 @@ def _variable(
             f"bounds{path} has sides of shapes {low.shape} and {high.shape}, and shape={shape}: "
             "they must broadcast together."
         ) from None
+    if math.prod(shape) > MOST_VARIABLES:
+        raise ValueError(
+            f"bounds{path} has shape {shape}, and the limit is {MOST_VARIABLES:,} variables in one "
+            "array. Search fewer, or use a local optimiser."
+        )
     low, high = (namespace(side).broadcast_to(side, shape) for side in (low, high))
     return Variable(path, low, high, None, **kinds)
 

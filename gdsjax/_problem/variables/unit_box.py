@@ -181,6 +181,17 @@ def _heavy_tails(line: _Line, is_open: Array, log: Array, integer: Array) -> tup
     return _Line(end(line.low), end(line.high), 0 * scale), Tails(is_open, line.start, scale)
 
 
+def opened(box: Box, where: np.ndarray, centre: np.ndarray) -> Box:
+    """Search some real variables as open ones are around `centre`, but within their bounds."""
+    largest, none = np.finfo(centre.dtype).max, np.zeros_like(where)
+    low, high = (np.where(abs(side) < largest, side, side * np.inf) for side in box[:2])
+    line, tails = _heavy_tails(_Line(low, high, centre), where, none, none)
+    new = (line.low / 2 + line.high / 2, line.high / 2 - line.low / 2, tails)
+    old = (box.middle, box.half, box.tails or tails._replace(where=none))
+    middle, half, tails = jax.tree.map(lambda a, b: np.where(where, a, b).astype(b.dtype), new, old)
+    return box._replace(middle=middle, half=half, tails=tails)
+
+
 def _logistic(line: _Line) -> tuple[_Line, None]:
     xp = namespace(line)
     gap = xp.where(xp.isinf(line.high), line.start - line.low, line.high - line.start)
