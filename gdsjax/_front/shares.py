@@ -104,6 +104,8 @@ def _quotas(
         for is_brief in (request.one_of_many, False)
     )
     later = endless._replace(soon=closing, closing=longest)
+    if request.one_of_many:  # only doubt is a reason for more
+        later = later._replace(soon=np.int32(0))
     if options.target is not None:  # it says when to stop, so the other methods get their turn soon
         return later._replace(soon=np.int32(0), closing=np.int32(0)), later
     return later._replace(usual=usual, soon=closing // 2, closing=closing), later

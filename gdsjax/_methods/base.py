@@ -120,6 +120,7 @@ class Situation(NamedTuple):
     position: Array  # of each lane, in the unit box
     finished: Array | bool = False  # the method has a limit of its own, and has reached it
     busy: Array | bool = False  # lanes whose new execution a user's start must not replace
+    is_blind: Array | bool = False  # the derivative by some variable is zero, so it is only guessed
 
 
 class Method(Protocol):

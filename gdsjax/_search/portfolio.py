@@ -135,8 +135,10 @@ def standings(portfolio: Portfolio, groups: Groups, firsts: Array) -> Standings:
         called = ~has_won | (iterations_of(groups[first]) > 0) | portfolio.named
     if first == last:
         return Standings(found, settled, called, np.False_, last)
-    leader = xp.where(_beats(groups[last], groups[first]), last, first)
-    return Standings(found, settled, called, misled | (iterations_of(groups[last]) > 0), leader)
+    contest, loses = misled | (iterations_of(groups[last]) > 0), _beats(groups[last], groups[first])
+    if (rival := groups[first]) is not None:  # guesses lead at first, but never converge
+        loses |= contest & portfolio.tasks[first].plan.method.situation(rival.lanes).is_blind
+    return Standings(found, settled, called, contest, xp.where(loses, last, first))
 
 
 def turn(portfolio: Portfolio, at: int, is_second: Flag, groups: Groups, firsts: Array) -> Task:

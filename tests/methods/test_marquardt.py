@@ -84,6 +84,15 @@ def test_steps_that_derivatives_cannot_see(model, max_evals):
     assert fit.fun <= np.sum(NOISE**2)
 
 
+@pytest.mark.filterwarnings("ignore::gdsjax.GdsjaxWarning")
+def test_a_walk_that_only_guesses_a_variable_never_gets_the_budget():
+    model = MODELS["a sorted search"]
+    data = model(jnp.array([2, 0.7, 0.3])) + NOISE
+    for key in range(5):
+        fit = gdsjax.least_squares(lambda p: model(p) - data, BOUNDS, max_evals=6000, key=key)
+        assert fit.method == "adaptive"
+
+
 @pytest.mark.parametrize("level", [gdsjax.Real(None, None), gdsjax.Real(0, None)])
 def test_linear_variables_on_other_scales(level):
     fit = gdsjax.least_squares(decay, [gdsjax.Real(1e-3, 1e3, log=True), BOUNDS[1], level])

@@ -92,7 +92,7 @@ class Marquardt:
         return lanes._replace(descent=begun, walk=walked)
 
     def situation(self, lanes: MarquardtState) -> Situation:
-        return Situation(lanes.descent.point)
+        return Situation(lanes.descent.point, is_blind=(lanes.structure.marks == 0).any())
 
 
 def _points(lanes: MarquardtState) -> Array:
