@@ -20,6 +20,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from gdsjax._jax import jaxpr_and_consts, run
 
@@ -91,3 +92,8 @@ def staged(function):
         return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
     return in_turn
+
+
+def flax_nnx():
+    """It uses JAX's private names, so it may not yet import under the newest JAX."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

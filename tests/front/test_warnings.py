@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from scipy.optimize import LinearConstraint
 
 import gdsjax
 from gdsjax import Constraint, GdsjaxWarning, Status
 from gdsjax._problem.problem import make_problem
 from gdsjax._problem.variables.space import make_space
-from tests.support import BOX, CENTRE, bowl
+from tests.support import BOX, CENTRE, bowl, flax_nnx
 
 
 @contextlib.contextmanager
@@ -185,6 +184,7 @@ def test_integer_data_that_overflows(term, lenient):
 
 
 def test_the_statistics_of_batch_normalisation_in_x0(lenient):
+    nnx = flax_nnx()
     model = nnx.BatchNorm(1, rngs=nnx.Rngs(0))
     with warns(r"running statistics.*nnx\.split"):
         make_space((-1, 1), model)

@@ -9,12 +9,12 @@ import numpy as np
 import numpyro
 import optimistix as optx
 import pytest
-from flax import nnx
 from jax.experimental import checkify, sparse
 from jax.experimental.ode import odeint
 from numpyro.infer.util import log_density
 
 from tests.plain_jax import assert_as_jit, functions_of
+from tests.support import flax_nnx
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -50,6 +50,7 @@ def equinox_network(x):
 
 
 def flax_network(x):
+    nnx = flax_nnx()
     rngs = nnx.Rngs(0)
     layers = nnx.Linear(2, 3, rngs=rngs), nnx.BatchNorm(3, rngs=rngs), nnx.Dropout(0.2, rngs=rngs)
     return nnx.gelu(nnx.Sequential(*layers)(jnp.stack([x, x**2, jnp.sin(x)]))).sum()
