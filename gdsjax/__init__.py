@@ -16,6 +16,7 @@ from gdsjax._host.checkpoints.file import CheckpointError
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
+from gdsjax._problem.black_boxes.ledger import Evaluations
 from gdsjax._problem.functions.constraints import Constraint
 from gdsjax._problem.functions.wrappers import blackbox, noisy
 from gdsjax._problem.variables.kinds import Bounds, Choice, Integer, Real
@@ -31,6 +32,7 @@ __all__ = [
     "CheckpointError",
     "Choice",
     "Constraint",
+    "Evaluations",
     "Fit",
     "GdsjaxWarning",
     "Gradient",

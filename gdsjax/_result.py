@@ -5,8 +5,8 @@ import enum
 import html
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, fields, replace
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -53,7 +53,7 @@ class Missing(enum.IntEnum):
     SKIPPED = 10
 
 
-METHOD_NAMES = ("adaptive", "gradient", "gds", "marquardt")
+METHOD_NAMES = ("adaptive", "gradient", "gds", "marquardt", "quadratic")
 
 
 class Advice(enum.IntFlag):
@@ -62,9 +62,11 @@ class Advice(enum.IntFlag):
     LOGARITHM = 2
     FLOAT64 = 4
     NO_ERRORS = 8
+    OMITTED = 16
 
 
 _ADVICE = {
+    Advice.OMITTED: "Some calls have no row in evaluations, which counts them as omitted.",
     Advice.NO_ERRORS: (
         "It has no standard errors, since max_time was up or it has more than 1,000 variables."
     ),
@@ -143,7 +145,16 @@ class Simplices(NamedTuple):
     delta: Array  # (polls,): the paper's signed Δ
 
 
-@jax.tree_util.register_dataclass
+Kind = TypeVar("Kind", bound=type)
+
+
+def as_pytree(kind: Kind) -> Kind:
+    """Register a class of results. Without their tables, which differ in length, they stack."""
+    names = [own.name for own in fields(kind) if own.name != "evaluations"]
+    return jax.tree_util.register_dataclass(kind, names, [], ["evaluations"])
+
+
+@as_pytree
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
     """The outcome of a run. It is a pytree, so under `vmap` every field gains a leading axis.
@@ -151,7 +162,7 @@ class Result:
     Attributes:
         x: The best point evaluated, in the structure of `bounds`.
         fun: Its value.
-        nfev: Points evaluated.
+        nfev: Points evaluated. A black box is called once at each.
         nit: Iterations of the main loop.
         success: `x` is feasible, `fun` is finite, and the target, if any, was reached.
         status: Why the run stopped. Under a transformation, the `Status` as an integer array.
@@ -172,6 +183,8 @@ class Result:
         smallest_basin: The share of the box that the run vouches for: a basin of that size would
             have been found with a chance of 95%. It is 1 if no random restart has ended.
         hits: For each row of `minima`, how many random restarts ended there.
+        evaluations: The `Evaluations` of a black box, outside `jit` and `vmap`. Otherwise None.
+            It is no part of the pytree.
         advice: The flags of what `message` suggests.
     """
 
@@ -193,6 +206,7 @@ class Result:
     smallest_basin: Array | float = field(default=1.0, kw_only=True)
     hits: PyTree = field(default=None, kw_only=True)
     _restarts: Agreement | None = field(default=None, kw_only=True)  # the evidence of the census
+    evaluations: PyTree = field(default=None, kw_only=True)
 
     @property
     def method(self) -> str:

@@ -89,9 +89,9 @@ def score(errors: Iterable[float]) -> float:
     return float(np.mean(np.fromiter(errors, float)[:, None] <= TARGETS))
 
 
-def append_record(path: Path, run: Run, errors: np.ndarray) -> None:
+def append_record(path: Path, run: Run, errors: np.ndarray, digits: int = 3) -> None:
     with path.open("a", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerow([*run, *(f"{e:.3e}" for e in errors)])
+        csv.writer(file, lineterminator="\n").writerow([*run, *(f"{e:.{digits}e}" for e in errors)])
 
 
 def read_records(path: Path) -> Iterator[tuple[Run, np.ndarray]]:

@@ -12,7 +12,7 @@ from gdsjax._fits.errors.propagation import propagated
 from gdsjax._fits.fitting.weighting import Weighting
 from gdsjax._problem.derivatives.differences import BoundedPoint
 from gdsjax._problem.functions.wrappers import require_callable
-from gdsjax._result import Missing, Result, show
+from gdsjax._result import Missing, Result, as_pytree, show
 from gdsjax._types import Array, Count, PyTree
 
 _REASONS = {
@@ -41,7 +41,7 @@ class FitDetails(NamedTuple):
     freedom: Array  # the degrees with which that is known: infinite with `absolute_sigma`
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result):
     """A `Result` whose `fun` is the sum of squares, after `sigma`, `where` and `loss`.

@@ -13,6 +13,7 @@ from jax import lax
 from gdsjax._arrays import is_traced, loose_leaves
 from gdsjax._front.advice import advice_on
 from gdsjax._front.choice import Entrant, lineup
+from gdsjax._front.known import Known, read_known, with_known
 from gdsjax._front.options import UNLIMITED, Options
 from gdsjax._front.shares import make_portfolio
 from gdsjax._host.checkpoints import Checkpoint
@@ -27,13 +28,15 @@ from gdsjax._jax import is_batched, trace_state, unchecked_shards, varying_like
 from gdsjax._methods.base import Progress
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
+from gdsjax._problem.black_boxes.ledger import Evaluations, Ledger
 from gdsjax._problem.functions.constraints import is_linear, listed
 from gdsjax._problem.functions.wrappers import Noisy, is_blackbox
 from gdsjax._problem.precision import float_type, widened, without_switches
 from gdsjax._problem.problem import Problem, as_args, make_problem
 from gdsjax._problem.variables.layout import Layout
-from gdsjax._problem.variables.parse_bounds import plain, plain_start, warn_of_order
+from gdsjax._problem.variables.parse_bounds import needs_a_point, plain, plain_start, warn_of_order
 from gdsjax._problem.variables.space import Space, is_one_point, make_space
+from gdsjax._problem.variables.starts import first_of
 from gdsjax._result import Result, Status
 from gdsjax._search.implicit import differentiable
 from gdsjax._search.island import Island
@@ -95,8 +98,16 @@ class Call(NamedTuple):
             cap = int(task.budget.counted()) * task.plan.batch
         bar = ProgressBar(options.progress, None if cap == UNLIMITED else cap, options.max_time)
         monitors = Monitors(
-            options.started, options.max_time, options.callback, bar, file, options.several_hosts
+            options.started,
+            options.max_time,
+            options.callback,
+            bar,
+            file,
+            options.several_hosts,
+            not options.is_auto,
         )
+        if (ledger := task.functions.ledger) and not (self.noisy or options.max_evals is None):
+            ledger.most = options.max_evals
         saved = None
         if file is not None:
             whole = dataclasses.replace(task, space=self.problem.space)
@@ -109,11 +120,12 @@ class Call(NamedTuple):
             tasks = tuple(dataclasses.replace(task, space=space) for task in portfolio.tasks)
             call = self._replace(problem=self.problem._replace(space=space), file=None)
             call, later = call.run(dataclasses.replace(portfolio, tasks=tasks))
-            history = later.history._replace(nfev=later.history.nfev + result.nfev)
-            nfev, nit = later.nfev + result.nfev, later.nit + result.nit
+            spent = 0 if ledger else result.nfev
+            history = later.history._replace(nfev=later.history.nfev + spent)
+            nfev, nit = later.nfev + spent, later.nit + result.nit
             return call, dataclasses.replace(later, nfev=nfev, nit=nit, history=history)
         if advice := advice_on(self.problem, result):
-            result = dataclasses.replace(result, advice=advice)
+            result = dataclasses.replace(result, advice=result.advice | advice)
         if self._is_one_point and result.status == Status.MAX_EVALS:
             result = dataclasses.replace(result, status=Status.CONVERGED)
         return self, result
@@ -141,9 +153,18 @@ def open_call(fun: UserFunction, bounds: PyTree, args: PyTree, options: Options)
         stack.enter_context(unchecked_shards())
         if options.devices or (is_accelerator(default_device()) and not traced):
             stack.enter_context(without_mesh(traced))
-        space = functools.partial(
-            make_space, integrality=options.integrality, starts=options.starts
-        )
+        noisy, known = isinstance(fun, Noisy), list[Known]()
+        table = options.starts if isinstance(options.starts, Evaluations) else None
+        if table is not None:
+            options = options._replace(starts=None)
+
+        def space(bounds: PyTree, x0: PyTree) -> tuple[Layout, Space]:
+            if table is not None and x0 is None and needs_a_point(bounds):
+                x0 = first_of(table.x)
+            found = make_space(bounds, x0, options.integrality, starts=options.starts)
+            known[:] = read_known(table, *found)
+            return found
+
         problem = stack.enter_context(
             posed(
                 fun,
@@ -162,7 +183,14 @@ def open_call(fun: UserFunction, bounds: PyTree, args: PyTree, options: Options)
                 "devices cannot be used, since fun or a constraint is called from Python. Leave it "
                 "out. For several processes, use gdsjax.blackbox(fun, workers=...)."
             )
-        yield Call(problem, options, file, isinstance(fun, Noisy), bounds, as_args(fun, args))
+        functions, parts = problem.functions, (problem.space, problem.limits, options.traceable)
+        if functions.is_blackbox and not under_transformation(functions, parts):
+            ledger = Ledger(problem.layout.n, problem.limits, noisy)
+            ledger.earlier = table
+            stack.callback(lambda: ledger.save(np.inf))
+            problem = problem._replace(functions=dataclasses.replace(functions, ledger=ledger))
+        problem = with_known(problem, known, noisy) if known else problem
+        yield Call(problem, options, file, noisy, bounds, as_args(fun, args))
 
 
 def run_traced(

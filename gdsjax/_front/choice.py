@@ -16,6 +16,7 @@ from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import BFGS, Gradient
 from gdsjax._methods.marquardt import Marquardt
 from gdsjax._methods.sqp import Sequential
+from gdsjax._methods.trust_region import Quadratic
 from gdsjax._problem.derivatives.smoothness import may_ripple, may_step
 from gdsjax._problem.problem import Problem, with_gradients
 
@@ -53,8 +54,12 @@ def lineup(
             "smallest_basin cannot be used with a noisy function, since restarts cannot tell "
             "whether they have ended at the same minimum. Leave it out, and pass max_evals."
         )
-    wants_census |= file is not None and file.has_census
     adaptive = Entrant(Adaptive(), problem)
+    if problem.functions.ledger and not noisy:
+        if frugal := _frugal(problem, options, file, marquardt):
+            return Lineup(frugal, (adaptive,) if options.is_auto else (), False)
+        marquardt = None
+    wants_census |= bool(file and file.census)
     if not options.is_auto:
         named = marquardt or Entrant(options.method, problem)
         like = named if isinstance(named.method, Gradient | Marquardt) else adaptive
@@ -80,6 +85,20 @@ def lineup(
     may_help = are_cheap or _may_mislead(problem, ripples=marquardt is None)
     polls = may_help and _affords(options, LEAST_POLLS * poll)
     return Lineup(census, (hopping, adaptive) if polls else (hopping,), False)
+
+
+def _frugal(
+    problem: Problem, options: Options, file: Checkpoint | None, marquardt: Entrant | None
+) -> Entrant | None:
+    """Return the descents for a black box's fit, or for a budget that affords no other census."""
+    n, own = problem.layout.n, marquardt or Entrant(Quadratic(), problem)  # type: ignore[arg-type]
+    if not options.is_auto:
+        return marquardt
+    if file and file.methods:
+        return own if file.census == type(own.method).__name__ else None
+    is_scarce = not _affords(options, LEAST_CENSUS_BUDGET * Adaptive().spec(n, False).rows)
+    suits = is_scarce and options.smallest_basin is None and n <= FEW_VARIABLES
+    return own if suits or marquardt else None
 
 
 def _saved(name: str, problem: Problem, marquardt: Entrant | None) -> Entrant:

@@ -56,7 +56,7 @@ def minimize(
             recompile.
         x0: A known good point. The result is never worse.
         starts: Several, along a leading axis, such as `earlier.minima.x`. Each is evaluated and
-            searched from, the best first.
+            searched from, the best first. Or `earlier.evaluations`, whose values are known.
         method: `"auto"` makes many descents from random points, and goes on with a method that
             learns if they disagree. Or name `"adaptive"`, `"gradient"` or `"gds"` (the paper's),
             or pass an `Adaptive`, `Gradient` or `GDS` object.

@@ -9,6 +9,7 @@ from gdsjax._arrays import is_traced, namespace
 from gdsjax._front.choice import Entrant, Lineup
 from gdsjax._front.options import UNLIMITED, Options, make_task
 from gdsjax._host.planning import Request, census_iterations, default_cap, make_plan
+from gdsjax._methods.trust_region import Quadratic
 from gdsjax._search.census import LEAST_RESTARTS, Quota, restarts_for
 from gdsjax._search.clock import LAP, MAX_ITERATIONS, Clock
 from gdsjax._search.portfolio import Portfolio
@@ -16,9 +17,10 @@ from gdsjax._search.task import Plan, Task
 from gdsjax._types import PyTree, Unchecked
 
 USUAL_RESTARTS = 2048
-CAUTION, BATCH_CAUTION = 8, 0.25  # see `Quota`
+CAUTION, DEAR_CAUTION = 8, 0.25  # see `Quota`
 # One part in so many of a budget: for the first turn of a census, and for a trial.
 CENSUS_PART, TRIAL_PART = 16, 10
+FRUGAL_CALLS = 100  # for each variable. A budget of twice as many is too small to share
 LONGEST_TRIAL = np.int32(20_000)  # iterations, in a run with no budget
 _ENDLESS = np.int32(2**31 - 1)
 
@@ -50,7 +52,7 @@ def make_portfolio(
         make_task(plan, entrant.problem, options.key, cap, options.target, stops_itself)
         for plan, entrant in zip(plans, entrants, strict=True)
     ]
-    if len(tasks) == 1:
+    if len(tasks) == 1 and lineup.census is None:
         return Portfolio((*tasks,))
     evaluations = usual if stops_itself else cap
     trials = [_iterations(evaluations // TRIAL_PART, plan) for plan in plans]
@@ -64,6 +66,11 @@ def make_portfolio(
         trials[0] = _iterations(cap // (2 if stops_itself else CENSUS_PART), plans[0])
     else:
         trials[0] = np.int32(LAP)
+    if isinstance(lineup.census.method, Quadratic) and not stops_itself:
+        n, is_fit = plans[0].layout.n, type(lineup.census.method) is not Quadratic
+        share = cap // 2 if is_fit else FRUGAL_CALLS * n
+        is_all = cap <= 2 * FRUGAL_CALLS * n or options.smallest_basin is not None
+        trials[0] = np.int32(LAP) if is_all else _iterations(share, plans[0])
     plausible = namespace(plausible).asarray(plausible, plans[0].layout.dtype)
     first, later = _quotas(tasks[0], lineup.census, options, request, trials[0], plausible)
     budget = Clock.of(MAX_ITERATIONS) if lifted else tasks[0].budget  # type: ignore[arg-type]
@@ -93,7 +100,8 @@ def _quotas(
         np.int32(math.ceil(count / plan.islands))
         for count in (max(asked, LEAST_RESTARTS), 0 if request.one_of_many else USUAL_RESTARTS)
     )
-    caution = np.float32(BATCH_CAUTION if request.one_of_many else CAUTION)
+    is_dear = request.one_of_many or isinstance(plan.method, Quadratic)
+    caution = np.float32(DEAR_CAUTION if is_dear else CAUTION)
     endless = Quota(least, _ENDLESS, _ENDLESS, caution, _ENDLESS, plausible)
     # The last descents need time to end.
     if options.max_evals is not None:

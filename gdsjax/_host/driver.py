@@ -1,11 +1,11 @@
 """Runs the loop in slices, and between them looks after the time, the user and the disk."""
 
 import contextlib
-import dataclasses
 import itertools
 import math
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +13,9 @@ import numpy as np
 
 from gdsjax._host import resolution
 from gdsjax._host.checkpoints import Checkpoint
+from gdsjax._host.checkpoints.file import SAVE_SECONDS
 from gdsjax._host.engines import Engine
-from gdsjax._host.numpy_results import in_numpy
+from gdsjax._host.numpy_results import in_numpy, with_table
 from gdsjax._host.programs import Program
 from gdsjax._host.progress import ProgressBar
 from gdsjax._host.report import report
@@ -22,7 +23,7 @@ from gdsjax._problem.functions.wrappers import is_boolean
 from gdsjax._problem.precision import as_user, users_x64
 from gdsjax._problem.variables.space import Space
 from gdsjax._result import Result, Status, keeping
-from gdsjax._search.clock import LAP, STEADY_FROM, at_sync, until_sync
+from gdsjax._search.clock import LAP, STEADY_FROM, Clock, at_sync, until_sync
 from gdsjax._search.island import Island
 from gdsjax._search.portfolio import PENDING, Groups, Portfolio, best_of, iterations_of, turn
 from gdsjax._search.record import Record
@@ -36,6 +37,7 @@ SLICE_SECONDS = 0.1
 _SECONDS_PER_BYTE = 2e-8  # a slice copies the state, and must last long enough to repay that
 _MOST_GROWTH = 1024  # of a slice over the one before, whose time may have been a fluke
 _CAUTION = 4  # a call's first slice is this much shorter than the last call's: data may differ
+_MOST_REPEATS = 10  # points that a black box's methods may ask for, for each call of its budget
 
 _NO_GRADIENT = (
     "The gradient of fun was zero or not finite wherever it was tried, so method='gradient' could "
@@ -87,6 +89,7 @@ class Monitors(NamedTuple):
     progress: ProgressBar | None = None
     checkpoint: Checkpoint | None = None
     several_hosts: bool = False
+    is_named: bool = True  # its method, which then runs the iterations of its budget and no more
 
 
 class _Driver:
@@ -98,6 +101,7 @@ class _Driver:
         self.firsts = portfolio.pending()
         self.extra = 0  # evaluations after the last iteration
         self.rescaled: Space | None = None  # in which to search again
+        self.ledger = portfolio.posed.functions.ledger
         self.called_at, self.halt = -math.inf, Status.RUNNING
 
     def elapsed(self) -> float:
@@ -122,7 +126,21 @@ class _Driver:
                 self.begin(at, turn(self.portfolio, at, np.False_, groups, firsts), group)
 
     def run(self) -> Status:
-        """Give the methods their turns."""
+        """Run the methods. A point that a black box knows is free, which leaves room for more."""
+        halt, ledger, tasks = self.run_turns(), self.ledger, self.portfolio.tasks
+        has_room = ledger is not None and ledger.calls < ledger.most < math.inf
+        if halt != Status.MAX_EVALS or not has_room or self.monitors.is_named:
+            return halt
+        counts = (min(_MOST_REPEATS * int(task.budget.counted()), LAP) for task in tasks)
+        tasks = tuple(
+            replace(t, budget=Clock.of(np.array(c))) for t, c in zip(tasks, counts, strict=True)
+        )
+        self.portfolio = replace(self.portfolio, tasks=tasks)
+        if not any(self.engines[1:]):  # the first turn goes on
+            self.load(self.groups(), self.portfolio.pending())
+        return self.run_turns()
+
+    def run_turns(self) -> Status:
         if len(self.engines) == 1:
             return self.run_turn()
         for is_second, at in itertools.product((np.False_, np.True_), range(len(self.engines))):
@@ -176,6 +194,7 @@ class _Driver:
             pairs = zip(self.portfolio.tasks, groups, strict=True)
             nfev = sum(int(task.plan.evaluations(g.clock.counted())) for task, g in pairs if g)
             best = float(best_of(groups).feasible_value())
+            nfev = self.ledger.calls if self.ledger else nfev
             monitors.progress.show(nfev, f"best {best:.9g}", self.elapsed())
         if monitors.checkpoint is not None and monitors.checkpoint.file.is_due:
             self.save()
@@ -193,7 +212,8 @@ class _Driver:
                     return Status.CALLBACK
         if monitors.max_time is not None and self.elapsed() >= monitors.max_time:
             return Status.MAX_TIME
-        return Status.RUNNING
+        is_spent = self.ledger is not None and self.ledger.calls >= self.ledger.most
+        return Status.MAX_EVALS if is_spent else Status.RUNNING
 
     def agree(self, halt: Status, iterations: int) -> tuple[Status, int]:
         """Settle with the other hosts whether to halt, and how many iterations to run.
@@ -211,12 +231,18 @@ class _Driver:
         if self.monitors.checkpoint is not None:
             self.monitors.checkpoint.save(self.portfolio, self.groups(), self.firsts, first)
 
+    def save_calls(self, seconds: float) -> None:
+        """Save a black box's last calls at once if they were dear, also after the search."""
+        if (file := self.monitors.checkpoint) and (file.file.is_due or seconds >= SAVE_SECONDS):
+            self.save()
+
     def result(self, halt: Status) -> Result:
         unfinished = self.engine.unfinished
         extra, measure = unfinished + self.extra, self.engines[0].measure
         result = report(self.portfolio, self.groups(), self.firsts, halt, extra, measure)
-        result = dataclasses.replace(result, nit=result.nit + bool(unfinished))
-        return in_numpy(result) if self.portfolio.posed.functions.is_blackbox else result
+        result = replace(result, nit=result.nit + bool(unfinished))
+        task = self.portfolio.posed
+        return with_table(in_numpy(result), task) if task.functions.is_blackbox else result
 
     def checked(self, halt: Status) -> Result:
         """Warn of what is doubtful about the final result, and return it."""
@@ -275,6 +301,8 @@ def drive(
             stack.callback(monitors.progress.close)
         driver.load(*(saved or (driver.groups(), driver.firsts)))
         driver.save(first=True)
+        if driver.ledger and monitors.checkpoint and not portfolio.posed.plan.noisy:
+            driver.ledger.save = driver.save_calls
         with keeping(lambda: driver.result(Status.INTERRUPTED)):
             try:
                 halt = driver.run()

@@ -1,15 +1,20 @@
 """The results of a black box are NumPy's: without x64, JAX would round them at the first use."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import loose_leaves
-from gdsjax._result import Result
+from gdsjax._problem.black_boxes.ledger import Evaluations
+from gdsjax._result import Advice, History, Result
+from gdsjax._search.clock import HISTORY_MARKS
+from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree, Unchecked
+
+Found = TypeVar("Found", bound=Result)
 
 
 class HostArray(np.ndarray):
@@ -48,6 +53,37 @@ def in_numpy(result: Result) -> Result:
     """
     rest = jax.tree.map(_converted, dataclasses.replace(result, x=None))
     return dataclasses.replace(rest, x=_point(result.x))
+
+
+def with_table(result: Found, task: Task) -> Found:
+    """Add a black box's calls. They, and not the points that were asked for, are what counts."""
+    if (ledger := task.functions.ledger) is None:
+        return result
+    layout, (points, outputs) = task.plan.layout, ledger.table(ledger.paid)
+    arrays = layout.stacked(points[:, : layout.n].astype(layout.dtype), task.space.constants)
+    maxcv, infeasibility = ledger.violation(outputs)
+    best = [points[at].tobytes() for at in ledger.ranking(outputs)[:1]] if ledger.notes else []
+    table = Evaluations(
+        x=layout.fill([*map(np.asarray, arrays)], as_objects=True),
+        fun=outputs[:, 0].copy(),
+        maxcv=task.limits and maxcv,
+        constraints=task.limits and outputs[:, 1:].copy(),
+        omitted=ledger.omitted,
+        earlier=ledger.earlier,
+        notes={name: ledger.notes[name] for name in best if name in ledger.notes} or None,
+    )
+    counts, values = np.append(result.history.nfev[:-1], ledger.calls), np.array(result.history.fun)
+    if not (ledger.omitted or task.plan.noisy):
+        counts, feasible = HISTORY_MARKS, np.where(infeasibility > 0, np.inf, table.fun)
+        least = np.fmin.accumulate(np.append(np.inf, feasible)).take(counts, mode="clip")
+        values[:] = np.where(counts < ledger.calls, np.maximum(least, values[-1]), values[-1])
+    history = History(
+        counts.astype(np.int64).clip(0, ledger.calls), cast(Any, values.view(HostArray))
+    )
+    advice = result.advice | Advice.OMITTED.value * bool(ledger.omitted)
+    return dataclasses.replace(
+        result, nfev=ledger.calls, history=history, advice=advice, evaluations=table
+    )
 
 
 def _point(x: Array) -> PyTree:

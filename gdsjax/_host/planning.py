@@ -14,6 +14,7 @@ from gdsjax._methods.epochs import Evolving
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
 from gdsjax._methods.trade import Trading
+from gdsjax._methods.trust_region import Quadratic
 from gdsjax._problem.problem import Problem
 from gdsjax._search import noise
 from gdsjax._search.task import Plan, Task
@@ -80,7 +81,9 @@ def make_plan(method: Method, problem: Problem, request: Request, noisy: bool = 
     side_by_side = is_accelerator(device) and not functions.hosted
     spec = method.spec(layout.n, noisy)
     rows = spec.rows + noisy * noise.ROWS
-    if side_by_side and not request.batched:
+    if is_frugal := isinstance(method, Quadratic):
+        default = functions.workers or 1
+    elif side_by_side and not request.batched:
         default = _wide_restarts(spec, problem, rows, request.budget)
     elif request.census and not problem.functions.workers:
         default = _census_restarts(method, problem, request)
@@ -89,7 +92,7 @@ def make_plan(method: Method, problem: Problem, request: Request, noisy: bool = 
     restarts = int(request.restarts or default)
     most_lanes = _most_lanes(restarts, rows * layout.n)
     if request.census and not side_by_side:
-        most_lanes = max(most_lanes, default)
+        most_lanes = restarts if is_frugal else max(most_lanes, default)
     elif spec.derivatives == Derivatives.GRADIENT and not side_by_side:
         most_lanes = min(most_lanes, _filling_lanes(spec, problem))
     islands = -(-restarts // most_lanes)

@@ -191,8 +191,8 @@ def _history(
 
 
 def _method_number(plan: Plan) -> int:
-    names = (kind.__name__.lower() for kind in type(plan.method).__mro__)
-    return next((METHOD_NAMES.index(name) for name in names if name in METHOD_NAMES), 0)
+    kinds = [kind.__name__.lower() for kind in type(plan.method).__mro__]
+    return next((at for k in kinds for at, name in enumerate(METHOD_NAMES) if k.endswith(name)), 0)
 
 
 def _by_constraint(task: Task, rows: Array) -> tuple[Array, ...]:

@@ -132,8 +132,8 @@ def standings(portfolio: Portfolio, groups: Groups, firsts: Array) -> Standings:
             ~task.stops_itself & (firsts[0] != PENDING) & (spent > firsts[0].astype(spent.dtype))
         )
         has_won |= xp.where(task.stops_itself, settled, found.settled)
-        called = ~has_won | (iterations_of(groups[first]) > 0) | portfolio.named
-    if first == last:
+        called = ~has_won | (iterations_of(groups[min(first, last)]) > 0) | portfolio.named
+    if first >= last:
         return Standings(found, settled, called, np.False_, last)
     contest, loses = misled | (iterations_of(groups[last]) > 0), _beats(groups[last], groups[first])
     if (rival := groups[first]) is not None:  # guesses lead at first, but never converge

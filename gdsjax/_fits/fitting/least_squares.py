@@ -1,9 +1,8 @@
 """A global fit, with its errors."""
 
-import dataclasses
 import functools
 import inspect
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from gdsjax._fits.fitting.traced import traced_residuals
 from gdsjax._fits.fitting.weighting import LINEAR, Weighting
 from gdsjax._front.call import Call, open_call
 from gdsjax._front.options import MARQUARDT, Options, as_max_evals, is_named
+from gdsjax._host.numpy_results import with_table
 from gdsjax._methods.marquardt import Marquardt
 from gdsjax._problem.derivatives.differences import MOST_RUNGS
 from gdsjax._problem.functions.has_aux import with_aux
@@ -65,7 +65,7 @@ def least_squares(
         absolute_sigma: `sigma` is the true scatter, and not only relative weights. Otherwise
             the covariance is scaled by the residuals' variance, as in SciPy's `curve_fit`.
         options: The keywords of `minimize`. `method` may also be `"marquardt"`, which `"auto"`
-            begins with wherever JAX can differentiate the residuals.
+            begins with for a black box, and wherever JAX can differentiate the residuals.
     """
     Options.check_names("least_squares", options)
     check_residuals(residuals)
@@ -77,13 +77,13 @@ def least_squares(
     settings, args = Options(**options).checked(), as_args(residuals, args)
     given, (residuals, settings) = residuals, settings.without_aux("residuals", residuals)
     with open_call(_objective(residuals, weighting), bounds, args, settings) as call:
-        source, tried = call.problem.source, 0
+        source = call.problem.source
         if isinstance(residuals, BlackBox):
-            call, weighting, tried = black_box.weighted(call, residuals, weighting)
+            call, weighting = black_box.weighted(call, residuals, weighting)
         else:
             call, weighting = _ending_early_without_data(call), source.weighting
-        tried += _refuse_nan_in_data(residuals, args, call.problem)
-        call, budget = _with_budget(call, tried)
+        _refuse_nan_in_data(residuals, args, call.problem)
+        call, budget = _with_budget(call)
         if call.file and not is_traced(weighting):
             call = call._replace(marks=weighting.digests())
         marquardt = None
@@ -91,14 +91,15 @@ def least_squares(
             is_saved = call.file is not None and Marquardt.__name__ in call.file.methods
             marquardt = by_marquardt(call.problem, source and source.vector, named, is_saved)
             call = call._replace(options=call.options._replace(is_auto=not named))
-        portfolio = call.portfolio(marquardt, _plausible(source) if is_chi_squared else np.inf)
+        portfolio = call.portfolio(
+            marquardt, _plausible(source, weighting) if is_chi_squared else np.inf
+        )
         call, result = call.run(portfolio)
-        with keeping(lambda: result):
+        with keeping(lambda: with_table(result, portfolio.posed)):
             if isinstance(residuals, BlackBox):
-                left = cast(float, budget - result.nfev)
-                after = black_box.BlackBoxResiduals(call, residuals, weighting, left)
+                after = black_box.BlackBoxResiduals(call, weighting, budget)
                 fit = with_errors(call.problem, result, after, weighting, absolute)
-                fit = dataclasses.replace(fit, nfev=fit.nfev + tried + after.calls)
+                fit = with_table(fit, portfolio.posed)
             else:
                 fit = with_errors(call.problem, result, None, without_gradient(weighting), absolute)
             if is_chi_squared and not is_traced((fit.fun, fit._basis)):
@@ -109,12 +110,13 @@ def least_squares(
     return call.handed_back(portfolio, fit)
 
 
-def _plausible(source: PyTree) -> PyTree:
+def _plausible(source: PyTree, weighting: Weighting) -> PyTree:
     """Return the largest sum of squares that a right fit can have, given the true `sigma`."""
-    if source is None:  # a black box, whose residuals are not yet counted
+    if weighting.where is not None:
+        return most_chi_squared(weighting.where.sum())
+    if source is None and weighting.sigma is None:  # a black box's residuals are not yet counted
         return np.inf
-    where = source.weighting.where
-    return most_chi_squared(source.vector.outputs if where is None else where.sum())
+    return most_chi_squared(source.vector.outputs if source else len(weighting.sigma))
 
 
 def _ending_early_without_data(call: Call) -> Call:
@@ -137,11 +139,11 @@ def _objective(residuals: PyTree, weighting: Weighting) -> UserFunction:
     return DerivedObjective(residuals, functools.partial(traced_residuals, residuals, weighting))
 
 
-def _with_budget(call: Call, tried: int) -> tuple[Call, float]:
-    """Keep some of a black box's evaluations for its Jacobian. Return all that are left too."""
+def _with_budget(call: Call) -> tuple[Call, float]:
+    """Keep some of a black box's evaluations for its Jacobian. Return the whole budget too."""
     if not call.problem.functions.is_blackbox or call.options.max_evals is None:
         return call, np.inf
-    budget = call.options.max_evals - tried
+    budget = call.options.max_evals
     searched = as_max_evals(budget - _kept_for_differences(call.problem.layout.n, budget))
     return call._replace(options=call.options._replace(max_evals=searched)), budget
 
@@ -154,10 +156,10 @@ def _kept_for_differences(n: int, budget: int) -> int:
     return 1 + 2 * n * min(max(budget // (_DIFFERENCES_SHARE * 2 * n), 1), MOST_RUNGS)
 
 
-def _refuse_nan_in_data(residuals: PyTree, args: tuple[PyTree, ...], problem: Problem) -> int:
+def _refuse_nan_in_data(residuals: PyTree, args: tuple[PyTree, ...], problem: Problem) -> None:
     """Raise if NaN in the data leaves the fit with no value.
 
-    A function may skip its NaNs, so it is tried first. Return the evaluations that took.
+    A function may skip its NaNs, so it is tried first.
     """
     objective: Any = problem.functions.objective
     data = [
@@ -165,14 +167,16 @@ def _refuse_nan_in_data(residuals: PyTree, args: tuple[PyTree, ...], problem: Pr
         *(_read_by(residuals.fun) if problem.functions.is_blackbox else objective.operands),
     ]
     if is_traced((data, problem.space)) or not any(map(_has_nan, data)):
-        return 0
-    functions = problem.functions.only_objective()
+        return
+    functions = (
+        problem.functions if problem.functions.ledger else problem.functions.only_objective()
+    )
     with jax.ensure_compile_time_eval():
         if not (functions.is_blackbox or _is_spoilt_by_nan(problem)):
-            return 0
-        for tried, point in enumerate(sample_points(problem.space, _TRIED_POINTS).T, 1):
+            return
+        for point in sample_points(problem.space, _TRIED_POINTS).T:
             if not np.isnan(functions.measure(point[:, None], None, 1).values[0]):
-                return tried
+                return
     raise ValueError(
         "The data that residuals reads holds a NaN, so the sum of squares was NaN at every point "
         "tried. Drop those rows, or leave them out with where=, as in where=~np.isnan(data)."

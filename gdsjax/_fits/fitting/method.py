@@ -7,6 +7,7 @@ import jax
 
 from gdsjax._front.choice import Entrant
 from gdsjax._methods.marquardt import MOST_VARIABLES, Marquardt
+from gdsjax._methods.trust_region import InterpolatingMarquardt
 from gdsjax._problem.derivatives.jacobian import local_model, with_normals
 from gdsjax._problem.problem import Problem
 from gdsjax._problem.tracing.function import TracedFunction
@@ -25,8 +26,10 @@ def by_marquardt(
         return None
     x = jax.ShapeDtypeStruct((problem.layout.n,), problem.layout.dtype)
     constraints: Any = functions.constraints
-    if vector is None or functions.hosted:
-        need = "the residuals and constraints to be written with jax.numpy"
+    if vector is None:
+        return Entrant(InterpolatingMarquardt(), problem)  # type: ignore[arg-type]
+    if functions.hosted:
+        need = "constraints that are written with jax.numpy, as the residuals are"
     elif space.box.cell is not None or any(functions.guards):
         need = "real variables, and no constraint with keep_feasible"
     else:

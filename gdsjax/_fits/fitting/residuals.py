@@ -1,5 +1,6 @@
 """A function that returns residuals: as one vector, and as their sum of squares."""
 
+import copy
 import dataclasses
 import functools
 from types import ModuleType
@@ -10,6 +11,7 @@ import numpy as np
 
 from gdsjax._arrays import is_array
 from gdsjax._fits.fitting.weighting import Weighting
+from gdsjax._problem.black_boxes.function import Note, Squares
 from gdsjax._problem.functions.wrappers import BlackBox, Noisy, require_callable
 from gdsjax._types import Array, PyTree, UserFunction
 
@@ -39,10 +41,10 @@ def _vector(
     fun: UserFunction, weighting: Weighting, in_jax: bool, leading: int, *arguments: PyTree
 ) -> Array:
     xp = jnp if in_jax else np
-    return _weighted(flattened(fun(*arguments), xp, leading), weighting, xp)
+    return weighted_flat(flattened(fun(*arguments), xp, leading), weighting, xp)
 
 
-def _weighted(flat: Array, weighting: Weighting, xp: ModuleType) -> Array:
+def weighted_flat(flat: Array, weighting: Weighting, xp: ModuleType) -> Array:
     if weighting.is_plain:
         return flat
     for weights in (weighting.sigma, weighting.where):
@@ -57,8 +59,20 @@ def _weighted(flat: Array, weighting: Weighting, xp: ModuleType) -> Array:
         return weighting.applied(flat, xp)
 
 
-def _squares(*arguments: PyTree) -> Array:
-    return (_vector(*arguments) ** 2).sum(-1)
+def _squares(
+    fun: UserFunction, weighting: Weighting, in_jax: bool, leading: int, *arguments: PyTree
+) -> Array:
+    if in_jax:
+        return (_vector(fun, weighting, in_jax, leading, *arguments) ** 2).sum(-1)
+    returned = copy.deepcopy(fun(*arguments))  # it may use its array again
+    flat = flattened(returned, np, leading)
+    sums = np.asarray((weighted_flat(flat, weighting, np) ** 2).sum(-1)).view(Squares)
+    sums.notes = (
+        [Note(row, returned, at) for at, row in enumerate(flat)]
+        if leading
+        else [Note(flat, returned)]
+    )
+    return sums
 
 
 def _squares_of_several(
@@ -66,7 +80,9 @@ def _squares_of_several(
 ) -> Array:
     xp = jnp if in_jax else np
     flat = flattened(fun(*arguments), xp, leading)
-    return flat[..., 0] if flat.shape[-1] == 1 else (_weighted(flat, weighting, xp) ** 2).sum(-1)
+    return (
+        flat[..., 0] if flat.shape[-1] == 1 else (weighted_flat(flat, weighting, xp) ** 2).sum(-1)
+    )
 
 
 def _wrapped(outer: UserFunction, residuals: PyTree, weighting: Weighting) -> PyTree:

@@ -4,8 +4,8 @@ import contextlib
 import dataclasses
 
 from gdsjax._host.checkpoints import migrations
-from gdsjax._host.checkpoints.file import File, another_problem, newer
-from gdsjax._host.checkpoints.format import Saved, packed, unpacked
+from gdsjax._host.checkpoints.file import File, another_problem, damaged, newer
+from gdsjax._host.checkpoints.format import EVALUATIONS, Saved, packed, unpacked
 from gdsjax._host.checkpoints.identity import (
     DATA,
     SAMPLE,
@@ -25,16 +25,17 @@ class Checkpoint:
 
     def __init__(self, path: Unchecked, stack: contextlib.ExitStack, several_hosts: bool) -> None:
         self.file = File(path, stack, several_hosts)
-        self.path, self._saved = self.file.path, self.file.read(migrations.read) or []
-        self._first_iterations = 0
+        self._saved, self._table = self.file.read(migrations.read) or ([], {})
+        self.path, self._first_iterations = self.file.path, 0
 
     @property
     def in_float32(self) -> bool:
         return any(saved.problem.get("float type") == "float32" for saved in self._saved)
 
     @property
-    def has_census(self) -> bool:
-        return any(saved.search["census"] for saved in self._saved)
+    def census(self) -> str | None:
+        """Name the class of a resumed run's census, if it had one."""
+        return next((s.search["method"] for s in self._saved if s.search["census"]), None)
 
     @property
     def methods(self) -> list[str]:
@@ -65,7 +66,7 @@ class Checkpoint:
         before = self._saved[0].problem if self._saved else problem
         differing = [key for key, value in problem.items() if before.get(key) != value]
         # A census can join a run that was saved without one.
-        joins = portfolio.has_census and not self.has_census
+        joins = portfolio.has_census and not self.census
         parts, tasks = list(self._saved), portfolio.tasks[joins:]
         same = len(parts) in (0, len(tasks))
         for at, (saved, own) in enumerate(zip(self._saved, tasks, strict=False)):
@@ -94,6 +95,14 @@ class Checkpoint:
             leader = next(group for group in begun if (group.record.x == best.x).all(1).any())
             if change := changed_function(task, leader, before.get(SAMPLE), sampled):
                 raise another_problem(self.path, change)
+        if (ledger := task.functions.ledger) and self._table:
+            try:
+                ledger.load(self._table)
+            except (KeyError, ValueError, IndexError, TypeError) as error:
+                raise damaged(self.path, "its evaluations are missing or misshapen") from error
+        elif ledger and begun:
+            pairs = zip(portfolio.tasks, groups, strict=True)
+            ledger.omitted = sum(int(t.plan.evaluations(g.clock.counted())) for t, g in pairs if g)
         return groups, firsts
 
     def save(self, portfolio: Portfolio, groups: Groups, firsts: Array, first: bool) -> None:
@@ -103,7 +112,11 @@ class Checkpoint:
 
         def entries() -> dict[str, PyTree]:
             data = self._data.record(has_run=iterations > self._first_iterations)
-            return packed(portfolio, groups, firsts, self._problem | {DATA: data})
+            ledger = portfolio.posed.functions.ledger
+            table = (
+                {EVALUATIONS + name: a for name, a in ledger.entries().items()} if ledger else {}
+            )
+            return packed(portfolio, groups, firsts, self._problem | {DATA: data}) | table
 
         self.file.save(entries, first)
 

@@ -20,6 +20,7 @@ from gdsjax._types import Array, PyTree, Unchecked
 POSITIONS = "found/positions"
 METHOD_STATE = "state/lanes/"
 METHODS = "methods/"  # and then the number of each, in a run of several
+EVALUATIONS = "evaluations/"  # of a black box
 _QUEUE = "state/queue/"
 # A field is stored under its path, unless that begins as one of these. So when a field is renamed
 # or moved, a row here keeps its stored name. A test compares the names with the last release's.

@@ -62,6 +62,7 @@ def identity(task: Task, args: PyTree) -> dict[str, PyTree]:
     The budget and the target need not.
     """
     layout, space, box = task.plan.layout, task.space, task.space.box
+    ledger = task.functions.ledger
     integer = None if box.cell is None else box.cell > 0
     kinds = [f"{name}: {digest(mask)}" for name, mask in (("log", box.log), ("integer", integer))]
     if box.periodic is not None:  # only then, so that released files keep their digest
@@ -72,6 +73,7 @@ def identity(task: Task, args: PyTree) -> dict[str, PyTree]:
         "bounds": digest((names(layout.slots), box.lower, box.upper, space.constants, kinds)),
         "x0": digest(space.start and space.start.x),
         "starts": space.starts and digest(space.starts.x),
+        "known points": digest(ledger.table(ledger.known)) if ledger and ledger.known else None,
         "choices": digest(options) if options else None,
         "args": digest(args),
         "constraints": digest(task.limits),

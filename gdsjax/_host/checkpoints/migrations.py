@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from gdsjax._host.checkpoints.file import damaged, newer
-from gdsjax._host.checkpoints.format import FINDINGS, METHOD_STATE, METHODS, POSITIONS, Saved
+from gdsjax._host.checkpoints.format import (
+    EVALUATIONS,
+    FINDINGS,
+    METHOD_STATE,
+    METHODS,
+    POSITIONS,
+    Saved,
+)
 from gdsjax._methods.adaptive.fold import fold
 from gdsjax._methods.adaptive.state import CONVERGE
 from gdsjax._search.portfolio import PENDING
@@ -37,10 +44,17 @@ _RENAMED_IN_FORMAT_2 = {
 }
 
 
-def read(path: Path, entries: Any) -> list[Saved]:
-    """Return what the file holds of each method."""
+def read(path: Path, entries: Any) -> tuple[list[Saved], dict[str, np.ndarray]]:
+    """Return what the file holds of each method, and a black box's table."""
+    names = [name for name in entries if name.startswith(EVALUATIONS)]
+    return _methods(path, entries), {
+        name.removeprefix(EVALUATIONS): entries[name] for name in names
+    }
+
+
+def _methods(path: Path, entries: Any) -> list[Saved]:
     problem = dict(json.loads(str(entries["problem"])))
-    arrays = {name: entries[name] for name in entries if "/" in name}
+    arrays = {name: entries[name] for name in entries if "/" in name and EVALUATIONS not in name}
     arrays = {_RENAMED_SINCE_FORMAT_2.get(name, name): array for name, array in arrays.items()}
     if int(entries["format"]) == 1:
         return [_checked(path, _from_format_1(problem, arrays))]

@@ -64,8 +64,8 @@ class Outside(Engine):
         measured = _in_numpy(functions.measure(batch.points, batch.keys, block, cutoff))
         if cutoff.done is not None:
             self._leave_unfinished(batch, measured, cutoff.done)
-            if cutoff.interrupted:
-                raise KeyboardInterrupt
+            if cutoff.error is not None:
+                raise cutoff.error
             return 1
         if self._observe:
             self._observe(self.gather(), batch, measured)

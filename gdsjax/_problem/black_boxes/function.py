@@ -1,6 +1,8 @@
 """One function of the user's, called on NumPy arrays."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,6 +24,26 @@ class CaughtError(Exception):
     def __init__(self, error: BaseException) -> None:
         super().__init__(error)
         self.error = error
+
+
+class Note(NamedTuple):
+    """A fit's residuals at one point."""
+
+    flat: Array
+    returned: PyTree = None  # as the function gave them. A checkpoint does not keep that
+    row: int | None = None  # of those, if the function is vectorized
+
+
+class Squares(np.ndarray):
+    """Sums of squares, which bring a note for each."""
+
+    notes: list[Note]
+
+
+def names_of(rows: Array) -> list[bytes]:
+    """Return the bytes of each row in float64. The two zeros are one number."""
+    wide = np.ascontiguousarray(rows, _WIDE) + 0.0
+    return wide.view(f"V{wide.shape[1] * _WIDE.itemsize}").ravel().tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,17 +70,19 @@ class Caller:
         x = self.layout.fill([array if array.shape else array[()] for array in arrays], True)
         return self._call(x, key, operands)
 
-    def one(self, row: Array, key: PyTree, operands: Operands) -> PyTree:
-        value = self.raw(row, key, operands)
+    def one(self, row: Array, key: PyTree, operands: Operands, notes: dict[bytes, Note]) -> PyTree:
+        value = _noted(row[None], self.raw(row, key, operands), notes)
         return value if self.scalar and isinstance(value, float) else self.checked(value)
 
-    def many(self, rows: Array, keys: PyTree, operands: Operands) -> Array:
+    def many(
+        self, rows: Array, keys: PyTree, operands: Operands, notes: dict[bytes, Note]
+    ) -> Array:
         """Evaluate many points, with one row of values for each."""
         if self.blackbox.vectorized:
-            returned = self._raw_rows(rows, keys, operands)
+            returned = _noted(rows, self._raw_rows(rows, keys, operands), notes)
             return as_values(self.name, returned, np, _WIDE, False).reshape(len(rows), -1)
         keys = [None] * len(rows) if keys is None else keys
-        values = [self.one(row, key, operands) for row, key in zip(rows, keys, strict=True)]
+        values = [self.one(row, key, operands, notes) for row, key in zip(rows, keys, strict=True)]
         return np.reshape(values, (len(rows), -1))
 
     def checked(self, value: PyTree) -> Array:
@@ -82,11 +106,17 @@ class Caller:
     def _call(self, x: Array, key: Unchecked, operands: Operands) -> Array:
         args = self.args.fill(operands[1]) if isinstance(self.args, Skeleton) else self.args
         try:
-            return self.blackbox.fun(x, *(() if key is None else (key.copy(),)), *args)
+            return self.blackbox.call_once(x, *(() if key is None else (key.copy(),)), *args)
         except self.blackbox.catch as error:
             raise CaughtError(error) from None
         except StopIteration as error:
             raise Carried(error) from None
+
+
+def _noted(rows: Array, values: PyTree, notes: dict[bytes, Note]) -> PyTree:
+    if isinstance(values, Squares):
+        notes.update(zip(names_of(rows), values.notes, strict=False))
+    return values
 
 
 @jax.tree_util.register_dataclass
@@ -107,6 +137,13 @@ def host(
     *,
     scalar: bool,
 ) -> BlackBoxFunction:
+    if isinstance(blackbox.workers, Executor):
+        try:
+            blackbox.workers.submit(int).cancel()
+        except Exception as error:  # each library has its own
+            raise ValueError(
+                f"The executor of {name} takes no work ({error}). Pass one that is open as workers."
+            ) from error
     kept, tracers = split(args, is_traced) if holds_tracers(args) else (args, [])
     return BlackBoxFunction((constants, tracers), Caller(name, blackbox, layout, kept, scalar))
 

@@ -5,7 +5,8 @@ import math
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +15,14 @@ import numpy as np
 from jax import lax
 
 from gdsjax._arrays import is_traced
-from gdsjax._problem.black_boxes.function import BlackBoxFunction, Caller, CaughtError, on_host
-from gdsjax._problem.black_boxes.workers import Workers, worker_count
+from gdsjax._problem.black_boxes.function import (
+    BlackBoxFunction,
+    Caller,
+    CaughtError,
+    Note,
+    on_host,
+)
+from gdsjax._problem.black_boxes.workers import Workers, submitted, worker_count
 from gdsjax._problem.functions.constraints import Guard
 from gdsjax._problem.precision import as_user, users_x64
 from gdsjax._types import Array, PyTree, UserFunction
@@ -36,7 +43,9 @@ class Cutoff:
 
     deadline: float = math.inf  # of time.monotonic()
     done: np.ndarray | None = None  # the points that were evaluated, if some were not
-    interrupted: bool = False
+    error: BaseException | None = None  # that ended it, which the caller raises in its own time
+    todo: list[int] | None = None  # the points to evaluate, if not all
+    notes: dict[bytes, Note] = field(default_factory=dict)
 
 
 class Points(NamedTuple):
@@ -58,20 +67,19 @@ class _Callers:
     outputs: tuple[int, ...]
     x64: bool
     caught: list[BaseException] = field(default_factory=list)  # the last, if any
+    notes: dict[bytes, Note] = field(default_factory=dict)
 
     @functools.cached_property
     def vectorized(self) -> bool:
         return any(caller.blackbox.vectorized for caller in self.callers)
 
-    def __call__(
-        self, points: Points, members: Sequence[PyTree]
-    ) -> tuple[PyTree, list[BaseException]]:
-        """Evaluate points in a worker, and also return the exceptions that it has caught."""
-        self.caught.clear()
+    def __call__(self, points: Points, members: Sequence[PyTree]) -> tuple[PyTree, ...]:
+        """Evaluate points in a worker. Return also their notes, and what it has caught."""
+        own = replace(self, caught=[], notes={})  # a worker may be a thread
         with as_user(self.x64):
             if self.vectorized:
-                return self.together(points, members), self.caught
-            return [self.at(points, i, members) for i in range(len(points.x))], self.caught
+                return own.together(points, members), own.notes, own.caught
+            return [own.at(points, i, members) for i in range(len(points.x))], own.notes, own.caught
 
     def at(self, points: Points, i: int, members: Sequence[PyTree]) -> list[PyTree]:
         row, wanted, values = points.x[i], points.wanted[i], []
@@ -80,7 +88,8 @@ class _Callers:
         ):
             key = points.keys[i] if caller.scalar and points.keys is not None else None
             try:
-                found = caller.one(row, key, operands) if wanted or not caller.scalar else np.nan
+                is_due = wanted or not caller.scalar
+                found = caller.one(row, key, operands, self.notes) if is_due else np.nan
             except CaughtError as caught:
                 self.caught[:] = [caught.error]
                 found = np.full(() if caller.scalar else outputs, np.nan)
@@ -113,7 +122,8 @@ class _Callers:
         count = len(points.x)
         if count == 1 or caller.blackbox.vectorized:
             try:
-                return _sized(caller, outputs, caller.many(points.x, points.keys, operands))
+                found = caller.many(points.x, points.keys, operands, self.notes)
+                return _sized(caller, outputs, found)
             except CaughtError as caught:
                 self.caught[:] = [caught.error]
             if count == 1:
@@ -136,10 +146,16 @@ class BlackBoxGroup:
 
     def __init__(self, positions: Sequence[int], functions: Sequence[BlackBoxFunction]) -> None:
         self.positions, self._first = tuple(positions), True
-        callers = tuple(function.caller for function in functions)
+        asked = [function.caller.blackbox.workers for function in functions]
+        callers = tuple(
+            replace(f.caller, blackbox=replace(f.caller.blackbox, workers=1)) for f in functions
+        )
         self._callers = _Callers(callers, tuple(f.outputs for f in functions), users_x64())
-        count = max(worker_count(caller.blackbox.workers) for caller in callers)
-        self._workers = Workers(count, self._callers) if count > 1 else None
+        self._map: Any = None
+        if executors := [workers for workers in asked if isinstance(workers, Executor)]:
+            self._map = functools.partial(submitted, executors[0], self._callers)
+        elif (count := max(map(worker_count, asked))) > 1:
+            self._map = Workers(count, self._callers).map
 
     @property
     def caught(self) -> list[BaseException]:
@@ -169,21 +185,24 @@ class BlackBoxGroup:
     ) -> np.ndarray:
         members, points = on_host((members, points))
         values = np.full((len(points.x), sum(self._callers.outputs)), np.nan)
-        done = np.zeros(len(values), bool)
-        deadline = math.inf if cutoff is None else cutoff.deadline
+        done, own = np.zeros(len(values), bool), cutoff or Cutoff()
+        todo = np.arange(len(values)) if own.todo is None else np.array(own.todo)
+        points = points.part(todo)
         try:
             with as_user(self._callers.x64):
-                for where, found in self._pieces(members, points, block, deadline):
-                    values[where], done[where] = found, True
-        except KeyboardInterrupt:
+                for where, found in self._pieces(members, points, block, own.deadline):
+                    values[todo[where]], done[todo[where]] = found, True
+        except BaseException as error:
             if cutoff is None:
                 raise
-            cutoff.interrupted = True
-        for error in self.caught:
-            if not was_counted_as_nan(error):
-                error.add_note(_COUNTED)
-        if cutoff is not None and (cutoff.interrupted or not done.all()):
-            cutoff.done = done
+            cutoff.error = cutoff.error or error
+        own.notes |= self._callers.notes
+        self._callers.notes.clear()
+        for caught in self.caught:
+            if not was_counted_as_nan(caught):
+                caught.add_note(_COUNTED)
+        if own.error is not None or not done[todo].all():
+            own.done = done if own.done is None else own.done & done
         with np.errstate(over="ignore"):
             return values.T.astype(points.x.dtype)
 
@@ -199,11 +218,11 @@ class BlackBoxGroup:
         if self._first and size == points.x.shape[1] > 1:
             size -= 1  # in a square batch, a function that takes points in columns would not fail
         self._first = False
-        if self._workers is not None:
-            for where, values, caught in self._workers.map(
-                points, members, size, not callers.vectorized, deadline
-            ):
+        if self._map is not None:
+            pieces = self._map(points, members, size, not callers.vectorized, deadline)
+            for where, (values, notes, caught) in pieces:
                 callers.caught[:] = caught or callers.caught
+                callers.notes.update(notes)
                 yield where, values
             return
         for first in range(0, count, size if callers.vectorized else 1):

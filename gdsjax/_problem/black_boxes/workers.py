@@ -16,17 +16,19 @@ import sys
 import sysconfig
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from importlib.util import spec_from_file_location
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
+from gdsjax._problem.functions.wrappers import Shipped
 from gdsjax._types import PyTree, Unchecked, UserFunction
 
 _PIECE_SECONDS = 0.05  # long enough to repay the trip, short enough to stop promptly
 _IDLE_SECONDS = 60
+_EXECUTOR_WORKERS = 4  # an executor does not say how many it has, and that may change
 _THREAD_LIMITS = (
     *(f"{name}_NUM_THREADS" for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")),
     "VECLIB_MAXIMUM_THREADS",
@@ -52,7 +54,9 @@ class Environment(NamedTuple):
     modules: dict[str, Module]
 
 
-def worker_count(workers: int) -> int:
+def worker_count(workers: int | Executor) -> int:
+    if isinstance(workers, Executor):
+        return _EXECUTOR_WORKERS
     if workers != -1:
         return workers
     from joblib import cpu_count
@@ -89,9 +93,7 @@ def pickled(value: PyTree) -> bytes:
     return cloudpickle.dumps(value)
 
 
-def _work(
-    run: int, job: Any, *arguments: PyTree
-) -> tuple[PyTree, list[BaseException], float] | None:
+def _work(run: int, job: Any, *arguments: PyTree) -> tuple[tuple[PyTree, ...], float] | None:
     """Evaluate a piece, in a worker. None asks for the `job`, which is too large to send always."""
     if run not in _function:
         if job is None:
@@ -100,8 +102,44 @@ def _work(
         _adopt(job[0])
         _function[run] = pickle.loads(job[1])
     started = time.monotonic()
-    values, caught = _function[run](*arguments)
-    return values, [_portable(error) for error in caught], time.monotonic() - started
+    return _evaluated(_function[run], *arguments), time.monotonic() - started
+
+
+def _evaluated(function: UserFunction, *arguments: PyTree) -> tuple[PyTree, ...]:
+    *found, caught = function(*arguments)
+    return *found, [*map(_portable, caught)]
+
+
+def _ended(running: dict[Future, slice]) -> list[Future]:
+    """Wait for some futures. Those that failed come last, so that no other's result is lost."""
+    done = wait(running, return_when=FIRST_COMPLETED).done
+    return sorted(done, key=lambda future: future.exception() is not None)
+
+
+def submitted(
+    executor: Executor,
+    function: UserFunction,
+    points: PyTree,
+    members: PyTree,
+    most: int,
+    singly: bool,
+    deadline: float,
+) -> Iterator[tuple[slice, PyTree]]:
+    """Do as `Workers.map` does, on the user's executor. What has not begun in time is cancelled."""
+    count, running = len(points.x), dict[Future, slice]()
+    size = 1 if singly else min(most, math.ceil(count / _EXECUTOR_WORKERS))
+    try:
+        for where in (slice(first, first + size) for first in range(0, count, size)):
+            call = functools.partial(_evaluated, function, points.part(where), members)
+            running[executor.submit(Shipped(call))] = where
+        while running:
+            for future in _ended(running):
+                yield running.pop(future), future.result()
+            if time.monotonic() >= deadline:
+                running = {f: where for f, where in running.items() if not f.cancel()}
+    finally:
+        for future in running:
+            future.cancel()
 
 
 def _portable(error: BaseException) -> BaseException:
@@ -139,7 +177,7 @@ class Workers:
 
     def map(
         self, points: PyTree, members: PyTree, most: int, timed: bool, deadline: float
-    ) -> Iterator[tuple[slice, PyTree, list[BaseException]]]:
+    ) -> Iterator[tuple[slice, PyTree]]:
         """Yield pieces of at most `most` points as they end. `timed` ones are kept short."""
         job = self._job
         pool, count, first = _pool(self._count), len(points.x), 0
@@ -156,13 +194,13 @@ class Workers:
                     where = slice(first, min(first + min(affordable, most), count))
                     submit(where)
                     first = where.stop
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                for future in _ended(running):
                     if (done := future.result()) is None:
                         submit(running.pop(future), job)
                         continue
-                    values, caught, seconds = done
-                    self._seconds = max(seconds / len(values), sys.float_info.epsilon)
-                    yield running.pop(future), values, caught
+                    found, seconds = done
+                    self._seconds = max(seconds / len(found[0]), sys.float_info.epsilon)
+                    yield running.pop(future), found
                 if time.monotonic() >= deadline:
                     first = count
         except BaseException:

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from jax import lax
 from gdsjax._arrays import is_traced, namespace
 from gdsjax._problem.black_boxes.function import BlackBoxFunction
 from gdsjax._problem.black_boxes.group import BlackBoxGroup, Cutoff, Points
+from gdsjax._problem.black_boxes.ledger import Ledger
 from gdsjax._problem.black_boxes.workers import worker_count
 from gdsjax._problem.functions.constraints import Guard
 from gdsjax._problem.tracing.cost import Cost, together
@@ -39,6 +40,10 @@ class Measured(NamedTuple):
     differenced: PyTree = None  # (points,): differences stand in for gradients that are not finite
     model: FitModel | None = None  # for a method that wants the Jacobian
 
+    def outputs(self) -> np.ndarray:
+        """Stack the objective's values on top of the constraints'."""
+        return np.vstack([self.values] + [self.constraints] * (self.constraints is not None))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -55,6 +60,8 @@ class Functions:
     shapes: tuple[tuple[int, ...], ...] = field(default=(), metadata={"static": True})
     # In the order of their calls: the position of a traced function, or a group of hosted ones.
     stages: tuple[int | BlackBoxGroup, ...] = field(default=(), metadata={"static": True})
+    # Of a black box, outside any transformation.
+    ledger: Ledger | None = field(default=None, metadata={"static": True})
 
     @property
     def hosted(self) -> bool:
@@ -100,7 +107,8 @@ class Functions:
         )
 
     def only_objective(self) -> "Functions":
-        return assemble(self.objective) if self.constraints else self
+        """Return it alone. Its calls are not entered in the ledger."""
+        return assemble(self.objective) if self.constraints else replace(self, ledger=None)
 
     def only_constraints(self) -> "Functions":
         return assemble(None, self.constraints, self.guards)
@@ -109,6 +117,22 @@ class Functions:
         self, points: Array, keys: Array | None, block: int, cutoff: Cutoff | None = None
     ) -> Measured:
         """Evaluate `points`, of shape `(n, count)`. Only a noisy objective has `keys`."""
+        if self.ledger is None:
+            return self._measured(points, keys, block, cutoff)
+        own, points = cutoff or Cutoff(), np.asarray(points)
+
+        def evaluate() -> Array:
+            return self._measured(points, keys, block, own).outputs()
+
+        named = points if keys is None else np.vstack([points, keys])
+        outputs = self.ledger.outputs(evaluate, named, own).astype(points.dtype)
+        if cutoff is None and own.error is not None:
+            raise own.error
+        return Measured(outputs[0], outputs[1:] if self.constraints else None)
+
+    def _measured(
+        self, points: Array, keys: Array | None, block: int, cutoff: Cutoff | None
+    ) -> Measured:
         members: Any = (self.objective, *self.constraints)
         guards = (None, *self.guards)
         found: dict[int, PyTree] = {}

@@ -70,10 +70,10 @@ def with_aux(
     pair: list[PyTree] = []
 
     def noting(*arguments: PyTree) -> PyTree:
-        pair[:] = inner.fun(*arguments)
+        pair[:] = inner.call_once(*arguments)
         return pair[0]
 
-    noted = dataclasses.replace(inner, fun=noting)
+    noted = dataclasses.replace(inner, fun=noting, workers=1)
     hosted = host("fun", noted, problem.layout, problem.space.constants, args, scalar=False)
     try:
         with as_user(users_x64()):

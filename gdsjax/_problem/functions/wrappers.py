@@ -1,6 +1,9 @@
 """How the user's functions are to be called, and what they may return."""
 
+import functools
 import math
+import pickle
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from numbers import Integral
 from types import ModuleType
@@ -11,14 +14,35 @@ import numpy as np
 from gdsjax._types import Array, PyTree, Unchecked, UserFunction
 
 
+@dataclass(frozen=True, eq=False)
+class Shipped:
+    """A call for an executor. If that has processes, it gets lambdas and closures too."""
+
+    call: UserFunction
+
+    def __call__(self) -> PyTree:
+        return self.call()
+
+    def __reduce__(self) -> tuple[UserFunction, tuple[bytes]]:
+        import cloudpickle
+
+        return pickle.loads, (cloudpickle.dumps(self.call),)
+
+
 @dataclass(frozen=True)
 class BlackBox:
     fun: UserFunction
     vectorized: bool = False
-    workers: int = 1
+    workers: int | Executor = 1
     catch: tuple[type[BaseException], ...] = ()
 
     def __call__(self, *args: PyTree) -> PyTree:
+        return self.fun(*args)
+
+    def call_once(self, *args: PyTree) -> PyTree:
+        """Call it outside a batch. It may only be able to run on an executor's machines."""
+        if isinstance(self.workers, Executor):
+            return self.workers.submit(Shipped(functools.partial(self.fun, *args))).result()
         return self.fun(*args)
 
 
@@ -40,7 +64,7 @@ def require_callable(name: str, fun: Unchecked) -> None:
 
 
 def blackbox(
-    fun: UserFunction, vectorized: bool = False, workers: int = 1, catch: Unchecked = ()
+    fun: UserFunction, vectorized: bool = False, workers: int | Executor = 1, catch: Unchecked = ()
 ) -> UserFunction:
     """Wrap a Python function of NumPy arrays, which JAX cannot trace.
 
@@ -48,21 +72,26 @@ def blackbox(
         fun: `fun(x, *args)`. It gets an `x` of its own, which it may change, and `args` as
             they are. A plain call searches in float64, unless `x0` is float32.
         vectorized: `fun` takes a `(points, n)` array and returns `points` values.
-        workers: Evaluate in this many processes; -1 means one for each core.
+        workers: Evaluate in this many processes; -1 means one for each core. Or any
+            `concurrent.futures.Executor`, which is never shut down. It gets `restarts` points at
+            once, or 4.
         catch: One type of exception, or a tuple, that counts as NaN. If no value is ever finite,
             the last one is raised.
     """
     require_callable("fun", fun)
-    if not isinstance(workers, Integral) or (workers < 1 and workers != -1):
-        raise ValueError(f"workers is {workers!r}: it must be 1 or more, or -1 for every core.")
+    if isinstance(workers, Integral) and (int(workers) >= 1 or workers == -1):
+        workers = int(workers)
+    elif not isinstance(workers, Executor):
+        raise ValueError(
+            f"workers is {workers!r}: it must be 1 or more, -1 for every core, or a "
+            "concurrent.futures.Executor, such as Dask's client.get_executor()."
+        )
     kinds = tuple(catch) if isinstance(catch, tuple | list) else (catch,)
     if not all(isinstance(k, type) and issubclass(k, Exception | SystemExit) for k in kinds):
         raise TypeError(f"catch is {catch!r}: it must be a type of Exception, or a tuple of them.")
     if isinstance(fun, Noisy):
         return Noisy(blackbox(fun.fun, vectorized, workers, kinds))
-    return BlackBox(
-        fun.fun if isinstance(fun, BlackBox) else fun, bool(vectorized), int(workers), kinds
-    )
+    return BlackBox(fun.fun if isinstance(fun, BlackBox) else fun, bool(vectorized), workers, kinds)
 
 
 def noisy(fun: UserFunction) -> UserFunction:

@@ -87,23 +87,32 @@ def read_starts(
     Also return whether they are valid, since traced ones cannot raise.
     """
     x = vectors(layout, points, "starts")
-    xp = namespace(x, box, x0)
-    x = xp.clip(x, box.lower, box.upper) if lenient else x
-    # A point on a bound may have been rounded across it, and the bound itself inwards.
-    slack = 2 * float(np.finfo(layout.dtype).eps) * xp.abs(x)
-    with np.errstate(all="ignore"):
-        good = (box.lower <= x + slack) & (x - slack <= box.upper)
-    if box.cell is not None:
-        good &= (box.cell == 0) | (xp.floor(x) == x)
+    x = namespace(x, box).clip(x, box.lower, box.upper) if lenient else x
+    good = allowed(box, x)
     if not is_traced(good) and not good.all():
         point, at = np.argwhere(~good.T)[0]
         raise ValueError(
             f"starts has {x[at, point]} for x{searched_names(layout)[at]} in its point {point}: "
             "each must be finite and inside the bounds, and whole for an integer."
         )
+    return distinct_starts(box, x, x0), good.all()
+
+
+def allowed(box: Box, x: Array) -> Array:
+    """Mark the entries of points, in columns, that are values of their variables."""
+    xp = namespace(x, box)
+    # A point on a bound may have been rounded across it, and the bound itself inwards.
+    slack = 2 * float(np.finfo(x.dtype).eps) * xp.abs(x)
+    with np.errstate(all="ignore"):
+        good = (box.lower <= x + slack) & (x - slack <= box.upper)
+    return good if box.cell is None else good & ((box.cell == 0) | (xp.floor(x) == x))
+
+
+def distinct_starts(box: Box, x: Array, x0: PyTree) -> Starts:
+    xp = namespace(x, box, x0)
     x = xp.clip(x if x0 is None else xp.concatenate([x0[:, None], x], 1), box.lower, box.upper)
     count = x.shape[1]
     if not is_traced(x):
         distinct = np.sort(np.unique(x, axis=1, return_index=True)[1])
         x, count = x[:, np.resize(distinct, count)], len(distinct)
-    return Starts(x, box.unit(x), np.int32(count)), good.all()
+    return Starts(x, box.unit(x), np.int32(count))
