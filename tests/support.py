@@ -57,6 +57,12 @@ class Logged:
         return self.values[-1]
 
 
+def without_repeats(batches):
+    """The distinct rows, in order, which are those that a black box is called at."""
+    points = np.concatenate(batches) + 0
+    return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+
 def assert_same(first, second):
     """Bit for bit."""
     for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):

@@ -19,13 +19,21 @@ def _ranked(fun, constraints):
 
 
 def cobyqa(fun, bounds, constraints, seed):
-    random = np.random.default_rng(seed)
-    limits = constraints and scipy.optimize.NonlinearConstraint(constraints, -np.inf, 0)
-    options = {"scale": True, "initial_tr_radius": 0.4, "final_tr_radius": 1e-7}
+    """The box is scaled here, since its own `scale=True` fails with constraints."""
+    random, (low, high) = np.random.default_rng(seed), np.transpose(bounds)
+
+    def scaled(function):
+        return lambda unit: function(low + (high - low) * (unit + 1) / 2)
+
+    limits = constraints and scipy.optimize.NonlinearConstraint(scaled(constraints), -np.inf, 0)
     while True:
-        start = random.uniform(*np.transpose(bounds))
         scipy.optimize.minimize(
-            fun, start, method="COBYQA", bounds=bounds, constraints=limits or (), options=options
+            scaled(fun),
+            random.uniform(-1, 1, len(low)),
+            method="COBYQA",
+            bounds=[(-1, 1)] * len(low),
+            constraints=limits or (),
+            options={"initial_tr_radius": 0.4, "final_tr_radius": 1e-7},
         )
 
 

@@ -20,7 +20,7 @@ USUAL_RESTARTS = 2048
 CAUTION, DEAR_CAUTION = 8, 0.25  # see `Quota`
 # One part in so many of a budget: for the first turn of a census, and for a trial.
 CENSUS_PART, TRIAL_PART = 16, 10
-FRUGAL_CALLS = 100  # for each variable. A budget of twice as many is too small to share
+LEAST_SHARED = 200  # calls for each variable. With fewer, a black box's descents have them all
 LONGEST_TRIAL = np.int32(20_000)  # iterations, in a run with no budget
 _ENDLESS = np.int32(2**31 - 1)
 
@@ -66,18 +66,19 @@ def make_portfolio(
         trials[0] = _iterations(cap // (2 if stops_itself else CENSUS_PART), plans[0])
     else:
         trials[0] = np.int32(LAP)
-    if isinstance(lineup.census.method, Quadratic) and not stops_itself:
-        n, is_fit = plans[0].layout.n, type(lineup.census.method) is not Quadratic
-        share = cap // 2 if is_fit else FRUGAL_CALLS * n
-        is_all = cap <= 2 * FRUGAL_CALLS * n or options.smallest_basin is not None
-        trials[0] = np.int32(LAP) if is_all else _iterations(share, plans[0])
+    named = lineup.named
+    if isinstance(method := lineup.census.method, Quadratic) and not stops_itself:
+        own = method.calls_per_variable * plans[0].layout.n
+        named = cap > 2 * own and options.smallest_basin is None  # the next method gets the rest
+        is_all = cap <= LEAST_SHARED * plans[0].layout.n or options.smallest_basin or not tasks[1:]
+        trials[0] = np.int32(LAP) if is_all else _iterations(min(own, cap // 2), plans[0])
     plausible = namespace(plausible).asarray(plausible, plans[0].layout.dtype)
     first, later = _quotas(tasks[0], lineup.census, options, request, trials[0], plausible)
     budget = Clock.of(MAX_ITERATIONS) if lifted else tasks[0].budget  # type: ignore[arg-type]
     tasks[0] = replace(tasks[0], budget=budget, quota=first)
     if stops_itself:  # the census searches from all the starts
         tasks[1:] = [replace(task, space=task.space._replace(starts=None)) for task in tasks[1:]]
-    return Portfolio((*tasks,), (*map(Clock.of, trials),), later, lineup.named, lifted)
+    return Portfolio((*tasks,), (*map(Clock.of, trials),), later, named, lifted)
 
 
 def _iterations(evaluations: Unchecked, plan: Plan) -> PyTree:

@@ -128,7 +128,7 @@ class _Driver:
     def run(self) -> Status:
         """Run the methods. A point that a black box knows is free, which leaves room for more."""
         halt, ledger, tasks = self.run_turns(), self.ledger, self.portfolio.tasks
-        has_room = ledger is not None and ledger.calls < ledger.most < math.inf
+        has_room = ledger and ledger.calls + self.engine.task.plan.batch <= ledger.most < math.inf
         if halt != Status.MAX_EVALS or not has_room or self.monitors.is_named:
             return halt
         counts = (min(_MOST_REPEATS * int(task.budget.counted()), LAP) for task in tasks)
@@ -240,7 +240,7 @@ class _Driver:
         unfinished = self.engine.unfinished
         extra, measure = unfinished + self.extra, self.engines[0].measure
         result = report(self.portfolio, self.groups(), self.firsts, halt, extra, measure)
-        result = replace(result, nit=result.nit + bool(unfinished))
+        result = replace(result, nit=result.nit + bool(unfinished and halt != Status.MAX_EVALS))
         task = self.portfolio.posed
         return with_table(in_numpy(result), task) if task.functions.is_blackbox else result
 

@@ -62,7 +62,6 @@ def with_table(result: Found, task: Task) -> Found:
     layout, (points, outputs) = task.plan.layout, ledger.table(ledger.paid)
     arrays = layout.stacked(points[:, : layout.n].astype(layout.dtype), task.space.constants)
     maxcv, infeasibility = ledger.violation(outputs)
-    best = [points[at].tobytes() for at in ledger.ranking(outputs)[:1]] if ledger.notes else []
     table = Evaluations(
         x=layout.fill([*map(np.asarray, arrays)], as_objects=True),
         fun=outputs[:, 0].copy(),
@@ -70,7 +69,7 @@ def with_table(result: Found, task: Task) -> Found:
         constraints=task.limits and outputs[:, 1:].copy(),
         omitted=ledger.omitted,
         earlier=ledger.earlier,
-        notes={name: ledger.notes[name] for name in best if name in ledger.notes} or None,
+        notes=dict(ledger.notes) or None,
     )
     counts, values = np.append(result.history.nfev[:-1], ledger.calls), np.array(result.history.fun)
     if not (ledger.omitted or task.plan.noisy):

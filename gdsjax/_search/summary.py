@@ -14,6 +14,7 @@ from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.draws import Stream
 from gdsjax._methods.periodic import if_periodic, wrapped
 from gdsjax._methods.sqp import Descending, SQPState
+from gdsjax._methods.trust_region import Stand
 from gdsjax._search import loop
 from gdsjax._search.clock import HISTORY_LENGTH
 from gdsjax._search.island import Island
@@ -23,6 +24,7 @@ from gdsjax._types import Array, Flag, PyTree
 
 _FINAL_STREAM = -1  # an island that does not exist, so its draws are fresh
 MOST_FINAL_DRAWS = 256
+_AS_LOW = 1e-10  # of the value
 
 
 class Listing(NamedTuple):
@@ -121,14 +123,16 @@ def _ran_away(task: Task, group: Island, best: Record) -> Flag:
     unit, largest = box.unit(best.x[:, None]), np.finfo(best.x.dtype).max
     is_open = xp.where(unit < 0, box.lower == -largest, box.upper == largest)
     at_the_end = is_open & (xp.abs(unit) > HALF_WIDTH - SAME_PLACE)
-    equal = group.archive.values <= best.value
+    equal = group.archive.values <= best.value + _AS_LOW * xp.abs(best.value)
     elsewhere = equal[:, None] & (xp.abs(group.archive.points - unit[None]) > 10 * SAME_PLACE)
     return (at_the_end[:, 0] & ~elsewhere.any((0, 2))).any() & (best.value > task.target)
 
 
 def _multipliers(task: Task, group: Island, best: Record) -> Array:
-    """Return the derivative of the value by each limit. NaN unless SQP has converged at `best`."""
+    """Return the derivative of the value by each limit. NaN unless a descent ended there."""
     unknown = np.full(0 if task.limits is None else len(task.limits.tol), np.nan, best.x.dtype)
+    if isinstance(group.lanes, Stand) and group.lanes.multipliers is not None:
+        return group.lanes.multipliers[0] if (group.record.x == best.x).all() else unknown
     descents = group.lanes if group.turns is None else group.turns.helpers.get(Descending.name)
     if not isinstance(descents, SQPState):
         return unknown

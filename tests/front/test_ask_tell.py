@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import gdsjax
-from tests.support import BOX, CENTRE, Logged, bowl, rastrigin
+from tests.support import BOX, CENTRE, Logged, bowl, rastrigin, without_repeats
 
 
 @pytest.mark.parametrize(("method", "restarts"), [("adaptive", 8), ("adaptive", 96), ("gds", 8)])
@@ -18,7 +18,7 @@ def test_it_visits_the_points_of_minimize(method, restarts):
     options["max_evals"] = 40 * search.batch_size
     logged = Logged(measure)
     gdsjax.minimize(gdsjax.blackbox(logged, vectorized=True), BOX, **options)
-    np.testing.assert_array_equal(logged.points, asked)
+    np.testing.assert_array_equal(np.concatenate(logged.points), without_repeats(asked))
     compiled = gdsjax.minimize(rastrigin, BOX, **options)
     np.testing.assert_array_equal(search.result(state).minima.x, compiled.minima.x)
 

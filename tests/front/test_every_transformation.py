@@ -108,7 +108,7 @@ def test_has_aux():
         box = gdsjax.blackbox(fun, vectorized)
         result = gdsjax.minimize(box, BOX, (CENTRE,), has_aux=True, max_evals=2000)
         np.testing.assert_array_equal(result.aux["twice"], 2 * result.x)
-        assert result.nfev == 1991
+        assert len(result.evaluations.fun) + 1 == result.nfev <= 2000
     with pytest.raises(TypeError, match="has_aux=True"):
         gdsjax.minimize(fun, BOX, (CENTRE,))
     with pytest.raises(TypeError, match=r"must return a pair"):

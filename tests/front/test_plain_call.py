@@ -76,8 +76,9 @@ def test_marquardts_method_by_name():
     fit = gdsjax.least_squares(hinged, BOUNDS, method="marquardt", max_evals=600)
     assert fit.method == "marquardt"
     np.testing.assert_allclose(fit.x, scipys()[0], rtol=1e-6)
+    in_numpy = gdsjax.Constraint(gdsjax.blackbox(np.sum), upper=9)
     with pytest.raises(ValueError, match=r"'marquardt'.*jax\.numpy"):
-        gdsjax.least_squares(gdsjax.blackbox(np.sin), BOUNDS, method="marquardt")
+        gdsjax.least_squares(decay, BOUNDS, method="marquardt", constraints=in_numpy)
     with pytest.raises(ValueError, match=r"'marquardt'.*least_squares"):
         gdsjax.minimize(bowl, BOX, method="marquardt")
 

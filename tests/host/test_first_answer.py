@@ -78,7 +78,9 @@ def test_the_same_bits_with_the_cache_empty_full_or_off_and_in_a_later_call(tmp_
     box = gdsjax.blackbox(lambda xs: seen.append(xs) or measure(xs.T), vectorized=True)
     options = {"method": "adaptive", "restarts": 4, "max_evals": 10**9}
     gdsjax.minimize(box, bounds, callback=lambda r: r.nit >= 300, **options)
-    np.testing.assert_array_equal(np.concatenate(seen[:300]), np.concatenate(asked))
+    from tests.support import without_repeats
+    asked = without_repeats(asked)
+    np.testing.assert_array_equal(np.concatenate(seen)[: len(asked)], asked)
     print(json.dumps(full))
     """
     empty = as_a_user(first, tmp_path)

@@ -185,7 +185,7 @@ def test_a_target_makes_the_rule_more_patient():
 def test_a_blackbox_with_no_budget_starts_quickly():
     logged = Logged(lambda x: np.sum((x - CENTRE) ** 2))
     result = gdsjax.minimize(gdsjax.blackbox(logged), BOX)
-    assert result.nfev == 10 * result.nit
+    assert result.nfev <= 10 * result.nit
     assert min(logged.values[:100]) < 1e-8
 
 

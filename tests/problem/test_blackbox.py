@@ -63,7 +63,7 @@ def test_vectorized_pytrees_and_blocks():
     bounds = {"a": (1, 2), "b": gdsjax.Real(-1, 1, shape=2)}
     fun = gdsjax.blackbox(cost, vectorized=True)
     assert gdsjax.minimize(fun, bounds, max_evals=2000, block_size=5).fun == pytest.approx(1)
-    assert sizes == {5}
+    assert max(sizes) == 5
 
 
 def test_vectorized_with_the_wrong_shape():

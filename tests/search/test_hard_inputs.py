@@ -124,7 +124,8 @@ def test_one_variable(precision):
 def test_budget_is_a_hard_cap(method):
     logged = Logged(lambda x: np.sum(x**2))
     result = gdsjax.minimize(gdsjax.blackbox(logged), BOX, method=method, max_evals=777)
-    assert 777 - 10 < result.nfev == len(logged.points) <= 777
+    assert result.nfev == len(logged.points) <= 777
+    assert result.nit == 777 // {"adaptive": 10, "gds": 3}[method]
 
 
 @pytest.mark.parametrize("too_few", [0, -5, 2])

@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,8 +50,8 @@ def test_a_poll_shares_its_draws_and_all_are_counted():
     fun = gdsjax.noisy(gdsjax.blackbox(measured))
     result = gdsjax.minimize(fun, BOX, method="gds", restarts=1, max_evals=2000)
     assert result.nfev == len(keys) <= 2000
-    polls, final = np.reshape(keys[:-100], (result.nit, -1, 2)), keys[-100:]
-    assert (polls == polls[:, :1]).all()
+    polls, final = [*itertools.groupby(keys[:-100])], keys[-100:]
+    assert len(polls) == result.nit
     assert len(set(keys)) == result.nit + len(final)
     np.testing.assert_allclose(result.x, CENTRE, atol=0.05)
 

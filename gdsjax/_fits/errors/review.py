@@ -104,9 +104,8 @@ def warn_of_rivals(
         gaps = np.where(site.periodic, np.minimum(gaps, site.span[:, None] - gaps), gaps)
     apart = gaps > _ELSEWHERE * found.errors[:, None]
     apart &= (found.missing == 0)[:, None]
-    # With no noise in the data, the rounding of its first misfit is all the variance there is.
-    history = np.asarray(result.history.fun, float)
-    floor = rounding * (best + rounding * history[np.isfinite(history)].max(initial=0))
+    # With no noise in the data, the rounding of the model is all the variance there is.
+    floor = rounding * (best + rounding * np.nansum(np.asarray(fit.jacobian.columns, float) ** 2))
     close = funs <= best + _AS_WELL * found.unit_rise + floor
     close &= apart.any(0) & np.isfinite(funs)
     # Terms that trade places, and signs that cancel, give the same fit under other names.

@@ -4,18 +4,20 @@ To the rest of the run they are one island's census, of one point for each lane 
 """
 
 import math
+from typing import cast
 
 import jax
 import numpy as np
 
 from gdsjax._host.engines.base import Engine
-from gdsjax._methods.archive import CAPACITY, Archive
+from gdsjax._methods.archive import CAPACITY, Archive, near
 from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.periodic import wrapped
-from gdsjax._methods.trust_region import Quadratic
+from gdsjax._methods.trust_region import Quadratic, Stand
 from gdsjax._methods.trust_region.descent import Region
 from gdsjax._methods.trust_region.model import Sample
-from gdsjax._methods.trust_region.restarts import Minimum, Restarts
+from gdsjax._methods.trust_region.restarts import SAME_POINT, Minimum, Restarts
+from gdsjax._methods.trust_region.step import multipliers
 from gdsjax._problem.black_boxes.function import names_of
 from gdsjax._problem.black_boxes.group import Cutoff
 from gdsjax._search import census, loop
@@ -25,7 +27,6 @@ from gdsjax._search.record import Log, Record, with_points
 from gdsjax._search.task import Task
 from gdsjax._types import Array, PyTree
 
-MOST_DOUBT = 1000  # calls for each variable, after which doubt is no reason for more restarts
 _MOST_KNOWN = 1000  # of the best known points, from which the first model takes the nearest
 
 
@@ -34,6 +35,7 @@ class Descents(Engine):
         self.task, self.deadline, self.unfinished = jax.device_get(task), math.inf, 0
         self._ledger: PyTree = task.functions.ledger
         self._box, self._is_fit = self.task.space.box, type(task.plan.method) is not Quadratic
+        self._most_calls = cast(Quadratic, task.plan.method).calls_per_variable * task.plan.layout.n
         box, limits, zeros = self._box, self.task.limits, np.zeros((task.plan.layout.n, 1))
         self._periodic = zeros > 0 if box.periodic is None else box.periodic
         high = np.where(self._periodic, np.inf, HALF_WIDTH)[:, 0]
@@ -82,7 +84,7 @@ class Descents(Engine):
         points, values, settled, _ = island.archive
         for at in np.flatnonzero(values < np.inf):  # they were saved in order
             sample = Sample(points[:, at], values[at : at + 1], 0, np.zeros(0))
-            restarts.minima.append(Minimum(sample, count.hits[at], settled[at]))
+            restarts.minima.append(Minimum(sample, None, count.hits[at], settled[at]))
         restarts.begun, restarts.confirmations = int(count.ended), int(count.confirmations)
 
     def _asked(self) -> Array:
@@ -137,7 +139,7 @@ class Descents(Engine):
         # The descents that began first must all have ended, or the quick ones would count for more.
         if min(restarts.running, default=restarts.begun) < quota.least:
             return False
-        if restarts.misled or self._iteration * plan.lanes >= MOST_DOUBT * plan.layout.n:
+        if restarts.misled or self._iteration * plan.lanes >= self._most_calls:
             return True
         count = self._census()
         is_sure = count.confirmations >= count.enough(quota.caution) and count.is_done(
@@ -155,6 +157,14 @@ class Descents(Engine):
         misled = np.array(restarts.misled)
         return census.Census(lanes, ~lanes, begun, ended, confirmations, hits, polls, misled)  # type: ignore[arg-type]
 
+    def _multipliers(self) -> np.ndarray:
+        region, unit = self._region, self._box.unit(self._record.x.T)
+        for best in self._restarts.minima[:1]:
+            if best.local and near(unit, best.sample.point, self._box.periodic)[0]:
+                free = (np.abs(best.sample.point) < region.high - SAME_POINT) & (region.cell == 0)
+                return multipliers(best.local, free, region.limits)
+        return region.limits[0] * np.nan
+
     def gather(self) -> Island:
         points, values = np.zeros((len(self._periodic), CAPACITY)), np.full(CAPACITY, np.inf)
         settled, periodic = np.zeros(CAPACITY, bool), self._box.periodic
@@ -163,7 +173,7 @@ class Descents(Engine):
             settled[at] = minimum.settled
         own = self._blank._replace(
             clock=Clock.of(np.array(self._iteration)),
-            lanes=wrapped(self._units.T, periodic),
+            lanes=Stand(wrapped(self._units.T, periodic), self.task.limits and self._multipliers()),
             archive=Archive(wrapped(points, periodic), values, settled, periodic),
             record=self._record,
             log=self._log,

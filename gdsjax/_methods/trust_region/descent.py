@@ -12,8 +12,8 @@ MOST_RADIUS, MOST_STEPS = 0.5, 200  # the second is for each variable
 FIT_REACH = 0.02  # of the radius, for a point that only mends a fit's model
 LEAST_RADIUS, FIT_RADIUS = 1e-8, 1e-13
 TRUSTED_RADIUS, HOPE_RADIUS = 1e-4, 0.02  # to believe a promise of nothing, and of too little
-POOR, GOOD = 0.1, 0.7  # shares of its promise that a step has kept
-SHRINKING, GROWTH, COLLAPSE = 0.75, 2.0, 0.1
+POOR, GOOD = 0.01, 0.7  # shares of its promise that a step has kept
+SHRINKING, GROWTH, COLLAPSE = 0.8, 2.0, 0.1
 NEGLIGIBLE = 1e-12  # of the value
 WEIGHT_MARGIN, WEIGHT_DECAY = 2.0, 0.8
 
@@ -66,13 +66,13 @@ def _mended(model: Model, region: Region, centre: Sample, step: np.ndarray) -> C
 
 def descend(
     region: Region, seen: list[Sample], radius: float, wanted: Callable[[Sample], float]
-) -> Calls:
-    """Descend from the first of the samples that have been `seen`, and return the last point.
+) -> Generator[np.ndarray, Sample, tuple[Sample, Quadratics]]:
+    """Descend from the first of the samples that have been `seen`. Return its end and its model.
 
     `wanted` is the least gain from a point that could matter. Infinity ends the descent at once.
     """
     best, model, n = seen[0], Model(seen[0]), len(region.low)
-    for sample in seen[1:] * (not model.is_fit):
+    for sample in seen[1:]:
         model.add(sample)
     reach, least = (FIT_REACH, FIT_RADIUS) if model.is_fit else (1, LEAST_RADIUS)
     for _ in range(n):
@@ -109,4 +109,4 @@ def descend(
             radius, mendings = COLLAPSE * radius, 0
         else:
             break
-    return best
+    return best, local

@@ -14,6 +14,7 @@ from gdsjax._methods.archive import CAPACITY, SAME_PLACE
 from gdsjax._methods.base import HALF_WIDTH
 from gdsjax._methods.trust_region.descent import Region, descend
 from gdsjax._methods.trust_region.model import Sample
+from gdsjax._methods.trust_region.step import Quadratics
 
 FIRST_RADIUS, GIVEN_RADIUS = 0.2, 0.1
 LOOKS, HOP_LOOKS = 2, 2  # points for each variable, of which a guess is the best
@@ -28,6 +29,7 @@ Lane = Generator[np.ndarray, Sample, None]
 @dataclass
 class Minimum:
     sample: Sample
+    local: Quadratics | None  # the model there
     hits: int = 0
     settled: bool = False
 
@@ -93,7 +95,8 @@ class Restarts:
         hops, samples = self.minima and self._random.random() < HOPS, []
         for _ in range(max(int((HOP_LOOKS if hops else LOOKS) * len(self._region.low)), 1)):
             samples.append((yield self._around(0) if hops else self._anywhere()))
-        yield from self._descend(sorted(samples, key=self._prospect), FIRST_RADIUS)
+        samples.sort(key=self._prospect)
+        yield from self._descend(samples[:1] if self._is_fit else samples, FIRST_RADIUS)
 
     def _prospect(self, sample: Sample) -> tuple[float, float]:
         """Rank a guess. In a fit its terms should have the shape of what is left, at any height."""
@@ -129,18 +132,21 @@ class Restarts:
             return gap * (HOPE if independent else GUESS_HOPE)
 
         if seen[0].rank[1] < np.inf:
-            end = yield from descend(self._region, seen, radius, wanted)
+            end, local = yield from descend(self._region, seen, radius, wanted)
             if end.infeasibility == 0:
                 # On flat ground a descent ends where it began, which says nothing of the box.
-                self._count(end, independent, has_moved=end is not start or end.outputs[0] == 0)
+                self._count(
+                    end, local, independent, has_moved=end is not start or end.outputs[0] == 0
+                )
 
-    def _count(self, end: Sample, independent: bool, has_moved: bool) -> None:
+    def _count(self, end: Sample, local: Quadratics, independent: bool, has_moved: bool) -> None:
         if self.minima and self._is_lower(end):
             self.confirmations, self.polls, self.misled = 0, 0, False
         twins = (other for other in self.minima if self._gap(end, other.sample) < SAME_PLACE)
         if (twin := next(twins, None)) is None:
-            self.minima.append(twin := Minimum(end))
-        twin.sample = min(twin.sample, end, key=lambda sample: sample.rank)
+            self.minima.append(twin := Minimum(end, local))
+        if end.rank < twin.sample.rank:
+            twin.sample, twin.local = end, local
         self.minima = sorted(self.minima, key=lambda minimum: minimum.sample.rank)[:CAPACITY]
         twin.hits += independent
         twin.settled |= has_moved and (independent or self._equals_best(end))

@@ -6,6 +6,7 @@ import numpy as np
 
 _NEWTON_STEPS, _ON_THE_EDGE = 20, 1.01
 _NORMAL_SHARE = 0.8  # of the radius, for the step towards the constraints (Omojokun 1989)
+_BINDING, _BALANCED = 1e-5, 0.01  # a distance in the box, and a share of the gradient
 _TINY = 1e-300
 
 
@@ -34,6 +35,7 @@ def _in_a_ball(gradient: np.ndarray, hessian: np.ndarray, radius: float) -> np.n
     return axes @ step
 
 
+@np.errstate(all="ignore")
 def bounded_step(
     gradient: np.ndarray, hessian: np.ndarray, radius: float, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
@@ -41,7 +43,7 @@ def bounded_step(
     step, free = np.zeros_like(gradient), np.where(gradient > 0, low < 0, high > 0)
     while free.any():
         aim = np.where(free, 0, step)
-        room = np.sqrt(np.maximum(radius**2 - aim @ aim, _TINY))
+        room = max(radius**2 - float(aim @ aim), _TINY) ** 0.5
         aim[free] = _in_a_ball((gradient + hessian @ aim)[free], hessian[free][:, free], room)
         inside = aim.clip(low, high)
         if not (crossing := free & (inside != aim)).any():
@@ -88,3 +90,14 @@ def constrained_step(
         tol=1e-12,
     )
     return radius * found.x if np.isfinite(found.x).all() else nearest
+
+
+def multipliers(model: Quadratics, free: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Return the derivative of the minimum by each limit. NaN unless the forces balance there."""
+    slope, normals = model.gradients[0, free], model.gradients[1:, free]
+    lengths, found = np.linalg.norm(normals, axis=1), np.zeros(len(normals))
+    binds = np.abs(model.values[1:] - limits).min(0) < _BINDING * lengths
+    shares, _, rank, _ = np.linalg.lstsq(normals[binds].T / lengths[binds], slope, _BALANCED)
+    found[binds] = shares / lengths[binds]
+    is_balanced = np.linalg.norm(slope - found @ normals) <= _BALANCED * np.linalg.norm(slope)
+    return found if rank == binds.sum() and (is_balanced or not binds.any()) else found + np.nan

@@ -27,7 +27,7 @@ class Evaluations(NamedTuple):
         omitted: The calls that have no row. Past 250,000 rows or 2**23 numbers, the better half is
             kept. A checkpoint of an earlier release has no rows.
         earlier: The `Evaluations` that the run began with. They stay known to the next.
-        notes: For `starts` alone: a fit's residuals at its best point.
+        notes: For `starts` alone: a fit's residuals, by point.
     """
 
     x: PyTree
