@@ -14,8 +14,10 @@ LEAST_RADIUS, FIT_RADIUS = 1e-8, 1e-13
 TRUSTED_RADIUS, HOPE_RADIUS = 1e-4, 0.02  # to believe a promise of nothing, and of too little
 POOR, GOOD = 0.01, 0.7  # shares of its promise that a step has kept
 SHRINKING, GROWTH, COLLAPSE = 0.8, 2.0, 0.1
+# So many short steps that fail, with none between that is exact within a tenth, show a kink.
+KINK_RADIUS, MOST_STALLS, EXACT = 3e-3, 15, 0.1
 NEGLIGIBLE = 1e-12  # of the value
-WEIGHT_MARGIN, WEIGHT_DECAY = 2.0, 0.8
+WEIGHT_MARGIN, WEIGHT_DECAY = 2.0, 0.5
 
 Calls = Generator[np.ndarray, Sample, Sample]
 
@@ -79,10 +81,11 @@ def descend(
         if (direction := model.missing(best, radius, region.cell <= radius)) is not None:
             step = direction * np.maximum(reach * radius, region.cell.clip(0, radius))
             yield from _mended(model, region, best, step)
-    merit, mendings = _Merit(region.limits, model.at(best, radius)), 0
+    merit, mendings, stalls = _Merit(region.limits, model.at(best, radius)), 0, 0
     for _ in range(MOST_STEPS * n):
         local, free, need = model.at(best, radius), region.cell <= radius, wanted(best)
-        if need == np.inf or radius < least or not np.isfinite(local.hessians).all():
+        is_stuck = radius < least or stalls > MOST_STALLS or not np.isfinite(local.hessians).all()
+        if is_stuck or need == np.inf:
             break
         low, high = (np.where(free, side - best.point, 0) for side in (region.low, region.high))
         if region.limits.size:
@@ -94,7 +97,8 @@ def descend(
         if is_worth := promise > max(need, rounding) and length > least:
             model.add(trial := (yield (best.point + step).clip(region.low, region.high)))
             kept = (merit(best) - merit(trial)) / promise
-            best = trial if kept > 0 else best
+            model.judge(kept > GOOD)
+            best, stalls = trial if kept > 0 else best, stalls * (abs(kept - 1) > EXACT)
             if kept > POOR:
                 radius = min(max(radius / 2, length * (GROWTH if kept > GOOD else 1)), MOST_RADIUS)
                 continue
@@ -104,8 +108,9 @@ def descend(
             best = min(best, (yield from _mended(model, region, best, downhill)), key=merit)
             mendings += 1
         elif is_worth:
+            stalls += radius < KINK_RADIUS and not model.is_fit
             radius, mendings = max(SHRINKING * min(2 * length, radius), COLLAPSE * radius), 0
-        elif radius > (HOPE_RADIUS if promise < need else TRUSTED_RADIUS):
+        elif radius > (HOPE_RADIUS if max(promise, 0) < need else TRUSTED_RADIUS):
             radius, mendings = COLLAPSE * radius, 0
         else:
             break

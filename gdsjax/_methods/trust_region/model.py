@@ -7,8 +7,8 @@ import numpy as np
 from gdsjax._methods.trust_region.step import Quadratics
 
 POINTS_PER_VARIABLE, FIT_POINTS = 6, 2  # that a model keeps
-CUBIC_SIZE, LINEAR_SIZE = 1e-3, 1e2  # of those terms within the radius, beside a change of Hessian
-STALE_HESSIAN = 1e4  # times the values' spread, as after a penalty of 1e10 has left the points
+# Of those terms within the radius, beside a change of the Hessian.
+CUBIC_SIZES, LINEAR_SIZE = (1e-3, 0.1), 1e2
 LEAST_SPREAD, FIT_SPREAD = 0.2, 0.02  # of the radius, that the points must span in any direction
 _RIDGE, _NEAREST = 1e-12, 1e-4
 
@@ -36,7 +36,7 @@ class Model:
         self._most = min((n + 1) * (n + 2) // 2 + 2, POINTS_PER_VARIABLE * n)
         self._most = FIT_POINTS * n + 1 if self.is_fit else self._most
         self._points, self._values = first.point[None], _values(first)[None]
-        self._hessians = np.zeros((len(first.outputs), n, n))
+        self._hessians, self._cubic = np.zeros((len(first.outputs), n, n)), CUBIC_SIZES[0]
 
     def add(self, sample: Sample) -> None:
         values = _values(sample)
@@ -44,19 +44,31 @@ class Model:
             self._points = np.concatenate([self._points, sample.point[None]])
             self._values = np.concatenate([self._values, values[None]])
 
+    def judge(self, was_right: bool) -> None:
+        """A model that is often wrong, as beside a kink, had better smooth its points."""
+        if not self.is_fit:
+            self._cubic = np.clip(self._cubic * (1 / 4 if was_right else 2), *CUBIC_SIZES)
+
     def at(self, centre: Sample, radius: float) -> Quadratics:
         squares, k = ((self._points - centre.point) ** 2).sum(1) / radius**2, len(centre.outputs)
         nearest = squares.argsort()[: self._most]
         self._points, self._values = self._points[nearest], self._values[nearest]
         steps, rises = (self._points - centre.point) / radius, self._values - _values(centre)
-        hessians = self._hessians * radius**2
-        hessians[np.abs(hessians).max((1, 2)) > STALE_HESSIAN * np.abs(rises[:, :k]).max(0)] = 0
-        rises[:, :k] -= (steps @ hessians * steps).sum(2).T / 2
         squares, products = np.maximum(squares[nearest], _NEAREST)[:, None], steps @ steps.T
         kernel = products * (products / 4 + LINEAR_SIZE**2) / squares / squares.T
-        kernel += np.diag(CUBIC_SIZE**2 * squares[:, 0] + _RIDGE * kernel.diagonal())
-        weights = (np.linalg.solve(kernel, rises / squares) / squares).T
-        self._hessians = (hessians + (steps.T * weights[:k, None]) @ steps / 2) / radius**2
+        kernel += np.diag(self._cubic**2 * squares[:, 0] + _RIDGE * kernel.diagonal())
+        curves = (steps @ self._hessians * steps).sum(2).T * radius**2 / 2 / squares
+        weights, carried = np.split(
+            np.linalg.solve(kernel, np.hstack([rises / squares, curves])), [-k], 1
+        )
+        # Each old Hessian is kept as far as the points bear it out, so a far wall is soon forgotten.
+        kept = np.nan_to_num((curves * weights[:, :k]).sum(0) / (curves * carried).sum(0)).clip(
+            0, 1
+        )
+        weights[:, :k] -= kept * carried
+        weights = (weights / squares).T
+        change = (steps.T * weights[:k, None]) @ steps / 2 / radius**2
+        self._hessians = kept[:, None, None] * self._hessians + change
         gradients, jacobian = np.split(LINEAR_SIZE**2 / radius * weights @ steps, [k])
         if self.is_fit:  # as by Gauss and Newton
             gradients[0] = 2 * centre.residuals @ jacobian

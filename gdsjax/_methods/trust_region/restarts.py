@@ -17,8 +17,9 @@ from gdsjax._methods.trust_region.model import Sample
 from gdsjax._methods.trust_region.step import Quadratics
 
 FIRST_RADIUS, GIVEN_RADIUS = 0.2, 0.1
-LOOKS, HOP_LOOKS = 2, 2  # points for each variable, of which a guess is the best
-HOPS = 0.5  # the share of the guesses that change a few variables of the best minimum
+NUDGES, NUDGE = 0.3, 0.03  # the share of the guesses that lie beside the best minimum, and how far
+LOOKS = 2  # points for each variable, of which any other guess is the best
+HOPS = 0.5  # the share of the others that change a few variables of the best minimum
 HOPE, GUESS_HOPE = 1e-4, 1e-2  # of its gap to the best. A descent that promises less ends
 SAME_VALUE, SAME_POINT = 1e-5, 1e-6  # as shares of the value, and of the box
 POLL_DECADES = 4.0  # as in `census`
@@ -76,6 +77,9 @@ class Restarts:
                 self.running.add(number)
                 yield from self._descend([(yield self._anywhere())], FIRST_RADIUS, True)
                 self.running.remove(number)
+            elif self.minima and not self._is_fit and self._random.random() < NUDGES:
+                point = self._random.normal(self._best.point, NUDGE).clip(*self._region[:2])
+                yield from self._descend([(yield point)], GIVEN_RADIUS)
             else:
                 yield from self._guess()
 
@@ -93,7 +97,7 @@ class Restarts:
 
     def _guess(self) -> Lane:
         hops, samples = self.minima and self._random.random() < HOPS, []
-        for _ in range(max(int((HOP_LOOKS if hops else LOOKS) * len(self._region.low)), 1)):
+        for _ in range(LOOKS * len(self._region.low)):
             samples.append((yield self._around(0) if hops else self._anywhere()))
         samples.sort(key=self._prospect)
         yield from self._descend(samples[:1] if self._is_fit else samples, FIRST_RADIUS)

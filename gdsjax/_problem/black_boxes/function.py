@@ -1,5 +1,6 @@
 """One function of the user's, called on NumPy arrays."""
 
+import functools
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -56,6 +57,11 @@ class Caller:
     args: tuple[PyTree, ...] | Skeleton  # the user's very objects, unless some are traced
     scalar: bool
 
+    @functools.cached_property
+    def _takes_the_vector(self) -> bool:
+        """Building any other `x` takes longer than a cheap function does."""
+        return self.layout == self.layout.plain() and not self.layout.slots[0].choice  # type: ignore[union-attr]
+
     def raw(self, row: Array, key: PyTree, operands: Operands) -> PyTree:
         """Return what the function returns at one point."""
         if self.blackbox.vectorized:
@@ -65,6 +71,8 @@ class Caller:
                 if isinstance(returned, dict | tuple)
                 else returned[0]
             )
+        if self._takes_the_vector:
+            return self._call(np.array(row, self.layout.dtype), key, operands)
         arrays = self.layout.arrays(row, operands[0])
         # A NumPy scalar can be a key of a dict or a cache, and an array without axes cannot.
         x = self.layout.fill([array if array.shape else array[()] for array in arrays], True)

@@ -41,9 +41,9 @@ class BlackBox:
 
     def call_once(self, *args: PyTree) -> PyTree:
         """Call it outside a batch. It may only be able to run on an executor's machines."""
-        if isinstance(self.workers, Executor):
-            return self.workers.submit(Shipped(functools.partial(self.fun, *args))).result()
-        return self.fun(*args)
+        if isinstance(self.workers, int):
+            return self.fun(*args)
+        return self.workers.submit(Shipped(functools.partial(self.fun, *args))).result()
 
 
 @dataclass(frozen=True)
