@@ -68,10 +68,10 @@ def make_portfolio(
         trials[0] = np.int32(LAP)
     named = lineup.named
     if isinstance(method := lineup.census.method, Quadratic) and not stops_itself:
-        own = method.calls_per_variable * plans[0].layout.n
-        named = cap > 2 * own and options.smallest_basin is None  # the next method gets the rest
+        calls = method.calls_per_variable * plans[0].layout.n
+        named = cap > 2 * calls and options.smallest_basin is None  # the next gets the rest
         is_all = cap <= LEAST_SHARED * plans[0].layout.n or options.smallest_basin or not tasks[1:]
-        trials[0] = np.int32(LAP) if is_all else _iterations(min(own, cap // 2), plans[0])
+        trials[0] = np.int32(LAP) if is_all else _iterations(min(calls, cap // 2), plans[0])
     plausible = namespace(plausible).asarray(plausible, plans[0].layout.dtype)
     first, later = _quotas(tasks[0], lineup.census, options, request, trials[0], plausible)
     budget = Clock.of(MAX_ITERATIONS) if lifted else tasks[0].budget  # type: ignore[arg-type]

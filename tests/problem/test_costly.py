@@ -112,6 +112,21 @@ def test_a_constrained_fit_is_slsqps():
     np.testing.assert_allclose(table.maxcv, np.maximum(table.x[:, 0] * table.x[:, 2] - 2.5, 0))
 
 
+def test_the_errors_of_a_fit_are_found_without_a_forbidden_call():
+    logged, limit = Logged(residuals), (lambda p: p[0] + p[2], -np.inf, 3.9)
+    free, kept = (
+        fit(
+            fun,
+            x0=np.ones(3),
+            max_evals=600,
+            constraints=scipy.optimize.NonlinearConstraint(*limit, keep_feasible=keep),
+        )
+        for fun, keep in ((residuals, False), (logged, True))
+    )
+    assert max(map(limit[0], logged.points)) <= 3.9
+    np.testing.assert_allclose(kept.stderr, free.stderr, rtol=0.01)
+
+
 @pytest.mark.filterwarnings("ignore::gdsjax.GdsjaxWarning")  # of errors that steps do not fix
 @pytest.mark.parametrize(
     "rough",

@@ -110,7 +110,17 @@ class BlackBoxResiduals:
         flat, left = self._at(site).flat, self._ledger.most - self._ledger.calls
         eps = max(float(np.finfo(array.dtype).eps) for array in (flat, site.x))
         values = self._weighting.applied(flat.astype(_WIDE), np)
-        found = differences(self._measured, site, values, site.movable, eps, left)
+
+        def measured(points: Array) -> Array:
+            """Where `keep_feasible` forbids one side of a difference, the other side serves."""
+            found, steps = self._measured(points), points - site.x[:, None]
+            if any(self._call.problem.functions.guards):
+                opposite = np.sign(steps).T @ np.sign(steps) < 0
+                for at, other in np.argwhere(opposite & np.isnan(found).all(0)[:, None]):
+                    found[:, at] = 2 * values - found[:, other]
+            return found
+
+        found = differences(measured, site, values, site.movable, eps, left)
         return self.returned(site), Linearisation(values, found)
 
     def _measured(self, points: Array) -> Array:

@@ -58,13 +58,11 @@ class Model:
         kernel = products * (products / 4 + LINEAR_SIZE**2) / squares / squares.T
         kernel += np.diag(self._cubic**2 * squares[:, 0] + _RIDGE * kernel.diagonal())
         curves = (steps @ self._hessians * steps).sum(2).T * radius**2 / 2 / squares
-        weights, carried = np.split(
-            np.linalg.solve(kernel, np.hstack([rises / squares, curves])), [-k], 1
-        )
-        # Each old Hessian is kept as far as the points bear it out, so a far wall is soon forgotten.
-        kept = np.nan_to_num((curves * weights[:, :k]).sum(0) / (curves * carried).sum(0)).clip(
-            0, 1
-        )
+        solved = np.linalg.solve(kernel, np.hstack([rises / squares, curves]))
+        weights, carried = solved[:, :-k], solved[:, -k:]
+        # An old Hessian is kept as far as the points bear it out, so a far wall is soon forgotten.
+        kept = (curves * weights[:, :k]).sum(0) / (curves * carried).sum(0)
+        kept = np.nan_to_num(kept).clip(0, 1)
         weights[:, :k] -= kept * carried
         weights = (weights / squares).T
         change = (steps.T * weights[:k, None]) @ steps / 2 / radius**2
