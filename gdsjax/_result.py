@@ -6,15 +6,16 @@ import html
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from gdsjax._arrays import is_array
+from gdsjax._arrays import is_array, is_traced
 from gdsjax._jax import Tracer
-from gdsjax._types import Count, Flag, PyTree
+from gdsjax._tables import entries, frame, in_order, label
+from gdsjax._types import Count, Flag, PyTree, Unchecked
 
 
 class Status(enum.IntEnum):
@@ -150,8 +151,8 @@ Kind = TypeVar("Kind", bound=type)
 
 def as_pytree(kind: Kind) -> Kind:
     """Register a class of results. Without their tables, which differ in length, they stack."""
-    names = [own.name for own in fields(kind) if own.name != "evaluations"]
-    return jax.tree_util.register_dataclass(kind, names, [], ["evaluations"])
+    names = [own.name for own in fields(kind) if own.name not in ("_order", "evaluations")]
+    return jax.tree_util.register_dataclass(kind, names, ["_order"], ["evaluations"])
 
 
 @as_pytree
@@ -207,6 +208,47 @@ class Result:
     hits: PyTree = field(default=None, kw_only=True)
     _restarts: Agreement | None = field(default=None, kw_only=True)  # the evidence of the census
     evaluations: PyTree = field(default=None, kw_only=True)
+    _order: tuple[str, ...] = field(default=(), kw_only=True)  # see `written_order`
+
+    def __getitem__(self, index: Unchecked) -> Self:
+        """Return one problem of a batched result, or those of a slice or a mask."""
+        if not np.ndim(self.fun):
+            raise TypeError(
+                f"result[{index!r}] needs a batch, and this is one result: read its .x."
+            )
+        if not is_traced(index):  # JAX would clip what is out of range
+            index = np.arange(len(self.fun))[index]
+        one = jax.tree.map(lambda leaf: leaf[index] if np.ndim(leaf) else leaf, self)
+        if np.ndim(one.status) or is_traced(one.status):
+            return one
+        return replace(one, status=Status(int(one.status)), success=bool(one.success))
+
+    def to_frame(self) -> Any:
+        """Return a pandas table with a row for each variable, in the order of `bounds`.
+
+        A batch has a row for each problem, with a column for each variable, and then the others.
+        """
+        if np.ndim(self.fun) > 1:
+            raise ValueError(
+                f"This batch has shape {np.shape(self.fun)}: take one row of it first."
+            )
+        parts = {name: entries(tree, np.ndim(self.fun)) for name, tree in self._columns().items()}
+        paths = [
+            p for p, value in in_order(parts["value"], self._order).items() if not callable(value)
+        ]
+        if not np.ndim(self.fun):
+            columns = {name: [part.get(path) for path in paths] for name, part in parts.items()}
+            return frame(columns, [*map(label, paths)])
+        columns = {
+            label(path) + ("" if name == "value" else f"_{name}"): part[path]
+            for name, part in parts.items()
+            for path in paths
+        }
+        others = {"fun": np.asarray(self.fun), "success": np.asarray(self.success)}
+        return frame(others | columns).reindex(columns=[*(columns | others)])
+
+    def _columns(self) -> dict[str, PyTree]:
+        return {"value": self.x}
 
     @property
     def method(self) -> str:
@@ -248,13 +290,8 @@ class Result:
         """Name the variables that ran to the end of an open side."""
         if self.status != Status.UNBOUNDED or self.fun == -np.inf:
             return []
-        return [
-            f"x{jax.tree_util.keystr(path)}{list(index) if index else ''} ran to {value:.3g}."
-            for path, leaf in jax.tree.leaves_with_path(self.x)
-            if is_array(leaf)
-            for index, value in np.ndenumerate(np.asarray(leaf))
-            if abs(value) >= _FAR_OUT
-        ]
+        numbers = ((path, x) for path, x in entries(self.x).items() if is_array(x))
+        return [f"x{path} ran to {x:.3g}." for path, x in numbers if abs(x) >= _FAR_OUT]
 
     def _rows(self) -> dict[str, str]:
         rows = {"message": self.message, "success": show(self.success), "fun": show(self.fun)}
@@ -275,10 +312,13 @@ class Result:
         }
 
     def _point_rows(self) -> dict[str, str]:
-        leaves = jax.tree.leaves_with_path(self.x)
+        return self._leaf_rows("x", self.x)
+
+    def _leaf_rows(self, name: str, tree: PyTree) -> dict[str, str]:
+        leaves = {jax.tree_util.keystr(path): a for path, a in jax.tree.leaves_with_path(tree)}
         return {
-            f"x{jax.tree_util.keystr(path)}": show(leaf) if hasattr(leaf, "shape") else repr(leaf)
-            for path, leaf in leaves
+            name + path: show(leaf) if hasattr(leaf, "shape") else repr(leaf)
+            for path, leaf in in_order(leaves, self._order).items()
             if hasattr(leaf, "shape") or not callable(leaf)
         }
 

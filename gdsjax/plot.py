@@ -3,17 +3,19 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from gdsjax._arrays import is_array
+from gdsjax._fits.fit import Fit
+from gdsjax._fits.fitting.residuals import flattened
 from gdsjax._fits.profiles.curve import Profile
 from gdsjax._front.call import posed
 from gdsjax._problem.functions.wrappers import Noisy
-from gdsjax._problem.variables.layout import label, position_of, searched_names
+from gdsjax._problem.variables.layout import position_of, searched_names
 from gdsjax._problem.variables.space import Space
 from gdsjax._problem.variables.starts import vectors
 from gdsjax._result import Result
+from gdsjax._tables import entries, in_order, label
 from gdsjax._types import PyTree, Unchecked, UserFunction
 
 try:
@@ -21,10 +23,11 @@ try:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import BoundaryNorm, Normalize
+    from mpl_toolkits.axes_grid1 import make_axes_locatable
 except ImportError as error:
     raise ImportError("gdsjax.plot needs Matplotlib: install gdsjax's plot extra.") from error
 
-__all__ = ["convergence", "landscape", "minima", "profile"]
+__all__ = ["convergence", "landscape", "minima", "profile", "residuals"]
 
 _LOG_RATIO = 100  # positive values that span more than this get a logarithmic axis
 _CONTOURS = 24
@@ -197,29 +200,68 @@ def profile(curve: Profile, ax: Axes | None = None, *, rise: float | None = None
     return ax
 
 
+def residuals(
+    fit: Fit, x: Unchecked = None, data: Unchecked = None, ax: Axes | None = None
+) -> Axes:
+    """Draw a fit's residuals. With `data`, draw the data and the fitted curve above them.
+
+    Args:
+        fit: One fit, whose function returns one real array. Any others are drawn end to end.
+        x: The place of each residual, or of each along the last axis. By default, its number.
+        data: What was fitted, if the residuals are its plain difference from the model. Of the
+            two curves that this allows, the smoother is drawn.
+        ax: Where to draw the residuals. By default, on a new figure.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit is a {type(fit).__name__}: pass a result of gdsjax.least_squares.")
+    _single(fit)
+    left = np.ma.asarray(fit.residuals)
+    if left.dtype.kind not in "fiu":
+        left = np.ma.asarray(flattened(fit.residuals, np))
+    if (where := fit._basis.weighting.where) is not None:
+        left = np.ma.masked_where(~np.reshape(where, left.shape), left)
+    x = np.arange(left.shape[-1]) if x is None else np.asarray(x)
+    for name, given in {"x": x, "data": left if data is None else data}.items():
+        if np.shape(given) not in (left.shape, left.shape[-1:]):
+            raise ValueError(f"{name} has shape {np.shape(given)}, and the residuals {left.shape}.")
+    order = np.argsort(np.broadcast_to(x, left.shape))
+
+    def in_columns(array: Unchecked) -> np.ndarray:
+        whole = np.ma.array(np.broadcast_to(array, left.shape), mask=left.mask)
+        return np.take_along_axis(whole, order, -1).reshape(-1, left.shape[-1]).T
+
+    ax = _axes(ax)
+    if data is not None:
+        top = make_axes_locatable(ax).append_axes("top", "200%", pad=0.1, sharex=ax)
+        top.plot(in_columns(x), in_columns(data), ".")
+        curves = (in_columns(data) + sign * in_columns(left) for sign in (1, -1))
+        curve = min(curves, key=lambda curve: (np.diff(curve, 2, 0) ** 2).sum())
+        top.plot(in_columns(x), curve, color="black", linewidth=1)
+        top.set(ylabel="data and fit")
+        top.tick_params(labelbottom=False)
+    ax.axhline(0, color="black", linewidth=1)
+    ax.plot(in_columns(x), in_columns(left), ".")
+    ax.set(ylabel="residual")
+    return ax
+
+
 def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
 def _single(result: Result) -> Result:
     if np.ndim(result.fun):
-        raise ValueError(
-            "result holds a batch of runs. Pick one: jax.tree.map(lambda a: a[0], result)."
-        )
+        raise ValueError("result holds a batch of runs. Pick one, such as result[0].")
     return result
 
 
 def _table(result: Result) -> tuple[list[str], PyTree, PyTree]:
     """Return the variables' labels, then the minima as rows, then their values."""
     used = np.isfinite(result.minima.fun)
-    leaves = [pair for pair in jax.tree.leaves_with_path(result.minima.x) if is_array(pair[1])]
-    labels = [
-        label(jax.tree_util.keystr(path) + (str(list(index)) if index else ""))
-        for path, leaf in leaves
-        for index in np.ndindex(leaf.shape[1:])
-    ]
-    rows = np.column_stack([np.reshape(leaf, (len(used), -1)) for _, leaf in leaves])
-    return labels, rows[used], np.asarray(result.minima.fun)[used]
+    columns = in_order(entries(result.minima.x, 1), result._order)
+    columns = {label(path): column for path, column in columns.items() if is_array(column)}
+    rows = np.column_stack([*columns.values()])
+    return [*columns], rows[used], np.asarray(result.minima.fun)[used]
 
 
 def _chosen(variables: Sequence[str | int] | None, labels: list[str]) -> list[int]:

@@ -9,10 +9,12 @@ import numpy as np
 
 from gdsjax._arrays import is_array, namespace
 from gdsjax._fits.errors.propagation import propagated
-from gdsjax._fits.fitting.weighting import Weighting
+from gdsjax._fits.fitting.residuals import flattened
+from gdsjax._fits.fitting.weighting import LINEAR, Weighting
 from gdsjax._problem.derivatives.differences import BoundedPoint
 from gdsjax._problem.functions.wrappers import require_callable
 from gdsjax._result import Missing, Result, as_pytree, show
+from gdsjax._tables import entries, in_order, label
 from gdsjax._types import Array, Count, PyTree
 
 _REASONS = {
@@ -27,7 +29,10 @@ _REASONS = {
     Missing.SKIPPED: "no error: it was not computed",
     Missing.ROUGH: "no error: the residuals are too rough to tell",
 }
-_MOST_ROWS, _MOST_SHAPES = 30, 4
+_MOST_ROWS, _MOST_SHAPES, _MOST_PAIRS = 30, 4, 5
+_STRONG = 0.9  # of a correlation between variables
+_PLAIN, _CHANCE = 0.3, 4  # of one between neighbouring residuals; and in its standard errors
+_LEAST_VARIANCE = 1e-250  # as in lmfit
 
 
 class FitDetails(NamedTuple):
@@ -76,6 +81,32 @@ class Fit(Result):
         products = xp.where(known[..., None] & known[..., None, :], products, np.nan)
         return products.astype(self.covariance.dtype)
 
+    @property
+    def redchi(self) -> Array:
+        """Return the reduced χ². This, `aic` and `bic` are lmfit's, and NaN with a robust loss."""
+        xp, squares, count, varied = self._counts()
+        return squares / xp.maximum(count - varied, 1)
+
+    @property
+    def aic(self) -> Array:
+        """Return Akaike's criterion. Of two models of the same data, the lower is the better."""
+        xp, squares, count, varied = self._counts()
+        return count * xp.log(xp.maximum(squares / count, _LEAST_VARIANCE)) + 2 * varied
+
+    @property
+    def bic(self) -> Array:
+        """Return the Bayesian criterion, which as a rule charges more for a variable."""
+        xp, _, count, varied = self._counts()
+        return self.aic + (xp.log(count) - 2) * varied
+
+    def _counts(self) -> tuple[Any, Array, Array, Array]:
+        """Return an array module, the sum of squares, and the numbers of data and variables."""
+        xp = namespace(self.fun, self.missing)
+        squares = xp.asarray(self.fun) * (1 if self._basis.weighting.loss == LINEAR else np.nan)
+        counts = (self._basis.counted, (xp.asarray(self.missing) != Missing.FIXED.value).sum(-1))
+        count, varied = (xp.asarray(part).astype(squares.dtype) for part in counts)
+        return xp, squares, count, varied
+
     def propagate(self, g: Callable[[PyTree], PyTree]) -> tuple[PyTree, PyTree]:
         """Return `g(x)` and its standard errors, to first order.
 
@@ -99,25 +130,56 @@ class Fit(Result):
             counted = np.asarray(self._basis.counted)
             free = counted - np.asarray(self.dof)
             dof += f" ({show(counted[()])} residuals, {show(free)} free variables)"
-        return super()._rows() | {"residuals": f"shape {listed}", "dof": dof}
+        rows = super()._rows() | {"residuals": f"shape {listed}", "dof": dof}
+        if axes or self._basis is None:
+            return rows
+        redchi = "" if np.isnan(self.redchi) else f"{self.redchi:.4g}"
+        more = {"reduced χ²": redchi, "correlations": self._pairs(), "caution": self._caution()}
+        return rows | {name: text for name, text in more.items() if text}
+
+    def _pairs(self) -> str:
+        """List the strongest correlations between variables."""
+        if not len(self._basis.factor):  # the errors were skipped
+            return ""
+        paths = [path for path, error in entries(self.stderr).items() if is_array(error)]
+        places = [*in_order(dict(zip(paths, range(len(paths)), strict=True)), self._order).items()]
+        order = [at for _, at in places]
+        pairs = np.triu(np.nan_to_num(np.asarray(self.correlation)[np.ix_(order, order)]), 1)
+        strong = sorted(np.argwhere(np.abs(pairs) >= _STRONG), key=lambda at: -abs(pairs[*at]))
+        lines = [
+            f"{label(places[i][0])} and {label(places[j][0])}: {pairs[i, j]:+.3f}"
+            for i, j in strong
+        ]
+        return "\n".join(lines[:_MOST_PAIRS] + ["..."] * (len(lines) > _MOST_PAIRS))
+
+    def _caution(self) -> str:
+        weighting = jax.tree.map(np.asarray, self._basis.weighting)
+        with np.errstate(all="ignore"):
+            pulls = weighting.applied(flattened(self.residuals, np).astype(float), np)
+            pulls = pulls if weighting.where is None else pulls[weighting.where]
+            serial = pulls[1:] @ pulls[:-1] / (pulls @ pulls)
+        if not serial > max(_PLAIN, _CHANCE / max(len(pulls), 1) ** 0.5):
+            return ""
+        return (
+            f"Neighbouring residuals are correlated ({serial:+.2f}), so the errors are too small. "
+            "The model may lack a term, or sigma may need to be a covariance."
+        )
+
+    def _columns(self) -> dict[str, PyTree]:
+        return {"value": self.x, "stderr": self.stderr}
 
     def _point_rows(self) -> dict[str, str]:
         if np.ndim(self.fun):
-            errors = jax.tree.leaves_with_path(self.stderr)
-            return super()._point_rows() | {
-                f"stderr{jax.tree_util.keystr(path)}": show(leaf)
-                for path, leaf in errors
-                if is_array(leaf)
-            }
+            return super()._point_rows() | self._leaf_rows("stderr", self.stderr)
         errors, structure = jax.tree.flatten_with_path(self.stderr)
-        flattened: Any = structure.flatten_up_to  # type: ignore[attr-defined]
+        leaves_of: Any = structure.flatten_up_to  # type: ignore[attr-defined]
         codes, rows = iter(np.asarray(self.missing).tolist()), {}
-        for (path, error), value in zip(errors, flattened(self.x), strict=True):
+        for (path, error), value in zip(errors, leaves_of(self.x), strict=True):
             if not is_array(error):
                 continue
             numeric = np.shape(error) or is_array(value) or isinstance(value, int | float)
             for index in np.ndindex(error.shape):
-                name = f"x{jax.tree_util.keystr(path)}{list(index) if index else ''}"
+                name = f"{jax.tree_util.keystr(path)}{list(index) if index else ''}"
                 number, code = np.asarray(value)[index] if numeric else value, next(codes)
                 text = f"{number:.7g}" if numeric else repr(value)
                 # Rounding can hide what the data do determine.
@@ -127,5 +189,5 @@ class Fit(Result):
                     if code
                     else f"{text} ± {np.asarray(error)[index]:.3g}"
                 )
-        shown = dict(list(rows.items())[:_MOST_ROWS])
+        shown = {f"x{name}": rows[name] for name in [*in_order(rows, self._order)][:_MOST_ROWS]}
         return shown | ({"...": f"{len(rows) - len(shown)} more"} if len(rows) > len(shown) else {})

@@ -23,10 +23,11 @@ from gdsjax._problem.black_boxes.group import was_counted_as_nan
 from gdsjax._problem.functions.has_aux import without_aux
 from gdsjax._problem.functions.wrappers import BlackBox, Noisy
 from gdsjax._problem.problem import as_args
-from gdsjax._problem.variables.layout import label, position_of, searched_names
+from gdsjax._problem.variables.layout import position_of, searched_names
 from gdsjax._problem.variables.space import HeldBounds, make_space
 from gdsjax._problem.variables.starts import rows
 from gdsjax._result import Result
+from gdsjax._tables import label
 from gdsjax._types import Array, PyTree, Unchecked, UserFunction
 from gdsjax._warnings import warn
 

@@ -10,6 +10,7 @@ import numpy as np
 from gdsjax._problem.black_boxes.function import Note, names_of
 from gdsjax._problem.black_boxes.group import Cutoff
 from gdsjax._problem.functions.constraints import Limits
+from gdsjax._tables import entries, frame, label
 from gdsjax._types import Array, PyTree
 
 MOST_ROWS, MOST_NUMBERS = 250_000, 2**23  # the second in the table, and again in its residuals
@@ -37,6 +38,12 @@ class Evaluations(NamedTuple):
     omitted: int = 0
     earlier: PyTree = None
     notes: PyTree = None
+
+    def to_frame(self) -> PyTree:
+        """Return a pandas table with a row for each call: the variables, `fun` and any `maxcv`."""
+        columns = {label(path): column for path, column in entries(self.x, 1).items()}
+        columns |= {"fun": self.fun} | ({} if self.maxcv is None else {"maxcv": self.maxcv})
+        return frame(columns)
 
 
 class Ledger:

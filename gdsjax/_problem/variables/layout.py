@@ -151,12 +151,6 @@ def searched_names(layout: Layout) -> list[str]:
     return every if layout.free is None else [every[at] for at in layout.free]
 
 
-def label(path: str) -> str:
-    """Write `['layer']['w'][0]` as `layer.w[0]`, and `[0]` as `x[0]`."""
-    text = path.replace("['", ".").replace("']", "")
-    return text[1:] if text.startswith(".") else f"x{text}"
-
-
 def position_of(argument: str, variable: Unchecked, labels: list[str]) -> int:
     """Return the position of a variable that is given by its label or its position."""
     known: dict[object, int] = {key: i for i, name in enumerate(labels) for key in (i, name)}
