@@ -64,9 +64,14 @@ class Advice(enum.IntFlag):
     FLOAT64 = 4
     NO_ERRORS = 8
     OMITTED = 16
+    HUGE_RANGE = 32
 
 
 _ADVICE = {
+    Advice.HUGE_RANGE: (
+        "This may be no minimum: a variable ended at about 0, in a range too wide to resolve "
+        "ordinary numbers. For no limit, write None."
+    ),
     Advice.OMITTED: "Some calls have no row in evaluations, which counts them as omitted.",
     Advice.NO_ERRORS: (
         "It has no standard errors, since max_time was up or it has more than 1,000 variables."

@@ -7,13 +7,14 @@ import numpy as np
 from gdsjax._arrays import is_traced, namespace, without_gradient
 from gdsjax._problem.precision import ENABLE_X64
 from gdsjax._problem.problem import Problem
-from gdsjax._problem.variables.starts import vectors
+from gdsjax._problem.variables.starts import best_vector, vectors
 from gdsjax._result import Advice, Result, Status
 from gdsjax._search.stopping import LEAST_CONFIRMATIONS
 from gdsjax._warnings import warn
 
 _COARSE_VALUE = 2**19  # from here on, float32 has steps of 1/16 or more
 _NEAR_ZERO = 1e-3  # of the first values. Such a minimum is large only by its scale
+_ORDINARY, _FEW_STEPS = 0.1, 100  # a size that a range should resolve; and what is near zero
 _WIDE_RANGE, _LOWEST_SHARE = 1000, 0.01
 
 
@@ -43,6 +44,23 @@ def with_rounding_noted(result: Result) -> Result:
         )
     flag = hidden.astype(np.int32) * Advice.FLOAT64.value
     return dataclasses.replace(result, advice=result.advice | (flag if xp is not np else int(flag)))
+
+
+def with_range_noted(problem: Problem, result: Result) -> Result:
+    """Flag a result near zero in a huge range, which has not been searched on a finer scale."""
+    box = problem.space.box
+    if is_traced(box):
+        return result
+    step = 2 * np.finfo(box.half.dtype).eps * np.asarray(box.half[:, 0])
+    if not (is_coarse := step > _ORDINARY).any():
+        return result
+    x = best_vector(problem.layout, without_gradient(result))
+    flag = (is_coarse & (namespace(x).abs(x) / _FEW_STEPS < step)).any().astype(
+        np.int32
+    ) * Advice.HUGE_RANGE.value
+    return dataclasses.replace(
+        result, advice=result.advice | (flag if is_traced(flag) else int(flag))
+    )
 
 
 def _suits_logarithms(problem: Problem, result: Result) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from gdsjax._arrays import is_traced, loose_leaves
-from gdsjax._front.advice import advice_on
+from gdsjax._front.advice import advice_on, with_range_noted
 from gdsjax._front.choice import Entrant, lineup
 from gdsjax._front.known import Known, read_known, with_known
 from gdsjax._front.options import UNLIMITED, Options
@@ -133,6 +133,7 @@ class Call(NamedTuple):
 
     def handed_back(self, portfolio: Portfolio, result: PyTree) -> PyTree:
         """Return the result of a closed call, typed as `shard_map` wants it."""
+        result = with_range_noted(self.problem, result)
         shape = (getattr(self.bounds, "lower", self.bounds), self.options.x0)
         result = dataclasses.replace(
             result, _order=next(filter(None, map(written_order, shape)), ())

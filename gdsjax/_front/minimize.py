@@ -89,7 +89,8 @@ def minimize(
     searched, options = options.without_aux("fun", fun)
     with open_call(searched, bounds, args, options) as call:
         portfolio = call.portfolio()
-        result = with_rounding_noted(call.run(portfolio)[1])
+        call, result = call.run(portfolio)
+        result = with_rounding_noted(result)
         if has_aux:
             with keeping(lambda: result):
                 result = with_aux(fun, args, call.problem, result)

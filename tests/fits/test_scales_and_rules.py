@@ -39,6 +39,19 @@ def test_a_huge_bound_stands_for_none(huge, in_numpy):
     assert_as_curve_fit(decay, TIMES, np.array([120, 3.5, 10]), 2, (0, huge), in_numpy)
 
 
+def test_a_huge_bound_is_named_where_no_second_search_is_made(given_optimum):
+    def fun(x):
+        return ((x - 30) ** 2).sum()
+
+    def under_jit(x0):
+        return jax.jit(lambda: gdsjax.minimize(fun, wide, x0=np.full(3, x0), **given_optimum))()
+
+    wide = [(0, 1e20)] * 3
+    assert "too wide" in gdsjax.minimize(gdsjax.blackbox(fun), wide, max_evals=100).message
+    assert "too wide" in under_jit(0.0).message
+    assert "too wide" not in under_jit(1e19).message
+
+
 @pytest.mark.parametrize(("rate", "in_numpy"), [(5e-16, True), (5e-16, False), (3e-7, False)])
 def test_a_tiny_variable_with_an_open_side(rate, in_numpy):
     def response(xp, dose, a, b, k):
