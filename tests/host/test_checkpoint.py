@@ -188,6 +188,14 @@ def test_a_released_fit_goes_on(path):
     assert CALLS["fit"](checkpoint=path, max_evals=9000).nit > result.nit
 
 
+def test_a_released_black_box_opens_with_an_empty_table(path):
+    shutil.copy(FORMAT_1 / "blackbox.npz", path)
+    table = run(path, **KINDS["blackbox"]).evaluations
+    assert (table.x.shape, table.omitted) == ((0, 3), RELEASED_NFEV["blackbox"])
+    longer = run(path, **KINDS["blackbox"], max_evals=4000)
+    assert len(longer.evaluations.fun) == longer.nfev - table.omitted > 0
+
+
 def test_a_released_batch_of_whole_results_opens(path):
     released = FORMAT_1 / "1055158" / "batch.npz"
     shutil.copy(released, path)

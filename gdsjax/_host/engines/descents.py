@@ -142,9 +142,8 @@ class Descents(Engine):
         if restarts.misled or self._iteration * plan.lanes >= self._most_calls:
             return True
         count = self._census()
-        is_sure = count.confirmations >= count.enough(quota.caution) and count.is_done(
-            plan.layout.n
-        )
+        is_sure = count.confirmations >= count.enough(quota.caution)
+        is_sure &= count.is_done(plan.layout.n)
         return bool(is_sure and best <= quota.plausible and self.task.target == -np.inf)
 
     def _census(self) -> census.Census:

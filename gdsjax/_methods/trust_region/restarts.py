@@ -91,9 +91,8 @@ class Restarts:
         point, chances = self._best.point, self._random.random(len(self._region.low))
         moves = chances <= max(chances.min(), self._random.random() ** 2)
         share = 10 ** (-decades * self._random.random() ** 2)
-        return point + moves * np.where(self._region.cell > 0, 1, share) * (
-            self._anywhere() - point
-        )
+        shares = moves * np.where(self._region.cell > 0, 1, share)
+        return point + shares * (self._anywhere() - point)
 
     def _guess(self) -> Lane:
         hops, samples = self.minima and self._random.random() < HOPS, []
@@ -139,9 +138,8 @@ class Restarts:
             end, local = yield from descend(self._region, seen, radius, wanted)
             if end.infeasibility == 0:
                 # On flat ground a descent ends where it began, which says nothing of the box.
-                self._count(
-                    end, local, independent, has_moved=end is not start or end.outputs[0] == 0
-                )
+                has_moved = end is not start or end.outputs[0] == 0
+                self._count(end, local, independent, has_moved)
 
     def _count(self, end: Sample, local: Quadratics, independent: bool, has_moved: bool) -> None:
         if self.minima and self._is_lower(end):

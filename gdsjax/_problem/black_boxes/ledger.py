@@ -121,20 +121,18 @@ class Ledger:
         """Return the arrays of a checkpoint."""
         points, outputs = self.table(self.paid)
         flats = [self.notes[name].flat if name in self.notes else () for name in self.paid]
-        residuals = {
+        return {
+            "x": points,
+            "outputs": outputs,
+            "omitted": self.omitted,
             "residuals": np.concatenate([(), *filter(len, flats)]),
             "sizes": [*map(len, flats)],
         }
-        return {"x": points, "outputs": outputs, "omitted": self.omitted} | residuals
 
     def load(self, entries: dict[str, PyTree]) -> None:
-        names, sizes, self.omitted = (
-            names_of(entries["x"]),
-            entries["sizes"],
-            int(entries["omitted"]),
-        )
+        names, sizes = names_of(entries["x"]), entries["sizes"]
         self.paid = dict(zip(names, names_of(entries["outputs"]), strict=True))
         for name, size, end in zip(names, sizes, sizes.cumsum(), strict=True):
             if size:
                 self.notes.setdefault(name, Note(entries["residuals"][end - size : end]))
-        self._noted = int(sizes.sum())
+        self.omitted, self._noted = int(entries["omitted"]), int(sizes.sum())
