@@ -17,11 +17,10 @@ def label(path: str) -> str:
 
 def written_order(tree: PyTree) -> tuple[str, ...]:
     """List the paths of the entries of all dicts, as they were written. JAX sorts their keys."""
-    paths: list[str] = []
-    for path, node in jax.tree.leaves_with_path(tree, lambda node: type(node) is dict):
-        for key, item in node.items() if type(node) is dict else ():
-            paths.append(own := jax.tree_util.keystr((*path, jax.tree_util.DictKey(key))))
-            paths += [own + inner for inner in written_order(item)]
+    is_dict, paths = type(tree) is dict, list[str]()
+    listed = tree if type(tree) in (list, tuple) else ()
+    for key, item in tree.items() if is_dict else enumerate(listed):
+        paths += [f"[{key!r}]"] * is_dict + [f"[{key!r}]{inner}" for inner in written_order(item)]
     return tuple(paths)
 
 
