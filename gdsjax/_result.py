@@ -157,7 +157,8 @@ Kind = TypeVar("Kind", bound=type)
 def as_pytree(kind: Kind) -> Kind:
     """Register a class of results. Without their tables, which differ in length, they stack."""
     names = [own.name for own in fields(kind) if own.name not in ("_order", "evaluations")]
-    return jax.tree_util.register_dataclass(kind, names, ["_order"], ["evaluations"])
+    dropped: Any = ["evaluations", ("evaluations",)]  # JAX 0.8 takes each entry for a collection
+    return jax.tree_util.register_dataclass(kind, names, ["_order"], dropped)
 
 
 @as_pytree
