@@ -102,10 +102,6 @@ def check_residuals(residuals: PyTree) -> None:
         raise TypeError("residuals is noisy, so it has no Jacobian: use gdsjax.minimize.")
 
 
-def as_vector(residuals: PyTree, weighting: Weighting) -> PyTree:
-    return _wrapped(_vector, residuals, weighting)
-
-
 def sum_of_squares(residuals: PyTree, weighting: Weighting, or_objective: bool = False) -> PyTree:
     """Turn residuals into their sum of squares.
 
