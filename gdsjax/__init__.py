@@ -16,6 +16,8 @@ from gdsjax._host.checkpoints.file import CheckpointError
 from gdsjax._methods.adaptive import Adaptive
 from gdsjax._methods.gds import GDS
 from gdsjax._methods.gradient import Gradient
+from gdsjax._pareto.front import Front
+from gdsjax._pareto.pareto import pareto
 from gdsjax._problem.black_boxes.ledger import Evaluations
 from gdsjax._problem.functions.constraints import Constraint
 from gdsjax._problem.functions.wrappers import blackbox, noisy
@@ -34,6 +36,7 @@ __all__ = [
     "Constraint",
     "Evaluations",
     "Fit",
+    "Front",
     "GdsjaxWarning",
     "Gradient",
     "Integer",
@@ -51,6 +54,7 @@ __all__ = [
     "least_squares",
     "minimize",
     "noisy",
+    "pareto",
     "profile",
     "scipy_method",
 ]

@@ -2,7 +2,6 @@
 
 import contextlib
 import enum
-import html
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
@@ -14,7 +13,7 @@ from jax import Array
 
 from gdsjax._arrays import is_array, is_traced
 from gdsjax._jax import Tracer
-from gdsjax._tables import entries, frame, in_order, label
+from gdsjax._tables import Table, entries, frame, in_order, label, show
 from gdsjax._types import Count, Flag, PyTree, Unchecked
 
 
@@ -119,7 +118,6 @@ _TARGET_MISSED = (
     " The target was not reached: raise max_evals, or check that the float type can resolve it."
 )
 _FAR_OUT = 1e14  # an open side ends beyond this
-_FULL_ARRAY = 20  # longer arrays are abridged in a repr
 
 
 class History(NamedTuple):
@@ -163,7 +161,7 @@ def as_pytree(kind: Kind) -> Kind:
 
 @as_pytree
 @dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(Table):
     """The outcome of a run. It is a pytree, so under `vmap` every field gains a leading axis.
 
     Attributes:
@@ -335,29 +333,6 @@ class Result:
             for part in parts
         )
 
-    def __repr__(self) -> str:
-        if not self._is_concrete():
-            return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
-        return as_text(self._rows())
-
-    def _repr_html_(self) -> str | None:
-        return as_html(self._rows()) if self._is_concrete() else None
-
-
-def as_text(rows: dict[str, str]) -> str:
-    width = max(map(len, rows))
-    indent = "\n" + " " * (width + 2)
-    return "\n".join(f"{name:>{width}}: " + rows[name].replace("\n", indent) for name in rows)
-
-
-def as_html(rows: dict[str, str]) -> str:
-    cell = '<td style="text-align:left;font-family:monospace;white-space:pre-wrap">'
-    lines = (
-        f"<tr><th>{html.escape(name)}</th>{cell}{html.escape(text)}</td></tr>"
-        for name, text in rows.items()
-    )
-    return f"<table>{''.join(lines)}</table>"
-
 
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C stopped a run, and any checkpoint has been saved.
@@ -399,10 +374,3 @@ def _sentence(
     elif code in _CUT_SHORT and restarts:
         text += f" {restarts}"
     return text + (_TARGET_MISSED if missed_target else "")
-
-
-def show(value: PyTree) -> str:
-    array = np.asarray(value)
-    if array.ndim == 0:
-        return f"{array.item():,}" if array.dtype.kind == "i" else str(array[()])
-    return np.array2string(array, precision=6, threshold=_FULL_ARRAY)

@@ -1,5 +1,6 @@
-"""The variables of a result, one by one and in the user's order."""
+"""How results are printed and tabled, with their variables in the user's order."""
 
+import html
 from typing import Any
 
 import jax
@@ -7,6 +8,43 @@ import numpy as np
 
 from gdsjax._arrays import is_array
 from gdsjax._types import PyTree
+
+_FULL_ARRAY = 20  # longer arrays are abridged in a repr
+
+
+class Table:
+    """A result that is shown as named rows, in a terminal and in a notebook."""
+
+    def _rows(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def _is_concrete(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        if not self._is_concrete():
+            return f"{type(self).__name__}(x={vars(self)['x']!r}, fun={vars(self)['fun']!r}, ...)"
+        rows = self._rows()
+        width = max(map(len, rows))
+        indent = "\n" + " " * (width + 2)
+        return "\n".join(f"{name:>{width}}: " + rows[name].replace("\n", indent) for name in rows)
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_concrete():
+            return None
+        cell = '<td style="text-align:left;font-family:monospace;white-space:pre-wrap">'
+        lines = (
+            f"<tr><th>{html.escape(name)}</th>{cell}{html.escape(text)}</td></tr>"
+            for name, text in self._rows().items()
+        )
+        return f"<table>{''.join(lines)}</table>"
+
+
+def show(value: PyTree) -> str:
+    array = np.asarray(value)
+    if array.ndim == 0:
+        return f"{array.item():,}" if array.dtype.kind == "i" else str(array[()])
+    return np.array2string(array, precision=6, threshold=_FULL_ARRAY)
 
 
 def label(path: str) -> str:
@@ -47,6 +85,12 @@ def entries(tree: PyTree, axes: int = 0) -> dict[str, Any]:
         for index in () if array is None else np.ndindex(array.shape[axes:]):
             found[f"{name}{list(index) if index else ''}"] = array[(..., *index)][()]  # type: ignore[index]
     return found
+
+
+def as_columns(points: PyTree, order: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Return a labelled column for each variable of points that lie along a leading axis."""
+    found = in_order(entries(points, 1), order)
+    return {label(path): column for path, column in found.items() if np.ndim(column)}
 
 
 def frame(columns: dict[str, Any], index: Any = None) -> Any:

@@ -10,12 +10,13 @@ from gdsjax._fits.fit import Fit
 from gdsjax._fits.fitting.residuals import flattened
 from gdsjax._fits.profiles.curve import Profile
 from gdsjax._front.call import posed
+from gdsjax._pareto.front import Front
 from gdsjax._problem.functions.wrappers import Noisy
 from gdsjax._problem.variables.layout import position_of, searched_names
 from gdsjax._problem.variables.space import Space
 from gdsjax._problem.variables.starts import vectors
 from gdsjax._result import Result
-from gdsjax._tables import entries, in_order, label
+from gdsjax._tables import as_columns, label
 from gdsjax._types import PyTree, Unchecked, UserFunction
 
 try:
@@ -27,7 +28,7 @@ try:
 except ImportError as error:
     raise ImportError("gdsjax.plot needs Matplotlib: install gdsjax's plot extra.") from error
 
-__all__ = ["convergence", "landscape", "minima", "profile", "residuals"]
+__all__ = ["convergence", "front", "landscape", "minima", "profile", "residuals"]
 
 _LOG_RATIO = 100  # positive values that span more than this get a logarithmic axis
 _CONTOURS = 24
@@ -245,6 +246,33 @@ def residuals(
     return ax
 
 
+def front(
+    front: Front, ax: Axes | None = None, *, labels: Sequence[str] | None = None, **dots: Unchecked
+) -> Axes:
+    """Draw a Pareto front, with a third objective as the colour.
+
+    Args:
+        front: What `gdsjax.pareto` returned.
+        ax: Where to draw. By default, on a new figure.
+        labels: The names of the objectives.
+        dots: Passed on to Matplotlib's `scatter`.
+    """
+    if not isinstance(front, Front):
+        raise TypeError(f"front is a {type(front).__name__}: pass a result of gdsjax.pareto.")
+    if not len(front.fun):
+        raise ValueError(f"front has no point to draw. {front.message}")
+    columns = np.asarray(front.fun).T
+    names = labels or [f"fun[{at}]" for at in range(len(columns))]
+    if len(names) != len(columns):
+        raise ValueError(f"labels is {labels!r}: give one for each of {len(columns)} objectives.")
+    ax = _axes(ax)
+    drawn = ax.scatter(columns[0], columns[1], **dict(zip("c", columns[2:], strict=False)) | dots)
+    if len(columns) == 3:
+        ax.figure.colorbar(drawn, ax=ax, label=names[2])
+    ax.set(xlabel=names[0], ylabel=names[1])
+    return ax
+
+
 def _axes(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
@@ -258,8 +286,8 @@ def _single(result: Result) -> Result:
 def _table(result: Result) -> tuple[list[str], PyTree, PyTree]:
     """Return the variables' labels, then the minima as rows, then their values."""
     used = np.isfinite(result.minima.fun)
-    columns = in_order(entries(result.minima.x, 1), result._order)
-    columns = {label(path): column for path, column in columns.items() if is_array(column)}
+    columns = as_columns(result.minima.x, result._order)
+    columns = {name: column for name, column in columns.items() if is_array(column)}
     rows = np.column_stack([*columns.values()])
     return [*columns], rows[used], np.asarray(result.minima.fun)[used]
 

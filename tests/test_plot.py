@@ -65,3 +65,14 @@ def test_minima():
         "w[0]",
         "w[1]",
     ]
+
+
+def test_a_front_shows_each_point_and_a_third_objective_as_colour():
+    values = np.array([[0.0, 2.0, 5.0], [1.0, 1.0, 7.0]])
+    front = gdsjax.Front(values, values, 2, gdsjax.Status.CONVERGED)
+    (dots,) = gdsjax.plot.front(front, labels=["cost", "sag", "mass"]).collections
+    np.testing.assert_array_equal(dots.get_offsets(), values[:, :2])
+    np.testing.assert_array_equal(dots.get_array(), values[:, 2])
+    assert (dots.axes.get_ylabel(), dots.colorbar.ax.get_ylabel()) == ("sag", "mass")
+    with pytest.raises(ValueError, match="no feasible point"):
+        gdsjax.plot.front(gdsjax.Front(values[:0], values[:0], 2, gdsjax.Status.INFEASIBLE))

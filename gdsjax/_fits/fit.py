@@ -13,8 +13,8 @@ from gdsjax._fits.fitting.residuals import flattened
 from gdsjax._fits.fitting.weighting import LINEAR, Weighting
 from gdsjax._problem.derivatives.differences import BoundedPoint
 from gdsjax._problem.functions.wrappers import require_callable
-from gdsjax._result import Missing, Result, as_pytree, show
-from gdsjax._tables import entries, in_order, label
+from gdsjax._result import Missing, Result, as_pytree
+from gdsjax._tables import entries, in_order, label, show
 from gdsjax._types import Array, Count, PyTree
 
 _REASONS = {

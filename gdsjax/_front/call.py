@@ -43,7 +43,6 @@ from gdsjax._search.island import Island
 from gdsjax._search.loop import Devices
 from gdsjax._search.portfolio import Portfolio, best_of, run
 from gdsjax._search.task import Task
-from gdsjax._tables import written_order
 from gdsjax._types import Flag, PyTree, Unchecked, UserFunction
 from gdsjax._warnings import warn
 
@@ -134,10 +133,6 @@ class Call(NamedTuple):
     def handed_back(self, portfolio: Portfolio, result: PyTree) -> PyTree:
         """Return the result of a closed call, typed as `shard_map` wants it."""
         result = with_range_noted(self.problem, result)
-        shape = (getattr(self.bounds, "lower", self.bounds), self.options.x0)
-        result = dataclasses.replace(
-            result, _order=next(filter(None, map(written_order, shape)), ())
-        )
         if not is_traced(result.fun):
             return result
         note_success(result.success)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gdsjax._problem.black_boxes.function import names_of
+from gdsjax._problem.black_boxes.function import Note, names_of
 from gdsjax._problem.black_boxes.ledger import Evaluations, Ledger
 from gdsjax._problem.problem import Problem
 from gdsjax._problem.variables.layout import Layout
@@ -56,8 +56,11 @@ def with_known(problem: Problem, tables: list[Known], noisy: bool) -> Problem:
             else:
                 values = functions.only_constraints().measure(points[:, inside], None, 1)[1].T
             outputs = np.hstack([outputs, values])
-        ledger.known.update(zip(names_of(points.T[inside]), names_of(outputs), strict=True))
-        ledger.notes.update(table.notes or {})
+        names, notes = names_of(points.T[inside]), table.notes
+        ledger.known.update(zip(names, names_of(outputs), strict=True))
+        if isinstance(notes, np.ndarray):  # a front's objectives, in rows
+            notes = zip(names, map(Note, notes[inside]), strict=True)
+        ledger.notes.update(notes or {})
     if not ledger.known:
         return problem
     points, outputs = ledger.table(ledger.known)

@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdsjax._arrays import loose_leaves
-from gdsjax._problem.black_boxes.ledger import Evaluations
+from gdsjax._problem.black_boxes.ledger import Evaluations, Ledger
+from gdsjax._problem.variables.layout import Layout
+from gdsjax._problem.variables.space import Space
 from gdsjax._result import Advice, History, Result
 from gdsjax._search.clock import HISTORY_MARKS
 from gdsjax._search.task import Task
@@ -55,24 +57,30 @@ def in_numpy(result: Result) -> Result:
     return dataclasses.replace(rest, x=_point(result.x))
 
 
+def table_of(ledger: Ledger, layout: Layout, space: Space) -> Evaluations:
+    points, outputs = ledger.table(ledger.paid)
+    arrays = layout.stacked(points[:, : layout.n].astype(layout.dtype), space.constants)
+    has_constraints = outputs.shape[1] > 1
+    return Evaluations(
+        x=layout.fill([*map(np.asarray, arrays)], as_objects=True),
+        fun=outputs[:, 0].copy(),
+        maxcv=ledger.violation(outputs)[0] if has_constraints else None,
+        constraints=outputs[:, 1:].copy() if has_constraints else None,
+        omitted=ledger.omitted,
+        earlier=ledger.earlier,
+        notes=dict(ledger.notes) or None,
+        order=layout.order,
+    )
+
+
 def with_table(result: Found, task: Task) -> Found:
     """Add a black box's calls. They, and not the points that were asked for, are what counts."""
     if (ledger := task.functions.ledger) is None:
         return result
-    layout, (points, outputs) = task.plan.layout, ledger.table(ledger.paid)
-    arrays = layout.stacked(points[:, : layout.n].astype(layout.dtype), task.space.constants)
-    maxcv, infeasibility = ledger.violation(outputs)
-    table = Evaluations(
-        x=layout.fill([*map(np.asarray, arrays)], as_objects=True),
-        fun=outputs[:, 0].copy(),
-        maxcv=task.limits and maxcv,
-        constraints=task.limits and outputs[:, 1:].copy(),
-        omitted=ledger.omitted,
-        earlier=ledger.earlier,
-        notes=dict(ledger.notes) or None,
-    )
+    table = table_of(ledger, task.plan.layout, task.space)
     counts, values = np.append(result.history.nfev[:-1], ledger.calls), np.array(result.history.fun)
     if not (ledger.omitted or task.plan.noisy):
+        infeasibility = ledger.violation(ledger.table(ledger.paid)[1])[1]
         counts, feasible = HISTORY_MARKS, np.where(infeasibility > 0, np.inf, table.fun)
         least = np.fmin.accumulate(np.append(np.inf, feasible)).take(counts, mode="clip")
         values[:] = np.where(counts < ledger.calls, np.maximum(least, values[-1]), values[-1])

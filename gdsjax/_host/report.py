@@ -95,6 +95,7 @@ def report(
         smallest_basin=basin,
         hits=hits,
         _restarts=restarts,
+        _order=layout.order,
     )
 
 

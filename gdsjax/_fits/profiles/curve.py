@@ -8,7 +8,7 @@ import numpy as np
 
 from gdsjax._arrays import is_array, is_traced, namespace, repeat_while
 from gdsjax._problem.precision import ENABLE_X64
-from gdsjax._result import as_html, as_text, show
+from gdsjax._tables import Table, show
 from gdsjax._types import Array, Flag, PyTree, Unchecked
 from gdsjax._warnings import warn
 
@@ -33,7 +33,7 @@ class Crossing(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
-class Profile:
+class Profile(Table):
     """The global minimum with one variable held at each of many values.
 
     Attributes:
@@ -156,14 +156,6 @@ class Profile:
             "values": show(self.values),
             "fun": show(self.fun),
         }
-
-    def __repr__(self) -> str:
-        return (
-            f"Profile({self.variable}, ...)" if not self._is_concrete() else as_text(self._rows())
-        )
-
-    def _repr_html_(self) -> str | None:
-        return as_html(self._rows()) if self._is_concrete() else None
 
     def _is_concrete(self) -> bool:
         return is_array(self.fun) and not is_traced(self.fun)

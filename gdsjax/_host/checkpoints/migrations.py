@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gdsjax._host.checkpoints.file import damaged, newer
+from gdsjax._host.checkpoints.file import another_problem, damaged, newer
 from gdsjax._host.checkpoints.format import (
     EVALUATIONS,
     FINDINGS,
@@ -46,6 +46,8 @@ _RENAMED_IN_FORMAT_2 = {
 
 def read(path: Path, entries: Any) -> tuple[list[Saved], dict[str, np.ndarray]]:
     """Return what the file holds of each method, and a black box's table."""
+    if kind := next((kind for kind in ("batch", "front") if kind in entries), None):
+        raise another_problem(path, f"it is of a {kind}")
     names = [name for name in entries if name.startswith(EVALUATIONS)]
     return _methods(path, entries), {
         name.removeprefix(EVALUATIONS): entries[name] for name in names

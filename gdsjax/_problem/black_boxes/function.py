@@ -10,7 +10,7 @@ import numpy as np
 
 from gdsjax._arrays import holds_tracers, is_traced
 from gdsjax._exceptions import Carried
-from gdsjax._problem.functions.wrappers import BlackBox, as_values
+from gdsjax._problem.functions.wrappers import SEVERAL, BlackBox, as_values
 from gdsjax._problem.tracing.cost import Cost
 from gdsjax._problem.variables.layout import Constants, Layout, Skeleton, split
 from gdsjax._types import Array, PyTree, Unchecked
@@ -108,6 +108,8 @@ class Caller:
             raise ValueError(
                 f"{self.name} returned shape {np.shape(values)} for {len(rows)} points: "
                 "with vectorized=True it must return one value for each row."
+                + f" {SEVERAL}"
+                * (np.shape(values)[1:] in ((2,), (3,)))
             )
         return values
 

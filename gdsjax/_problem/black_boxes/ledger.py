@@ -10,7 +10,7 @@ import numpy as np
 from gdsjax._problem.black_boxes.function import Note, names_of
 from gdsjax._problem.black_boxes.group import Cutoff
 from gdsjax._problem.functions.constraints import Limits
-from gdsjax._tables import entries, frame, label
+from gdsjax._tables import as_columns, frame, written_order
 from gdsjax._types import Array, PyTree
 
 MOST_ROWS, MOST_NUMBERS = 250_000, 2**23  # the second in the table, and again in its residuals
@@ -21,7 +21,7 @@ class Evaluations(NamedTuple):
 
     Attributes:
         x: The points, in the structure of `x` with a leading axis in every array.
-        fun: Their values, or NaN. Of a fit, the sums of squares.
+        fun: Their values, or NaN. Of a fit, the sums of squares, and of a front, rows.
         maxcv: With constraints, each point's largest violation.
         constraints: Their values, with a row for each point. Without them, `starts` evaluates the
             constraints again.
@@ -29,6 +29,7 @@ class Evaluations(NamedTuple):
             kept. A checkpoint of an earlier release has no rows.
         earlier: The `Evaluations` that the run began with. They stay known to the next.
         notes: For `starts` alone: a fit's residuals, by point.
+        order: For `to_frame` alone: the order in which the variables were written.
     """
 
     x: PyTree
@@ -38,12 +39,14 @@ class Evaluations(NamedTuple):
     omitted: int = 0
     earlier: PyTree = None
     notes: PyTree = None
+    order: tuple[str, ...] = ()
 
     def to_frame(self) -> PyTree:
         """Return a pandas table with a row for each call: the variables, `fun` and any `maxcv`."""
-        columns = {label(path): column for path, column in entries(self.x, 1).items()}
-        columns |= {"fun": self.fun} | ({} if self.maxcv is None else {"maxcv": self.maxcv})
-        return frame(columns)
+        columns = as_columns(self.x, self.order or written_order(self.x))
+        return frame(
+            columns | as_columns({"fun": np.asarray(self.fun)}) | as_columns({"maxcv": self.maxcv})
+        )
 
 
 class Ledger:
@@ -111,11 +114,13 @@ class Ledger:
             return
         names, ranking = list(self.paid), self.ranking(self.table(self.paid)[1])
         wanted.add(names[ranking[0]])
-        self.notes, self._noted = {n: self.notes[n] for n in wanted & self.notes.keys()}, 0
         for at in ranking[len(names) // 2 :] if is_full else ():
             if names[at] not in wanted:
                 del self.paid[names[at]]
                 self.omitted += 1
+        kept = wanted if self._noted > MOST_NUMBERS else self.paid.keys() | self.known.keys()
+        self.notes = {name: self.notes[name] for name in kept & self.notes.keys()}
+        self._noted = sum(note.flat.size for note in self.notes.values())
 
     def entries(self) -> dict[str, PyTree]:
         """Return the arrays of a checkpoint."""

@@ -10,8 +10,11 @@ from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from gdsjax._types import Array, PyTree, Unchecked, UserFunction
+
+SEVERAL = "For two or three objectives, use gdsjax.pareto."
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,11 +106,11 @@ def noisy(fun: UserFunction) -> UserFunction:
     return fun if isinstance(fun, Noisy) else Noisy(fun)
 
 
-def as_values(name: str, value: Unchecked, xp: ModuleType, dtype: np.dtype, scalar: bool) -> Array:
+def as_values(name: str, value: Unchecked, xp: ModuleType, dtype: DTypeLike, scalar: bool) -> Array:
     """Check a function's value, and return it as a scalar, or a constraint's as a vector."""
     if value is None or isinstance(value, dict | str) or (scalar and isinstance(value, tuple)):
         wanted = "one number" if scalar else "numbers"
-        pair = " For a pair (value, aux), pass has_aux=True." if isinstance(value, tuple) else ""
+        pair = f" For (value, aux), pass has_aux=True. {SEVERAL}" * isinstance(value, tuple)
         raise TypeError(f"{name} returned {_kind(value)}: it must return {wanted}.{pair}")
     if not scalar and isinstance(value, list | tuple) and value:
         return xp.concatenate([as_values(name, part, xp, dtype, scalar) for part in value])
@@ -119,7 +122,7 @@ def as_values(name: str, value: Unchecked, xp: ModuleType, dtype: np.dtype, scal
     if scalar and array.size != 1:
         raise ValueError(
             f"{name} returned shape {array.shape}: it must return one number. "
-            "For residuals, return the sum of their squares."
+            "For residuals, use gdsjax.least_squares." + f" {SEVERAL}" * (array.size <= 3)
         )
     return array.astype(dtype).reshape(() if scalar else -1)
 

@@ -80,6 +80,7 @@ class Layout:
     free: tuple[int, ...] | None  # the searched variables; None if all are
     n: int
     dtype: np.dtype
+    order: tuple[str, ...] = field(default=(), compare=False)  # see `written_order`
 
     def arrays(self, vector: Array, constants: Constants) -> list[Array]:
         """Cut a vector into the arrays of `x`.

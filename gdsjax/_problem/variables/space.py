@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -25,6 +25,7 @@ from gdsjax._problem.variables.parse_bounds import (
 )
 from gdsjax._problem.variables.starts import Starts, first_of, read_starts
 from gdsjax._problem.variables.unit_box import Box, make_box
+from gdsjax._tables import written_order
 from gdsjax._types import Array, Flag, PyTree, Unchecked
 from gdsjax._warnings import warn
 
@@ -85,6 +86,9 @@ def make_space(
     read = functools.partial(_read_space, bounds, x0, integrality, logistic, held)
     layout, space, doubt = (
         _remembered(read, bounds, logistic) if x0 is integrality is held is None else read()
+    )
+    layout = replace(
+        layout, order=written_order(getattr(bounds, "lower", bounds)) or written_order(x0)
     )
     if doubt:
         warn(doubt)

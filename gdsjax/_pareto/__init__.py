@@ -1,0 +1,1 @@
+"""Several objectives: `pareto`, which is many searches of one number each."""
