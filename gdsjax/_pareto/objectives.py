@@ -22,10 +22,15 @@ from gdsjax._problem.tracing.function import trace
 from gdsjax._problem.variables.layout import Constants
 from gdsjax._problem.variables.space import InitialPoint, Space
 from gdsjax._result import Result
+from gdsjax._search.clock import Clock
+from gdsjax._search.portfolio import Portfolio
 from gdsjax._types import Array, PyTree, UserFunction
+from gdsjax._warnings import silenced
 
 FRUGAL_CALLS = 150  # for each variable. With fewer, a black box is searched on quadratic models
 _ANY_BASIN = 0.5  # to ask for it gives a budget to plain descents, of which the first is from x0
+_GRADIENTS_PER_POLL = 4  # steps of a descent that get about as far
+_LEVEL = 0.01  # of a score near its minimum, since a search judges gains by their share of it
 _BLOCK = 16  # points of a JAX function at once, so that one program serves
 _NO_CONSTANTS = Constants(None, [])
 
@@ -47,7 +52,7 @@ class Goal(NamedTuple):
         xp, excess = namespace(self, fun), fun - self.place
         most = (excess * self.sharpness).max(-1, keepdims=True)
         terms = xp.exp(excess * self.sharpness - most).mean(-1)
-        return (excess * self.weights).sum(-1) + (most[..., 0] + xp.log(terms))
+        return (excess * self.weights).sum(-1) + (most[..., 0] + xp.log(terms) + _LEVEL)
 
 
 def as_one_number(fun: UserFunction) -> UserFunction:
@@ -146,17 +151,22 @@ class Objectives:
         self, goal: Goal, start: Array, evaluations: int | None, is_local: bool, key: int
     ) -> Result:
         """Run `minimize`. Without a number of `evaluations` it is the plain call."""
-        functions = self.problem.functions
-        options = self.call.options._replace(
-            max_evals=evaluations,
-            restarts=self._lanes if evaluations or functions.workers else None,
-            smallest_basin=_ANY_BASIN if is_local and not self.is_frugal else None,
-            key=key,
-            progress=False,
-        )
+        is_seen, options = self.problem.functions.is_seen, self.call.options
+        options = options._replace(key=key, progress=False)
+        if is_seen or self.budget < math.inf:
+            basin = _ANY_BASIN if is_local and not self.is_frugal else None
+            options = options._replace(
+                max_evals=evaluations, restarts=self._lanes, smallest_basin=basin
+            )
         call = Call(self._posed(goal, start), options, None, False, None, ())
-        result = call.run(call.portfolio())[1]
-        self.nfev += 0 if functions.is_seen else int(result.nfev)
+        portfolio = call.portfolio()
+        if evaluations and options.max_evals is None:  # the plain call's program, but briefly
+            census = portfolio.tasks[0]
+            iterations = evaluations // max(census.plan.rows, self.poll // _GRADIENTS_PER_POLL)
+            portfolio = Portfolio((replace(census, budget=Clock.of(np.array(iterations))),))
+        with silenced(is_local):  # what it warns of is for a whole run, and the score is not fun
+            result = call.run(portfolio)[1]
+        self.nfev += 0 if is_seen else int(result.nfev)
         return result
 
     def _posed(self, goal: Goal, start: Array) -> Problem:

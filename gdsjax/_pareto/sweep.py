@@ -141,10 +141,13 @@ class Sweep:
         goal, start = Goal(0 * weights, weights, 0 * weights), self._anywhere(random, 1)[0]
         if len(state.x):
             goal = goal._replace(place=state.fun.min(0))
-            start = state.x[goal.score(state.fun).argmin()]
+            start = state.x[(goal.score(state.fun) if passes else state.places.sum(1)).argmin()]
         is_local = passes > 0 or self._is_sketch(state)
         share = 0 if is_local else ENDS_SHARE / (len(sums) - 1) if at else SUM_SHARE
         effort = self._effort(state, share) if is_local or self.left < np.inf else None
+        if effort is None and at:  # restarts soon agree on an objective, but not on its ties
+            state = self._search(state, goal, start, self._effort(state, 0), True)[0]
+            goal = goal._replace(weights=sums[at] / state.scale)
         before, (state, result) = state.nfev, self._search(state, goal, start, effort, is_local)
         if not len(state.x):  # while the budget lasts, look again
             is_over = effort is None or state.nfev == before
