@@ -59,21 +59,28 @@ def _peer_fronts(job) -> list[np.ndarray]:
     return fronts
 
 
-def volume(front: np.ndarray, record: dict) -> float:
-    low, high = np.array(record["range"])
+def volume(front: np.ndarray, extent) -> float:
+    low, high = np.array(extent)
     return moocore.hypervolume((front - low) / (high - low), ref=REFERENCE) if len(front) else 0.0
 
 
 def peer_records(names) -> dict:
-    """For each problem, the range of the peers' joint front, and their hypervolumes."""
+    """For each problem and budget, the range of the objectives and the peers' hypervolumes."""
     records = json.loads(RECORDS.read_text()) if RECORDS.exists() else {}
     for name in (name for name in names if name not in records):
         peers = ("NSGA-II", "NSGA-III")[: _sizes(name)[0] - 1]
         runs = {p: in_parallel(_peer_fronts, [(name, p, seed) for seed in SEEDS]) for p in peers}
         joint = moocore.filter_dominated(np.vstack([run[-1] for run in runs[peers[-1]]]))
-        record = records[name] = {"range": [joint.min(0).tolist(), joint.max(0).tolist()]}
-        for peer, fronts in runs.items():
-            record[peer] = [[round(volume(f, record), 6) for f in run] for run in fronts]
+        records[name] = []
+        for at in range(len(BUDGETS)):
+            fronts = {peer: [run[at] for run in runs[peer]] for peer in peers}
+            # If the peers mostly have no point near the true front, the range is that of their own.
+            wide = np.median([front.max(0) for own in fronts.values() for front in own], 0)
+            for extent in ([joint.min(0), joint.max(0)], [joint.min(0), wide]):
+                own = {p: [round(volume(f, extent), 6) for f in fronts[p]] for p in peers}
+                if max(map(np.median, own.values())) > 0:
+                    break
+            records[name].append({"extent": np.array(extent).tolist(), "volumes": own})
         RECORDS.write_text(json.dumps(records) + "\n")
     return records
 
@@ -105,11 +112,9 @@ def volumes(names, keys: int) -> None:
     fronts = dict(zip(jobs, in_parallel(_own_front, jobs), strict=True))
 
     def cell(name, budget, in_jax):
-        record, at = records[name], BUDGETS.index(budget) if budget else -1
-        peer = max(np.median(record[p], 0)[at] for p in record if p != "range")
-        own = [volume(fronts[name, budget, in_jax, key], record) for key in range(keys)]
-        if peer == 0:
-            return f"{np.median(own):.2f} to 0"
+        record = records[name][BUDGETS.index(budget) if budget else -1]
+        peer = max(map(np.median, record["volumes"].values()))
+        own = [volume(fronts[name, budget, in_jax, key], record["extent"]) for key in range(keys)]
         return f"{np.median(own) / peer:.4f} ({min(own) / peer:.3f})"
 
     header = [f"{b:,}, {'JAX' if j else 'black box'}" if b else "no budget, JAX" for b, j in runs]

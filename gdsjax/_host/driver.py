@@ -191,10 +191,8 @@ class _Driver:
         monitors = self.monitors
         if monitors.progress is not None and monitors.progress.due(self.elapsed()):
             groups = self.groups()
-            pairs = zip(self.portfolio.tasks, groups, strict=True)
-            nfev = sum(int(task.plan.evaluations(g.clock.counted())) for task, g in pairs if g)
             best = float(best_of(groups).feasible_value())
-            nfev = self.ledger.calls if self.ledger else nfev
+            nfev = self.ledger.calls if self.ledger else self.portfolio.evaluations(groups)
             monitors.progress.show(nfev, f"best {best:.9g}", self.elapsed())
         if monitors.checkpoint is not None and monitors.checkpoint.file.is_due:
             self.save()

@@ -120,7 +120,7 @@ def _pooled(
     xp, tasks = namespace(groups), portfolio.tasks
     each = (summaries.get(at, summaries[0]).facts for at in range(len(tasks)))
     every = jax.tree.map(lambda *facts: xp.stack(facts), *each)
-    found, settled, called, _, leader = standings(portfolio, groups, firsts)
+    found, called, _, leader = standings(portfolio, groups, firsts)
     # Under a transformation a method that has not begun has islands too.
     has_run = xp.stack([g is not None and g.clock.iteration.max() > 0 for g in groups])
     leader = xp.where(called & has_run[leader], leader, 0)
@@ -129,7 +129,8 @@ def _pooled(
     converged = own.converged
     if found is not None:
         restarts = Agreement(found.confirmations, found.restarts)
-        converged = (converged & (leader > 0)) | (settled & tasks[0].stops_itself)
+        settled = found.settled & (tasks[0].target == -np.inf) & tasks[0].stops_itself
+        converged = (converged & (leader > 0)) | settled
         speaks = (leader == 0) | (found.confirmations >= LEAST_CONFIRMATIONS)
         agreement = tuple(xp.where(speaks, *pair) for pair in zip(restarts, agreement, strict=True))
     facts = Facts(xp.any(every.reached), converged, xp.all(every.ran_away), *agreement)

@@ -31,6 +31,7 @@ FRUGAL_CALLS = 150  # for each variable. With fewer, a black box is searched on 
 _ANY_BASIN = 0.5  # to ask for it gives a budget to plain descents, of which the first is from x0
 _GRADIENTS_PER_POLL = 4  # steps of a descent that get about as far
 _LEVEL = 0.01  # of a score near its minimum, since a search judges gains by their share of it
+_LANES, _LANE_POLLS = (1, 8, 32), 2000  # of a JAX function, if the budget gives each so many
 _BLOCK = 16  # points of a JAX function at once, so that one program serves
 _NO_CONSTANTS = Constants(None, [])
 
@@ -94,6 +95,8 @@ class Objectives:
         self.is_frugal = bool(self.ledger) and self.budget < FRUGAL_CALLS * layout.n
         rows = 1 if self.is_frugal else 2 * layout.n + 4
         self._lanes = -(-(functions.workers or 1) // rows)
+        if not functions.is_seen and self.budget < math.inf:
+            self._lanes = max(c for c in _LANES if c == 1 or c * rows * _LANE_POLLS <= self.budget)
         self.poll = self._lanes * max(rows, layout.n + 1)  # evaluations that make one step downhill
         self.count = self.nfev = 0  # a black box has yet to show how many objectives it has
         self.found: list[tuple[Array, Array]] = []  # points and their objectives, in rows

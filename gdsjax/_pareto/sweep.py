@@ -15,9 +15,10 @@ from gdsjax._pareto.objectives import Goal, HaltError, Objectives
 from gdsjax._result import Result, Status
 from gdsjax._types import Array, Count
 
-# Shares of the front's extent. Every objective counts a little in each of the others, so that no
-# gain is bought at any price. A search that still gains more than `PRECISION` is made again.
-TIE_BREAK, PRECISION, SAME_VALUE = 1e-4, 1e-4, 1e-6
+# Shares of the front's extent. Every objective counts a little in each of the others, in a search
+# and in a comparison, so that no gain is bought at any price.
+TIE_BREAK, SAME_VALUE = 1e-4, 1e-6
+PRECISION = 1e-4  # a search that still gains more is made again
 REFERENCE = 1.1  # of the hypervolume, likewise
 MOST_ZOOM, SAME_SCALE, MOST_PASSES = 100, 4, 12  # of the passes over the ends
 SHARPNESS, WIDE_GAP = 4, 3  # for the step to a neighbour; and in usual steps
@@ -30,7 +31,7 @@ NUDGES, BLENDS, NUDGE_DECADES, NEIGHBOURS = 0.5, 0.2, 1.5, 3  # see `Sweep._gues
 MOST_SEARCHES = 20  # for each point, in a run with no budget
 _MOST_BLIND_POLLS = 100  # of a black box that has yet to give a value
 _FILLING = -1
-_SAME_POINT, _ROUNDINGS = 1e-7, 16  # as a share of the box, and in the float type's epsilon
+_SAME_POINT, _ROUNDINGS = 1e-7, 4  # as a share of the box, and in the float type's epsilon
 
 
 class State(NamedTuple):
@@ -120,6 +121,11 @@ class Sweep:
         """A black box with no budget may be stopped at any time, so its first round is brief."""
         return self.is_seen and self.left == np.inf and not state.began
 
+    def _is_early(self, state: State) -> bool:
+        """Return whether to take points that have not been searched from. A budget always does."""
+        is_thin = len(state.searched) < self.points / 2 or len(state.x) < self.points
+        return is_thin or self.left < np.inf
+
     def _search(
         self, state: State, goal: Goal, start: Array, effort: int | None, is_local: bool
     ) -> tuple[State, Result]:
@@ -130,6 +136,10 @@ class Sweep:
             self.objectives.evaluate(np.asarray(result.minima.x)[: int(count)])
         if result.status == Status.MAX_TIME:
             raise HaltError
+        if self.is_seen and not self._is_early(state):  # stray points would each want a search
+            found, self.objectives.found = self.objectives.found, []
+            best = ((x, fun, (x == np.asarray(result.x)).all(1)) for x, fun in found)
+            self.objectives.found = [(x[at], fun[at]) for x, fun, at in best]
         status = Status.UNBOUNDED if result.status == Status.UNBOUNDED else state.status
         return self.kept(state._replace(status=status)), result
 
@@ -181,10 +191,11 @@ class Sweep:
     def _fill(self, state: State, random: Generator) -> State:
         """Search at the point or in the gap that is farthest from any search so far."""
         places, searched = state.places, (state.searched - state.fun.min(0)) / state.extent
+        precision = max(PRECISION, *self.rounding * np.abs(state.fun).max(0) / state.extent)
         first, second = _pairs(places, len(places) < self.points)
         middles, widths = (places[first] + places[second]) / 2, places[first] - places[second]
         distances = _distances(middles, searched).min(1)
-        distances *= distances > np.maximum(np.linalg.norm(widths, axis=1) / 4, PRECISION)
+        distances *= distances > np.maximum(np.linalg.norm(widths, axis=1) / 4, precision)
         if not distances.any():
             return self._next_round(state)
         if self.left == np.inf and len(searched) > 2 * MOST_SEARCHES * self.points:
@@ -194,7 +205,7 @@ class Sweep:
         # In units of the box around the neighbours, the front's normal is about the diagonal.
         near = _distances(middles[at, None], places)[0].argsort()[: 2 * len(place) - 1 - is_gap]
         sides = np.ptp(places[near], axis=0)
-        sharpness = SHARPNESS / np.maximum(sides, sides.max() / MOST_ZOOM + PRECISION)
+        sharpness = SHARPNESS / np.maximum(sides, sides.max() / MOST_ZOOM + precision)
         goal = Goal(place, TIE_BREAK * sharpness.max() / state.extent, sharpness / state.extent)
         start, pair = state.x[first[at]], self.box.unit(state.x[[first[at], second[at]]].T)
         if is_gap:
@@ -202,12 +213,10 @@ class Sweep:
         effort = self._effort(state, GAP_SHARE * distances[at] * (not self._is_sketch(state)))
         state, result = self._search(state, goal, start, effort, True)
         late = np.asarray(result.history.fun)[result.history.nfev >= result.nfev * 2 // 3]
-        has_converged = not late[0] > late[-1] + PRECISION * sharpness.min()
+        has_converged = not late[0] > late[-1] + precision * sharpness.min()
         reached = state.fun[(state.x == np.asarray(result.x)).all(1) & has_converged]
         state = state._replace(searched=np.vstack([state.searched, place, reached]))
-        # Without a budget the guesses end early, so that every point is searched from after them.
-        is_early = len(searched) < self.points / 2 or len(state.x) < self.points
-        most = MOST_GUESSES if self.left < np.inf else USUAL_GUESSES * is_early
+        most = MOST_GUESSES if self.left < np.inf else USUAL_GUESSES * self._is_early(state)
         return self._guessed(state, min(GUESSES * effort, most * self.points, self.left), random)
 
     def _next_round(self, state: State) -> State:
@@ -250,7 +259,7 @@ class Sweep:
 
 
 def _tilted(places: np.ndarray) -> np.ndarray:
-    return places + TIE_BREAK * places.sum(1, keepdims=True)
+    return places + SAME_VALUE * places.sum(1, keepdims=True)
 
 
 def _distances(these: np.ndarray, those: np.ndarray) -> np.ndarray:

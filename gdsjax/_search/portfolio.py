@@ -57,6 +57,10 @@ class Portfolio:
         """Return a task that stands for the call, in all but its method."""
         return self.tasks[-1]
 
+    def evaluations(self, groups: Groups) -> int:
+        pairs = zip(self.tasks, groups, strict=True)
+        return sum(int(task.plan.evaluations(g.clock.counted())) for task, g in pairs if g)
+
     def pending(self) -> np.ndarray:
         return np.full(len(self.tasks), PENDING, np.int32)
 
@@ -109,7 +113,6 @@ def _beats(group: Island | None, other: Island | None) -> Flag:
 
 class Standings(NamedTuple):
     verdict: Verdict | None
-    is_settled: Flag  # by the census
     is_called: Flag  # the methods that learn are needed
     is_contest: Flag  # and both of them
     leader: Count  # of those
@@ -120,7 +123,6 @@ def standings(portfolio: Portfolio, groups: Groups, firsts: Array) -> Standings:
     task, xp = portfolio.tasks[0], namespace(portfolio, groups, firsts)
     first, last = int(portfolio.has_census), len(groups) - 1
     found = None
-    settled: Flag = np.False_
     called: Flag = np.True_
     misled: Flag = np.True_
     if portfolio.has_census and groups[0] is not None:
@@ -134,11 +136,11 @@ def standings(portfolio: Portfolio, groups: Groups, firsts: Array) -> Standings:
         has_won |= xp.where(task.stops_itself, settled, found.settled)
         called = ~has_won | (iterations_of(groups[min(first, last)]) > 0) | portfolio.named
     if first >= last:
-        return Standings(found, settled, called, np.False_, last)
+        return Standings(found, called, np.False_, last)
     contest, loses = misled | (iterations_of(groups[last]) > 0), _beats(groups[last], groups[first])
     if (rival := groups[first]) is not None:  # guesses lead at first, but never converge
         loses |= contest & portfolio.tasks[first].plan.method.situation(rival.lanes).is_blind
-    return Standings(found, settled, called, contest, xp.where(loses, last, first))
+    return Standings(found, called, contest, xp.where(loses, last, first))
 
 
 def turn(portfolio: Portfolio, at: int, is_second: Flag, groups: Groups, firsts: Array) -> Task:
@@ -147,7 +149,7 @@ def turn(portfolio: Portfolio, at: int, is_second: Flag, groups: Groups, firsts:
     if len(groups) == 1:
         return task
     xp = namespace(portfolio, groups, is_second)
-    *_, called, contest, leader = standings(portfolio, groups, firsts)
+    _, called, contest, leader = standings(portfolio, groups, firsts)
     best = np.inf if groups[0] is None else best_of(groups).feasible_value()
 
     def pick(condition: Flag, chosen: Any, other: Any) -> Any:

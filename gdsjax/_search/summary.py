@@ -60,7 +60,7 @@ class Summary(NamedTuple):
 
 def fresh_estimate(task: Task, x: Array) -> Array | np.generic:
     """Return the mean of a noisy objective at `x`, over draws that the search has not seen."""
-    objective = task.functions if task.functions.ledger else task.functions.only_objective()
+    objective = task.functions.for_values()
     stream = Stream.of(jnp.asarray(task.key), jnp.int32(_FINAL_STREAM))
     if not is_traced((task, x, stream)):
         draws = int(task.final_draws)

@@ -168,9 +168,7 @@ def _refuse_nan_in_data(residuals: PyTree, args: tuple[PyTree, ...], problem: Pr
     ]
     if is_traced((data, problem.space)) or not any(map(_has_nan, data)):
         return
-    functions = (
-        problem.functions if problem.functions.ledger else problem.functions.only_objective()
-    )
+    functions = problem.functions.for_values()
     with jax.ensure_compile_time_eval():
         if not (functions.is_blackbox or _is_spoilt_by_nan(problem)):
             return

@@ -101,8 +101,7 @@ class Checkpoint:
             except (KeyError, ValueError, IndexError, TypeError) as error:
                 raise damaged(self.path, "its evaluations are missing or misshapen") from error
         elif ledger and begun:
-            pairs = zip(portfolio.tasks, groups, strict=True)
-            ledger.omitted = sum(int(t.plan.evaluations(g.clock.counted())) for t, g in pairs if g)
+            ledger.omitted = portfolio.evaluations(groups)
         return groups, firsts
 
     def save(self, portfolio: Portfolio, groups: Groups, firsts: Array, first: bool) -> None:

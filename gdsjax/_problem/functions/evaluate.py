@@ -110,6 +110,10 @@ class Functions:
         """Return it alone. Its calls are not entered in the ledger."""
         return assemble(self.objective) if self.constraints else replace(self, ledger=None)
 
+    def for_values(self) -> "Functions":
+        """Return the least that gives the objective's values, with every call in the ledger."""
+        return self if self.ledger else self.only_objective()
+
     def only_constraints(self) -> "Functions":
         return assemble(None, self.constraints, self.guards)
 
