@@ -26,10 +26,11 @@ SHARPNESS, WIDE_GAP = 4, 3  # for the step to a neighbour; and in usual steps
 SUM_SHARE, ENDS_SHARE, GAP_SHARE = 0.15, 0.15, 0.02
 ROUND_POLLS, ROUND_GROWTH = 10_000, 3  # the most in a first round; and for each poll before it
 LEAST_POLLS, USUAL_POLLS = 6, 16  # in a search, with a budget and without
-GUESSES, MOST_GUESSES, USUAL_GUESSES = 2, 40, 8  # for each evaluation of a search; for each point
-NUDGES, BLENDS, NUDGE_DECADES, NEIGHBOURS = 0.5, 0.2, 1.5, 3  # see `Sweep._guesses`
+GUESSES, MOST_GUESSES, USUAL_GUESSES = 3, 40, 8  # for each evaluation of a search; for each point
+NUDGES, BLENDS, NUDGE_DECADES, NEIGHBOURS = 0.5, 0.2, 1.25, 3  # see `Sweep._guesses`
 MOST_SEARCHES = 20  # for each point, in a run with no budget
 _MOST_BLIND_POLLS = 100  # of a black box that has yet to give a value
+FAVOUR = 6  # the power of a draw that ranks a guess's source, by the sum of its objectives
 _FILLING = -1
 _SAME_POINT, _ROUNDINGS = 1e-7, 4  # as a share of the box, and in the float type's epsilon
 
@@ -165,6 +166,8 @@ class Sweep:
                 began=state.nfev, status=result.status if is_over else state.status
             )
         state = state._replace(ends=state.ends + 1)
+        if effort and self.left < np.inf and not (passes or self.objectives.is_frugal):
+            state = self._guessed(state, min(effort, MOST_GUESSES * self.points, self.left), random)
         if at + 1 < len(sums):
             return state
         if self._is_one_point(state, random):
@@ -237,10 +240,12 @@ class Sweep:
         if not len(state.x):
             return self._anywhere(random, size)
         unit, places = self.box.unit(state.x.T), state.places
-        own, other = random.integers(len(places), size=(2, size))
+        (kinds, decades), draws = random.random((2, size)), random.random((self.n, size))
+        # What mends one point often mends all, so nudges build on the best, and blends spread them.
+        picks = random.random((2, size)) ** [np.where(kinds < NUDGES, FAVOUR, 1), [FAVOUR] * size]
+        own, other = places.sum(1).argsort()[(picks * len(places)).astype(int)]
         ranks = random.integers(1, NEIGHBOURS + 1, size).clip(0, len(places) - 1)
         near = _distances(places[own], places).argsort(1)[np.arange(size), ranks]
-        (kinds, decades), draws = random.random((2, size)), random.random((self.n, size))
         way = wrapped(unit[:, near] - unit[:, own], self.box.periodic)
         nudge = (draws == draws.min(0)) * HALF_WIDTH * 10 ** (-NUDGE_DECADES * decades)
         nudge = np.maximum(nudge, 0 if self.box.cell is None else 2 * self.box.cell * (nudge > 0))
