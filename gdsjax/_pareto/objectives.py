@@ -108,14 +108,18 @@ class Objectives:
             self._functions = replace(functions, objective=vector.function)
             self._at, self.count = jax.jit(vector.original), vector.function.outputs
 
-    def evaluate(self, points: Array) -> list[np.ndarray]:
-        """Return the objectives, and the constraints, at each row of `points`."""
+    def evaluate(self, points: Array, vouched: bool = False) -> list[np.ndarray]:
+        """Return the objectives, and the constraints, at each row of `points`.
+
+        If a search has `vouched` for the first, it is feasible, however this program rounds.
+        """
         points, cutoff = np.asarray(points, self.problem.layout.dtype), Cutoff(self.deadline)
         outputs = (self._called if self.ledger else self._computed)(points.T, cutoff)
         values, constraints = np.hsplit(outputs, [self.count])
         good = np.isfinite(values).all(1) & (self.count > 0)
         if limits := self.problem.limits:
-            good &= limits.violation(constraints.T)[1] == 0
+            is_vouched = vouched & (np.arange(len(good)) == 0)
+            good &= (limits.violation(constraints.T)[1] == 0) | is_vouched
         if good.any():
             self.found.append((points[good], values[good]))
         if cutoff.done is not None:

@@ -7,7 +7,7 @@ from numbers import Integral
 import jax
 import numpy as np
 
-from gdsjax._arrays import loose_leaves
+from gdsjax._arrays import is_traced, loose_leaves
 from gdsjax._exceptions import as_itself
 from gdsjax._front.call import open_call
 from gdsjax._front.options import Options, key_words
@@ -73,26 +73,20 @@ def pareto(
         raise ValueError(f"points is {points!r}: pass a whole number from 2 to {MOST_POINTS:,}.")
     if isinstance(starts, Evaluations):
         starts = _as_known(starts) if is_blackbox(fun) else starts.x
-    limits = {"max_evals": max_evals, "max_time": max_time, "key": key}
-    options, args = (
-        Options(starts=starts, constraints=constraints, **limits).checked(),
-        as_args(fun, args),
-    )
-    with (
-        open_call(as_one_number(fun), bounds, args, options) as call,
-        contextlib.ExitStack() as stack,
-    ):
+    options = Options(**{k: v for k, v in locals().items() if k in Options._fields}).checked()
+    options, args = options._replace(checkpoint=None), as_args(fun, args)
+    if options.max_evals is not None and not is_traced(max_evals) and options.max_evals < 1:
+        raise ValueError(f"max_evals is {max_evals}: it must be 1 or more.")
+    with contextlib.ExitStack() as stack:
+        call = stack.enter_context(open_call(as_one_number(fun), bounds, args, options))
         if under_transformation(call.problem[1:4], options.traceable, loose_leaves(args)):
             raise ValueError(
                 "pareto needs the host, so it cannot be used under jit, vmap or grad. Call it "
                 "outside the transformation: it compiles itself."
             )
-        if options.max_evals is not None and options.max_evals < 1:
-            raise ValueError(f"max_evals is {max_evals}: it must be 1 or more.")
         sweep = Sweep(Objectives(call, fun), int(points), key_words(key).tolist())
-        bar = stack.enter_context(
-            contextlib.closing(ProgressBar(progress, options.max_evals, max_time))
-        )
+        bar = ProgressBar(progress, options.max_evals, max_time)
+        stack.callback(bar.close)
         run = _Run(sweep, bar, None if checkpoint is None else FrontFile(checkpoint, stack, sweep))
         try:
             front = run.finished()
@@ -163,16 +157,14 @@ class _Run:
             since = [*ledger.paid][max((state.nfev if state else 0) - ledger.omitted, 0) :]
             if since:
                 objectives.evaluate(np.frombuffer(b"".join(since)).reshape(len(since), -1))
-            table = table_of(ledger, layout, space)._replace(
-                fun=objectives.noted([*ledger.paid]), notes=None
-            )
+            values = objectives.noted([*ledger.paid])
+            table = table_of(ledger, layout, space)._replace(fun=values, notes=None)
         state = self._sweep.kept(state or self._sweep.blank())
         if not len(state.x) and status not in (Status.INTERRUPTED, Status.UNBOUNDED):
             status = Status.INFEASIBLE if limits and objectives.count else Status.NO_FINITE_VALUE
         order = sorted(range(len(state.x)), key=state.fun.tolist().__getitem__)
         x, fun = (part[order].astype(layout.dtype) for part in state[:2])
-        arrays = [
-            *map(np.asarray if ledger else on_device, (fun, *layout.stacked(x, space.constants)))
-        ]
-        x, nfev = layout.fill(arrays[1:], bool(ledger)), ledger.calls if ledger else objectives.nfev
-        return Front(x, arrays[0], nfev, status, table, _order=layout.order)
+        placed = np.asarray if ledger else on_device
+        fun, *arrays = map(placed, (fun, *layout.stacked(x, space.constants)))
+        x, nfev = layout.fill(arrays, bool(ledger)), ledger.calls if ledger else objectives.nfev
+        return Front(x, fun, nfev, status, table, _order=layout.order)

@@ -20,7 +20,7 @@ from gdsjax._types import Array, Count
 TIE_BREAK, SAME_VALUE = 1e-4, 1e-6
 PRECISION = 1e-4  # a search that still gains more is made again
 REFERENCE = 1.1  # of the hypervolume, likewise
-MOST_ZOOM, SAME_SCALE, MOST_PASSES = 100, 4, 12  # of the passes over the ends
+MOST_ZOOM, SAME_SCALE = 100, 4  # in a pass over the ends
 SHARPNESS, WIDE_GAP = 4, 3  # for the step to a neighbour; and in usual steps
 # Shares of a round: for the sum of all the objectives, for the other ends, and for a whole gap.
 SUM_SHARE, ENDS_SHARE, GAP_SHARE = 0.15, 0.15, 0.02
@@ -29,8 +29,8 @@ LEAST_POLLS, USUAL_POLLS = 6, 16  # in a search, with a budget and without
 GUESSES, MOST_GUESSES, USUAL_GUESSES = 3, 40, 8  # for each evaluation of a search; for each point
 NUDGES, BLENDS, NUDGE_DECADES, NEIGHBOURS = 0.5, 0.2, 1.25, 3  # see `Sweep._guesses`
 MOST_SEARCHES = 20  # for each point, in a run with no budget
-_MOST_BLIND_POLLS = 100  # of a black box that has yet to give a value
 FAVOUR = 6  # the power of a draw that ranks a guess's source, by the sum of its objectives
+_MOST_BLIND_POLLS = 100  # of a black box that has yet to give a value
 _FILLING = -1
 _SAME_POINT, _ROUNDINGS = 1e-7, 4  # as a share of the box, and in the float type's epsilon
 
@@ -62,6 +62,8 @@ class Sweep:
         self.box, self.n, self.is_seen = space.box, layout.n, functions.is_seen
         self.rounding = _ROUNDINGS * float(np.finfo(layout.dtype).eps)
         self.poll = objectives.poll
+        # These zoom as far as a bowl can fall, in the digits that the floats have.
+        self.most_passes = int(-2 * np.log(self.rounding) / np.log(MOST_ZOOM))
 
     @property
     def left(self) -> float:
@@ -134,7 +136,9 @@ class Sweep:
         result = self.objectives.search(goal, start, effort, is_local, key)
         if not self.is_seen:
             count = min(max(np.isfinite(result.minima.fun).sum(), 1), self.left)
-            self.objectives.evaluate(np.asarray(result.minima.x)[: int(count)])
+            self.objectives.evaluate(
+                np.asarray(result.minima.x)[: int(count)], bool(result.success)
+            )
         if result.status == Status.MAX_TIME:
             raise HaltError
         if self.is_seen and not self._is_early(state):  # stray points would each want a search
@@ -161,10 +165,8 @@ class Sweep:
             goal = goal._replace(weights=sums[at] / state.scale)
         before, (state, result) = state.nfev, self._search(state, goal, start, effort, is_local)
         if not len(state.x):  # while the budget lasts, look again
-            is_over = effort is None or state.nfev == before
-            return state._replace(
-                began=state.nfev, status=result.status if is_over else state.status
-            )
+            status = result.status if effort is None or state.nfev == before else state.status
+            return state._replace(began=state.nfev, status=status)
         state = state._replace(ends=state.ends + 1)
         if effort and self.left < np.inf and not (passes or self.objectives.is_frugal):
             state = self._guessed(state, min(effort, MOST_GUESSES * self.points, self.left), random)
@@ -172,10 +174,8 @@ class Sweep:
             return state
         if self._is_one_point(state, random):
             state = state._replace(x=state.x[:1], fun=state.fun[:1])
-        if (
-            passes >= MOST_PASSES
-            or (np.abs(np.log(state.extent / state.scale)) < np.log(SAME_SCALE)).all()
-        ):
+        holds = (np.abs(np.log(state.extent / state.scale)) < np.log(SAME_SCALE)).all()
+        if holds or passes + 1 >= self.most_passes:
             ends = state.fun[_tilted(state.places).argmin(0)]
             state = state._replace(ends=_FILLING, searched=np.vstack([state.searched, ends]))
         return state._replace(scale=state.extent, nfev=self.objectives.nfev)
@@ -185,11 +185,10 @@ class Sweep:
         if self.left < 2 or len(state.x) == 1:
             return False
         step = max(_SAME_POINT, self.rounding) * random.choice([-1, 1], (self.n, 1))
-        beside = self.objectives.evaluate(
-            self._placed(self.box.unit(state.x[:1].T) + step * [1, -1])
-        )
+        beside = self._placed(self.box.unit(state.x[:1].T) + step * [1, -1])
+        changes = np.abs(self.objectives.evaluate(beside)[0] - state.fun[0])
         self.objectives.found = []
-        return bool((np.ptp(state.fun, axis=0) <= np.abs(beside[0] - state.fun[0]).max(0)).all())
+        return bool((np.ptp(state.fun, axis=0) <= changes.max(0)).all())
 
     def _fill(self, state: State, random: Generator) -> State:
         """Search at the point or in the gap that is farthest from any search so far."""

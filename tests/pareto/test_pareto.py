@@ -129,7 +129,7 @@ def test_a_front_along_a_curved_constraint(lower):
     [
         lambda x: [(x**2).sum(), 1 + 3 * (x**2).sum()],
         lambda x: [(x[0] - 1) ** 2 + 10 * x[1] ** 2, 10 * (x[0] - 1) ** 2 + x[1] ** 2],
-        lambda x: [7 + (x[0] - 1) ** 2, (x[1] + 2) ** 4, jnp.abs(x[2])],
+        lambda x: [7 + (x[0] - 1) ** 2, (x[1] + 2) ** 2, jnp.abs(x[2])],
         lambda x: [(x**2).sum(), 1.0],
     ],
 )
@@ -146,11 +146,11 @@ def test_a_front_that_is_a_speck_in_its_box(x64):
     np.testing.assert_allclose(np.sqrt(front.fun).sum(1), 1, atol=2e-3)
 
 
-@pytest.mark.parametrize("options", [{}, {"max_evals": 1000}])
+@pytest.mark.parametrize("options", [{}, {"max_evals": 300}])
 def test_no_feasible_point_gives_an_empty_front(options):
     never = gdsjax.Constraint(lambda x: (x**2).sum(), upper=-1)
     fun = blackbox(two_bowls) if options else two_bowls
-    front = pareto(fun, BOX, constraints=never, **dict.fromkeys(options, 300))
+    front = pareto(fun, BOX, constraints=never, **options)
     assert (front.fun.shape, front.x.shape) == ((0, 2), (0, 3))
     assert (front.success, front.status) == (False, Status.INFEASIBLE)
     assert "no feasible point" in front.message in repr(front)

@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import gdsjax
+from gdsjax._host.engines import Descents
 from gdsjax._methods.trust_region.step import bounded_step
 from gdsjax._problem.black_boxes import ledger
 from tests.support import BOX, CENTRE, Logged, assert_same, rosenbrock, start_python
@@ -301,3 +302,12 @@ def test_a_fit_compiles_nothing():
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     assert not compiled
+
+
+def test_descents_that_go_on_are_not_run_again(monkeypatch):
+    """Repeated points are free, so this run is given more iterations when it has had its first."""
+    loads, load = [], Descents.load
+    monkeypatch.setattr(Descents, "load", lambda *given: loads.append(load(*given)))
+    bowl = gdsjax.blackbox(lambda x: ((x - 3) ** 2).sum())
+    assert gdsjax.minimize(bowl, gdsjax.Integer(0, 9, shape=3), max_evals=200).nfev == 200
+    assert len(loads) == 1
