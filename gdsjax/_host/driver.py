@@ -113,7 +113,8 @@ class _Driver:
     def begin(self, at: int, task: Task, group: Island | None) -> None:
         """Give a method an engine for this task. Only now are its programs compiled."""
         if isinstance(kept := self.engines[at], Descents):  # to load them is to run them again
-            kept.task, self.engine = jax.device_get(task), kept
+            kept.task = jax.device_get(task)
+            self.engine: Engine = kept
             return
         engine, monitors = self.make_engine(task), self.monitors
         if monitors.max_time is not None and not monitors.several_hosts:

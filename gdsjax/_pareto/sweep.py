@@ -27,7 +27,7 @@ SUM_SHARE, ENDS_SHARE, GAP_SHARE = 0.15, 0.15, 0.02
 ROUND_POLLS, ROUND_GROWTH = 10_000, 3  # the most in a first round; and for each poll before it
 LEAST_POLLS, USUAL_POLLS = 6, 16  # in a search, with a budget and without
 GUESSES, MOST_GUESSES, USUAL_GUESSES = 3, 40, 8  # for each evaluation of a search; for each point
-NUDGES, BLENDS, NUDGE_DECADES, NEIGHBOURS = 0.5, 0.2, 1.25, 3  # see `Sweep._guesses`
+NUDGES, BLENDS, NUDGE_DECADES, NEIGHBOURS = 0.5, 0.2, 1.55, 3  # see `Sweep._guesses`
 MOST_SEARCHES = 20  # for each point, in a run with no budget
 FAVOUR = 6  # the power of a draw that ranks a guess's source, by the sum of its objectives
 _MOST_BLIND_POLLS = 100  # of a black box that has yet to give a value
@@ -240,13 +240,17 @@ class Sweep:
             return self._anywhere(random, size)
         unit, places = self.box.unit(state.x.T), state.places
         (kinds, decades), draws = random.random((2, size)), random.random((self.n, size))
-        # What mends one point often mends all, so nudges build on the best, and blends spread them.
-        picks = random.random((2, size)) ** [np.where(kinds < NUDGES, FAVOUR, 1), [FAVOUR] * size]
+        # What mends one point often mends all. So half of the nudges build on the best points, and
+        # blends spread what they find.
+        picks = random.random((2, size)) ** [
+            np.where(kinds < NUDGES / 2, FAVOUR, 1),
+            [FAVOUR] * size,
+        ]
         own, other = places.sum(1).argsort()[(picks * len(places)).astype(int)]
         ranks = random.integers(1, NEIGHBOURS + 1, size).clip(0, len(places) - 1)
         near = _distances(places[own], places).argsort(1)[np.arange(size), ranks]
         way = wrapped(unit[:, near] - unit[:, own], self.box.periodic)
-        nudge = (draws == draws.min(0)) * HALF_WIDTH * 10 ** (-NUDGE_DECADES * decades)
+        nudge = (draws == draws.min(0)) * 10 ** (-NUDGE_DECADES * decades)
         nudge = np.maximum(nudge, 0 if self.box.cell is None else 2 * self.box.cell * (nudge > 0))
         moved = unit[:, own] + random.uniform(-1, 1, size) * np.where(kinds < NUDGES, nudge, way)
         blended = np.where(draws < 1 / 2, unit[:, other], unit[:, own])
