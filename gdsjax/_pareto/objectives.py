@@ -114,6 +114,11 @@ class Objectives:
         If a search has `vouched` for the first, it is feasible, however this program rounds.
         """
         points, cutoff = np.asarray(points, self.problem.layout.dtype), Cutoff(self.deadline)
+        left = math.inf if self.ledger else self.budget - self.nfev  # a ledger has its own cap
+        if len(points) > left:
+            if left > 0:
+                self.evaluate(points[: int(left)])
+            raise HaltError
         outputs = (self._called if self.ledger else self._computed)(points.T, cutoff)
         values, constraints = np.hsplit(outputs, [self.count])
         good = np.isfinite(values).all(1) & (self.count > 0)

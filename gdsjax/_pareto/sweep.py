@@ -21,7 +21,8 @@ TIE_BREAK, SAME_VALUE = 1e-4, 1e-6
 PRECISION = 1e-4  # a search that still gains more is made again
 REFERENCE = 1.1  # of the hypervolume, likewise
 MOST_ZOOM, SAME_SCALE = 100, 4  # in a pass over the ends
-SHARPNESS, WIDE_GAP = 4, 3  # for the step to a neighbour; and in usual steps
+SHARPNESS, POLISHING = 4, 30  # for the step to a neighbour; and times that, to hold a point
+WIDE_GAP = 3  # usual steps
 # Shares of a round: for the sum of all the objectives, for the other ends, and for a whole gap.
 SUM_SHARE, ENDS_SHARE, GAP_SHARE = 0.15, 0.15, 0.02
 ROUND_POLLS, ROUND_GROWTH = 10_000, 3  # the most in a first round; and for each poll before it
@@ -208,6 +209,8 @@ class Sweep:
         near = _distances(middles[at, None], places)[0].argsort()[: 2 * len(place) - 1 - is_gap]
         sides = np.ptp(places[near], axis=0)
         sharpness = SHARPNESS / np.maximum(sides, sides.max() / MOST_ZOOM + precision)
+        if not is_gap and self.left == np.inf:  # an end that lay elsewhere would not displace it
+            sharpness *= POLISHING
         goal = Goal(place, TIE_BREAK * sharpness.max() / state.extent, sharpness / state.extent)
         start, pair = state.x[first[at]], self.box.unit(state.x[[first[at], second[at]]].T)
         if is_gap:

@@ -227,6 +227,8 @@ def test_the_budget_of_a_jax_function_holds():
     front = pareto(fun, BOX, max_evals=400)
     assert len(calls) == front.nfev <= 400
     assert 390 <= pareto(two_bowls, BOX, max_evals=400).nfev <= 400
+    for max_evals in (2, 3):
+        assert pareto(two_bowls, BOX, starts=np.eye(3), max_evals=max_evals).nfev == max_evals
 
 
 def test_the_key_decides_and_not_the_way_of_calling():
