@@ -266,7 +266,8 @@ def front(
     if len(names) != len(columns):
         raise ValueError(f"labels is {labels!r}: give one for each of {len(columns)} objectives.")
     ax = _axes(ax)
-    drawn = ax.scatter(columns[0], columns[1], **dict(zip("c", columns[2:], strict=False)) | dots)
+    colours = {"c": columns[2]} if len(columns) == 3 else {}
+    drawn = ax.scatter(columns[0], columns[1], **colours | dots)
     if len(columns) == 3:
         ax.figure.colorbar(drawn, ax=ax, label=names[2])
     ax.set(xlabel=names[0], ylabel=names[1])

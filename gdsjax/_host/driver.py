@@ -14,7 +14,7 @@ import numpy as np
 from gdsjax._host import resolution
 from gdsjax._host.checkpoints import Checkpoint
 from gdsjax._host.checkpoints.file import SAVE_SECONDS
-from gdsjax._host.engines import Descents, Engine
+from gdsjax._host.engines import Engine
 from gdsjax._host.numpy_results import in_numpy, with_table
 from gdsjax._host.programs import Program
 from gdsjax._host.progress import ProgressBar
@@ -112,8 +112,7 @@ class _Driver:
 
     def begin(self, at: int, task: Task, group: Island | None) -> None:
         """Give a method an engine for this task. Only now are its programs compiled."""
-        if isinstance(kept := self.engines[at], Descents):  # to load them is to run them again
-            kept.task = jax.device_get(task)
+        if (kept := self.engines[at]) and kept.take_up(task):
             self.engine: Engine = kept
             return
         engine, monitors = self.make_engine(task), self.monitors

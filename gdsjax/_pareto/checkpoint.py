@@ -9,9 +9,16 @@ import numpy as np
 
 from gdsjax._host.checkpoints.file import File, another_problem
 from gdsjax._host.checkpoints.format import EVALUATIONS
-from gdsjax._host.checkpoints.identity import DATA, SAMPLE, Data, identity, sampled_constraints
+from gdsjax._host.checkpoints.identity import (
+    DATA,
+    SAMPLE,
+    Data,
+    differs,
+    identity,
+    sampled_constraints,
+)
 from gdsjax._pareto.sweep import State, Sweep
-from gdsjax._types import Unchecked
+from gdsjax._types import Array, Unchecked
 
 _SAME = 1e-3  # of the front's extent, or of a constraint's value
 
@@ -42,7 +49,7 @@ class FrontFile:
             objectives.nfev, objectives.count = state.nfev, len(state.scale)
         if ledger := objectives.ledger:
             ledger.load({name: entries[EVALUATIONS + name] for name in ledger.entries()})
-            objectives.replayed = set([*ledger.paid][objectives.nfev - ledger.omitted :])
+            objectives.replayed = set(objectives.calls_after(objectives.nfev))
         return json.loads(str(entries["front"])), state
 
     def _has_changed(self) -> bool:
@@ -51,10 +58,12 @@ class FrontFile:
             return False
         layout, _, functions = self._objectives.problem[:3]
         objective, point = functions.only_objective(), state.x[:1].T.astype(layout.dtype)
-        total = objective.measure(point, None, 1).values[0]
+
+        def total() -> Array:
+            return objective.measure(point, None, 1).values[0]
+
         room = _SAME * (state.extent.sum() + _SAME * np.abs(state.fun[0]).sum())
-        differs = not abs(total - state.fun[0].sum()) <= room
-        return differs and total == objective.measure(point, None, 1).values[0]
+        return differs(total(), state.fun[0].sum(), room, total)
 
     def save(self, state: State | None, first: bool = False) -> None:
         ledger, has_run = self._objectives.ledger, self._objectives.nfev > self._first_nfev

@@ -21,6 +21,7 @@ _MESSAGES = {
     ),
 }
 _ONE_POINT = " One point is best in every objective, as far as the search could tell."
+_ONE_SO_FAR = " There is only one point: the objectives do not conflict, or the run was too short."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -50,7 +51,8 @@ class Front(Table):
     @property
     def message(self) -> str:
         """Return `status` as a sentence, which says what to try after a failure."""
-        return _MESSAGES[self.status] + _ONE_POINT * (self.success and len(self.fun) == 1)
+        single = _ONE_POINT if self.status == Status.CONVERGED else _ONE_SO_FAR
+        return _MESSAGES[self.status] + single * (self.success and len(self.fun) == 1)
 
     def to_frame(self) -> PyTree:
         """Return a pandas table with a row for each point: the variables, and the objectives."""

@@ -137,6 +137,10 @@ class Objectives:
         self.nfev = self.ledger.calls - len(self.replayed)
         return np.hstack([self.noted(names), outputs[1:].T])
 
+    def calls_after(self, nfev: int) -> list[bytes]:
+        """Name the points of a black box's calls after its first `nfev`."""
+        return [*self.ledger.paid][max(nfev - self.ledger.omitted, 0) :]
+
     def noted(self, names: list[bytes]) -> np.ndarray:
         """Return a black box's objectives at points that it has been called at."""
         notes = enumerate(map(self.ledger.notes.get, names))

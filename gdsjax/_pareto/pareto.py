@@ -97,7 +97,7 @@ def pareto(
             vars(error)["result"] = run.front(Status.INTERRUPTED)
             raise
         finally:
-            run.look(np.inf)
+            run.close()
         if front.status == Status.NO_FINITE_VALUE and call.problem.functions.caught:
             raise call.problem.functions.caught[-1]
         return front
@@ -149,14 +149,19 @@ class _Run:
             count = len(self._state.x) if self._state else 0
             self._bar.show(self._objectives.nfev, f"{count} points", elapsed)
 
+    def close(self) -> None:
+        self.look(np.inf)
+        if ledger := self._objectives.ledger:  # whose call is closed after the file's lock is gone
+            ledger.save = lambda seconds: None
+
     def front(self, status: Status, state: PyTree = None) -> Front:
         objectives, ledger = self._objectives, self._objectives.ledger
         layout, space, _, limits, *_ = objectives.problem
         state, table = state or self._state, None
-        if ledger:  # a step that was cut short may have let go of what it had found
-            since = [*ledger.paid][max((state.nfev if state else 0) - ledger.omitted, 0) :]
-            if since:
-                objectives.evaluate(np.frombuffer(b"".join(since)).reshape(len(since), -1))
+        # A step that was cut short may have let go of what it had found.
+        if ledger and (since := objectives.calls_after(state.nfev if state else 0)):
+            objectives.evaluate(np.frombuffer(b"".join(since)).reshape(len(since), -1))
+        if ledger:
             values = objectives.noted([*ledger.paid])
             table = table_of(ledger, layout, space)._replace(fun=values, notes=None)
         state = self._sweep.kept(state or self._sweep.blank())

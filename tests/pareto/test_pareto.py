@@ -1,6 +1,7 @@
 """Fronts, against those that are known in closed form."""
 
 import itertools
+import os
 import pickle
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -138,6 +139,13 @@ def test_objectives_that_do_not_conflict_give_one_point(fun, precision):
     assert front.fun.shape[0] == 1
     assert front.success
     assert "One point" in front.message
+
+
+def test_one_point_from_a_short_run_is_not_called_the_best_in_every_objective():
+    front = pareto(blackbox(two_bowls), BOX, max_evals=1)
+    assert len(front.fun) == 1
+    assert "best in every objective" not in front.message
+    assert "too short" in front.message
 
 
 def test_a_front_that_is_a_speck_in_its_box(x64):
@@ -288,6 +296,14 @@ def test_ctrl_c_keeps_the_front_and_a_resumed_run_is_the_same(tmp_path, calls):
     resumed = pareto(blackbox(rest), BOX, **options)
     np.testing.assert_array_equal(resumed.fun, whole.fun)
     assert len(rest.points) + calls <= whole.nfev + 1  # one call checks the function
+
+
+def test_a_front_is_saved_only_while_its_file_is_locked(tmp_path, monkeypatch):
+    locked, sync = [], os.fsync
+    lock = tmp_path / "front.npz.lock"
+    monkeypatch.setattr(os, "fsync", lambda file: locked.append(lock.exists()) or sync(file))
+    pareto(blackbox(two_bowls), BOX, checkpoint=tmp_path / "front.npz", max_evals=20)
+    assert set(locked) == {True}
 
 
 def test_an_exception_carries_the_front():

@@ -103,7 +103,7 @@ def changed_function(task: Task, group: Island, saved: PyTree, sampled: list[flo
     if task.limits is not None and group.penalty is not None:
         limits, scales = task.limits, group.penalty.scales.max(0)[:, 0]
         tolerance = _ROUNDINGS * eps * (scales + np.abs(np.nan_to_num(sampled)))
-        if saved is not None and _differs(
+        if saved is not None and differs(
             sampled, saved, tolerance, lambda: sampled_constraints(task)
         ):
             return "its constraints have other values"
@@ -111,9 +111,7 @@ def changed_function(task: Task, group: Island, saved: PyTree, sampled: list[flo
         def violation() -> Array:
             return limits.violation(_constraints_at(task, point))[0][0]
 
-        if np.isfinite(best.value) and _differs(
-            violation(), best.maxcv, tolerance.max(), violation
-        ):
+        if np.isfinite(best.value) and differs(violation(), best.maxcv, tolerance.max(), violation):
             return "its constraints have other values at its best point"
     if task.plan.noisy or not np.isfinite(best.value):
         return None
@@ -124,12 +122,12 @@ def changed_function(task: Task, group: Island, saved: PyTree, sampled: list[flo
     # Near a minimum of zero the value is all rounding, so the descent sets the tolerance too.
     logged = group.log.values[np.isfinite(group.log.values)]
     typical = np.quantile(np.abs(logged - best.value), 0.9) if logged.size else 0.0
-    if _differs(value(), best.value, np.sqrt(eps) * (np.abs(best.value) + typical), value):
+    if differs(value(), best.value, np.sqrt(eps) * (np.abs(best.value) + typical), value):
         return "fun has another value at its best point"
     return None
 
 
-def _differs(now: PyTree, saved: PyTree, tolerance: ArrayLike, again: Callable[[], PyTree]) -> bool:
+def differs(now: PyTree, saved: PyTree, tolerance: ArrayLike, again: Callable[[], PyTree]) -> bool:
     """Return whether a function now gives another value than the saved one.
 
     A function that does not repeat itself, such as a measurement, cannot be checked.

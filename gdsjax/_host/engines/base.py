@@ -39,6 +39,10 @@ class Engine:
             packed = steps.packing.pack(saved)
             self.states = [steps.unasked([b[i : i + 1] for b in packed]) for i in numbers]
 
+    def take_up(self, task: Task) -> bool:
+        """Go on with the task of a later turn, if that needs no new engine."""
+        return False
+
     def run(self, state: State, iterations: int) -> State:
         """Run one state for up to `iterations`."""
         raise NotImplementedError

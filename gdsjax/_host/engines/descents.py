@@ -63,6 +63,11 @@ class Descents(Engine):
             self._adopt(jax.tree.map(lambda leaf: leaf[0], saved))
         self._record, self._log = saved.record, Log(*(np.array(part) for part in saved.log))
 
+    def take_up(self, task: Task) -> bool:
+        """A new engine would have to go over every call again."""
+        self.task = jax.device_get(task)
+        return True
+
     def _begin(self, starts: PyTree, iteration: int) -> None:
         points, outputs = self._ledger.table(self._ledger.known)
         best = self._ledger.ranking(outputs)[:_MOST_KNOWN]
