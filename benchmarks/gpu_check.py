@@ -20,7 +20,7 @@ from benchmarks.common import print_table
 from benchmarks.problems.functions import rosenbrock
 from gdsjax._batch.rows import Rows
 from gdsjax._batch.solver import Solver
-from gdsjax._front import call as front
+from gdsjax._front import shares
 
 # The device's figures, in the terms of XLA's description of one.
 A100 = """
@@ -110,7 +110,7 @@ def stride_and_iteration(program: dict, light_iterations: int) -> tuple[np.ndarr
 
 
 def row(name, gpu, n=10, x64=False, noisy=False, problems=None, batch=False, **options) -> list:
-    plans, make_plan = [], front.make_plan
+    plans, make_plan = [], shares.make_plan
     shaken = gdsjax.noisy(lambda x, key, shift: rosenbrock(x, shift) + jax.random.normal(key))
 
     def run(shift):
@@ -127,7 +127,7 @@ def row(name, gpu, n=10, x64=False, noisy=False, problems=None, batch=False, **o
 
     sharding = jax.sharding.NamedSharding(topologies.make_mesh(gpu, (1,), ("x",)), jax.P())
     shape = (n,) if problems is None else (problems, n)
-    front.make_plan = lambda *given: plans.append(make_plan(*given)) or plans[-1]
+    shares.make_plan = lambda *given: plans.append(make_plan(*given)) or plans[-1]
     with jax.enable_x64(x64):
         shift = jax.ShapeDtypeStruct(shape, np.float64 if x64 else np.float32, sharding=sharding)
         function, given = jax.jit(run if problems is None else jax.vmap(run)), (shift,)
@@ -136,7 +136,7 @@ def row(name, gpu, n=10, x64=False, noisy=False, problems=None, batch=False, **o
             function, problems = jax.jit(solver.program()), solver.size
             given = ([shift.update(shape=(problems, n))], np.int32(problems))
         compiled = function.lower(*given).compile()
-    front.make_plan, plan = make_plan, plans[0]
+    shares.make_plan, plan = make_plan, plans[0]
     stride, iteration = stride_and_iteration(computations(compiled.as_text()), plan.stride - 1)
     return [
         name,
