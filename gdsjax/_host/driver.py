@@ -173,9 +173,11 @@ class _Driver:
         slice_length = SliceLength(program, 0 if plan.side_by_side else plan.state_bytes)
         with contextlib.closing(engine):
             ahead = engine.advance(0)
+            # A callback sees each early synchronisation. To count them costs a copy of the state.
+            now = STEADY_FROM if self.monitors.callback is None else self.iteration()
             while ahead:
                 iterations = slice_length.of(ahead)
-                if self.monitors.callback is not None and (now := self.iteration()) < STEADY_FROM:
+                if is_early := now < STEADY_FROM:
                     iterations = min(iterations, int(until_sync(now)))
                 halt, iterations = self.agree(self.halt, iterations)
                 if halt != Status.RUNNING:
@@ -184,13 +186,14 @@ class _Driver:
                 ahead = engine.advance(iterations)
                 # A last slice may have ended early, so its time says little of its iterations.
                 slice_length.note(iterations, time.monotonic() - before, complete=ahead > 0)
-                self.halt = self.look(last=ahead == 0)
+                now = self.iteration() if is_early else now
+                self.halt = self.look(must_call=ahead == 0 or (is_early and bool(at_sync(now))))
         return Status.MAX_EVALS
 
     def iteration(self) -> int:
         return int(self.engine.gather().clock.latest().iteration)
 
-    def look(self, last: bool) -> Status:
+    def look(self, must_call: bool) -> Status:
         monitors = self.monitors
         if monitors.progress is not None and monitors.progress.due(self.elapsed()):
             groups = self.groups()
@@ -199,18 +202,17 @@ class _Driver:
             monitors.progress.show(nfev, f"best {best:.9g}", self.elapsed())
         if monitors.checkpoint is not None and monitors.checkpoint.file.is_due:
             self.save()
-        if monitors.callback is not None:
-            early = (iteration := self.iteration()) <= STEADY_FROM and at_sync(iteration)
-            if last or early or time.monotonic() - self.called_at >= SLICE_SECONDS:
-                try:
-                    result = self.result(Status.RUNNING)
-                    with as_user(users_x64()):
-                        stop: Unchecked = monitors.callback(result)
-                except StopIteration:
-                    stop = True
-                self.called_at = time.monotonic()
-                if not isinstance(stop, list | tuple) and is_boolean(stop) and np.all(stop):
-                    return Status.CALLBACK
+        is_due = must_call or time.monotonic() - self.called_at >= SLICE_SECONDS
+        if monitors.callback is not None and is_due:
+            try:
+                result = self.result(Status.RUNNING)
+                with as_user(users_x64()):
+                    stop: Unchecked = monitors.callback(result)
+            except StopIteration:
+                stop = True
+            self.called_at = time.monotonic()
+            if not isinstance(stop, list | tuple) and is_boolean(stop) and np.all(stop):
+                return Status.CALLBACK
         if monitors.max_time is not None and self.elapsed() >= monitors.max_time:
             return Status.MAX_TIME
         is_spent = self.ledger is not None and self.ledger.calls >= self.ledger.most

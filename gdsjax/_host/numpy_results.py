@@ -80,7 +80,8 @@ def with_table(result: Found, task: Task) -> Found:
     table = table_of(ledger, task.plan.layout, task.space)
     counts, values = np.append(result.history.nfev[:-1], ledger.calls), np.array(result.history.fun)
     if not (ledger.omitted or task.plan.noisy):
-        infeasibility = ledger.violation(ledger.table(ledger.paid)[1])[1]
+        limits, constraints = task.limits, np.transpose(cast(Any, table.constraints))
+        infeasibility = 0 if limits is None else limits.violation(constraints)[1]
         counts, feasible = HISTORY_MARKS, np.where(infeasibility > 0, np.inf, table.fun)
         least = np.fmin.accumulate(np.append(np.inf, feasible)).take(counts, mode="clip")
         values[:] = np.where(counts < ledger.calls, np.maximum(least, values[-1]), values[-1])
